@@ -1,0 +1,73 @@
+package policies
+
+import (
+	"cmp"
+	"errors"
+	"strings"
+	"unicode/utf8"
+)
+
+// MaxNoteBytes limits the note on a reservation.
+const MaxNoteBytes = 4096
+
+// Check refuses a change that is incomplete, passes a limit or, with
+// DeclaredOnly, names an undeclared purpose. Its filter and purposes must have
+// come from ParseFilter and ParsePurpose. Rights are not its concern.
+func (s *Snapshot) Check(c Change, limits Limits) error {
+	switch c.Kind {
+	case Reserve:
+		return s.checkReservation(c, limits)
+	case Withdraw:
+		if len(c.Purposes) == 0 {
+			return Refuse(Invalid, `a withdrawal must name at least one purpose; "*" withdraws all`).At("purposes")
+		}
+		// An undeclared purpose passes: nothing may stand in the way of a withdrawal.
+		return cmp.Or(blame("filter", limits.CheckDepth(string(c.Filter))), blame("purposes", limits.CheckPurposes(len(c.Purposes))))
+	case Presubscribe:
+		if c.Purpose == "" || c.Purpose == AnyPurpose {
+			return Refuse(Invalid, `a presubscription needs one purpose, and not "*"`).At("purpose")
+		}
+		return cmp.Or(blame("client", checkText("client id", c.Client)), blame("filter", checkPlain(c.Filter, limits)),
+			blame("purpose", s.CheckDeclared(c.Purpose)))
+	case SetSetting:
+		_, err := s.settings.With(c.Key, c.Value)
+		return blame(c.Key, err)
+	case PutPrincipal:
+		return blame("name", checkText("principal name", c.Principal))
+	default:
+		return nil
+	}
+}
+
+func (s *Snapshot) checkReservation(c Change, limits Limits) error {
+	if len(c.Note) > MaxNoteBytes || !utf8.ValidString(c.Note) || strings.ContainsRune(c.Note, 0) {
+		return Refuse(Invalid, "a note must be UTF-8 without NUL, and at most %d bytes", MaxNoteBytes).At("note")
+	}
+	return cmp.Or(blame("filter", checkPlain(c.Filter, limits)), blame("allow", limits.CheckPurposes(len(c.Allow)+len(c.Prohibit))),
+		blame("allow", s.CheckDeclared(c.Allow...)), blame("prohibit", s.CheckDeclared(c.Prohibit...)))
+}
+
+// checkPlain refuses a filter that could never apply to anything.
+func checkPlain(filter Filter, limits Limits) error {
+	if strings.HasPrefix(string(filter), "$share/") {
+		return Refuse(Invalid, "filter %s names a shared group; leave out $share/<group>/ and it applies to shared subscriptions too", quote(filter))
+	}
+	return limits.CheckDepth(string(filter))
+}
+
+// CheckDeclared refuses an undeclared purpose if the settings say DeclaredOnly.
+func (s *Snapshot) CheckDeclared(purposes ...Purpose) error {
+	if s.settings.DeclaredOnly {
+		if undeclared := s.Undeclared(purposes...); len(undeclared) > 0 {
+			return Refuse(Invalid, "%s (--declared-only)", undeclared[0])
+		}
+	}
+	return nil
+}
+
+func blame(field string, err error) error {
+	if refusal, ok := errors.AsType[*Refusal](err); ok {
+		return refusal.At(field)
+	}
+	return err
+}

@@ -1,0 +1,160 @@
+package policies
+
+import (
+	"math"
+	"slices"
+	"time"
+)
+
+// Reason says why a message is delivered or not.
+type Reason string
+
+// The reasons that reservations give, in the order they are tried.
+const (
+	ReasonUnreserved Reason = "unreserved"
+	ReasonNoPurpose  Reason = "no_purpose"
+	ReasonProhibited Reason = "prohibited"
+	ReasonAllowed    Reason = "allowed"
+	ReasonNotAllowed Reason = "not_allowed"
+)
+
+// The reasons that concern the subscriber and not the topic.
+const (
+	ReasonNotAuthorized Reason = "not_authorized" // its roles do not grant the topic or the purpose
+	ReasonPaused        Reason = "paused"         // in subscribe mode, another topic of its filter is denied
+)
+
+// Verdict is the decision for one topic and one access purpose.
+type Verdict struct {
+	Allowed bool   `json:"allowed"`
+	Reason  Reason `json:"reason"`
+}
+
+// Consent is what all reservations on a topic amount to at one moment, with
+// the hierarchy folded in. It needs no snapshot to decide, so a stored message
+// keeps the Consent it was published under. It is immutable, and its JSON form
+// is part of the broker's on-disk format.
+type Consent struct {
+	Reserved bool      `json:"reserved,omitempty"`
+	Strict   bool      `json:"strict,omitempty"`   // deny if not Reserved
+	Allow    []Purpose `json:"allow,omitempty"`    // these and all that extend their paths
+	Prohibit []Purpose `json:"prohibit,omitempty"` // likewise
+	Shielded []Purpose `json:"shielded,omitempty"` // every prefix of these is prohibited
+
+	// stamp tells equal lists given at different revisions apart.
+	stamp uint64
+	// No reservation behind c expires in [from, until), in Unix microseconds.
+	from, until int64
+}
+
+// Decide is the decision: everything that allows or denies a purpose ends here.
+func (c *Consent) Decide(purpose Purpose) Verdict {
+	switch {
+	case !c.Reserved:
+		return Verdict{!c.Strict, ReasonUnreserved}
+	case purpose == "":
+		return Verdict{false, ReasonNoPurpose}
+	case purpose.withinAny(c.Prohibit) || c.shields(purpose):
+		return Verdict{false, ReasonProhibited}
+	case purpose.withinAny(c.Allow):
+		return Verdict{true, ReasonAllowed}
+	}
+	return Verdict{false, ReasonNotAllowed}
+}
+
+func (c *Consent) shields(purpose Purpose) bool {
+	for _, p := range c.Shielded {
+		if p.within(purpose) {
+			return true
+		}
+	}
+	return false
+}
+
+// HoldsAt reports whether the snapshot that gave c would give the same at now,
+// that is, whether no reservation behind it has expired since.
+func (c *Consent) HoldsAt(now time.Time) bool {
+	at := now.UnixMicro()
+	return c.from <= at && at < c.until
+}
+
+// Same reports whether c and other come from the same reservations and decide alike.
+func (c *Consent) Same(other *Consent) bool {
+	return c == other || c != nil && other != nil &&
+		c.stamp == other.stamp && c.Reserved == other.Reserved && c.Strict == other.Strict &&
+		slices.Equal(c.Allow, other.Allow) && slices.Equal(c.Prohibit, other.Prohibit) && slices.Equal(c.Shielded, other.Shielded)
+}
+
+// Consent returns what the reservations on topic amount to at now.
+func (s *Snapshot) Consent(topic string, now time.Time) *Consent {
+	cached, slot := s.cache.lookup(s.consentEpoch, topic, now)
+	if cached != nil {
+		return cached
+	}
+	return s.remember(slot, topic, now)
+}
+
+// Decide says whether a message on topic may be delivered for purpose at now.
+// It does not allocate, but to admit a recurring topic to the cache.
+func (s *Snapshot) Decide(topic string, purpose Purpose, now time.Time) Verdict {
+	cached, slot := s.cache.lookup(s.consentEpoch, topic, now)
+	switch {
+	case cached != nil:
+		return cached.Decide(purpose)
+	case slot != nil:
+		return s.remember(slot, topic, now).Decide(purpose)
+	}
+	return s.decideUncached(topic, purpose, now.UnixMicro())
+}
+
+// Narrowing returns the Consent that t amounts to on its own, for one message.
+func (s *Snapshot) Narrowing(t Terms) *Consent {
+	c := s.combine(Consent{}, []*entry{{terms: &t, expires: never}}, 0)
+	return &c
+}
+
+func (s *Snapshot) remember(slot *cacheSlot, topic string, now time.Time) *Consent {
+	var room [8]*entry
+	known := &cacheEntry{epoch: s.consentEpoch, topic: topic}
+	known.consent = s.combine(Consent{}, s.index.match(topic, room[:0]), now.UnixMicro())
+	if slot != nil {
+		slot.entry.Store(known)
+	}
+	return &known.consent
+}
+
+func (s *Snapshot) decideUncached(topic string, purpose Purpose, at int64) Verdict {
+	var (
+		matches                   [8]*entry
+		allow, prohibit, shielded [12]Purpose
+	)
+	c := s.combine(Consent{Allow: allow[:0], Prohibit: prohibit[:0], Shielded: shielded[:0]}, s.index.match(topic, matches[:0]), at)
+	return c.Decide(purpose)
+}
+
+// combine adds up entries into c, whose empty lists lend their capacity.
+func (s *Snapshot) combine(c Consent, entries []*entry, at int64) Consent {
+	h := s.policy.Hierarchy
+	c.Reserved, c.Strict, c.from, c.until = len(entries) > 0, s.settings.Strict, math.MinInt64, never
+	for _, e := range entries {
+		var prohibited [2][]Purpose
+		if e.terms != nil {
+			prohibited[0], c.stamp = e.terms.Prohibit, c.stamp+e.revision
+			if at < e.expires {
+				c.Allow, c.until = h.expand(c.Allow, e.terms.Allow), min(c.until, e.expires)
+			} else {
+				c.from = max(c.from, e.expires)
+			}
+		}
+		if e.withdrawal != nil {
+			prohibited[1], c.stamp = e.withdrawal.Purposes, c.stamp+e.withdrawal.Revision
+		}
+		for _, list := range prohibited {
+			c.Prohibit = h.expand(c.Prohibit, list)
+			if s.settings.ProhibitAncestors {
+				c.Shielded = h.expandUp(c.Shielded, list)
+			}
+		}
+	}
+	return c
+}

@@ -1,0 +1,121 @@
+package policies
+
+import (
+	"math"
+	"sync"
+	"time"
+
+	"github.com/telos-mqtt/telos/policies/internal/pmap"
+	"github.com/telos-mqtt/telos/policies/internal/trie"
+)
+
+// never is the expiry, in Unix microseconds, of what does not expire.
+const never = math.MaxInt64
+
+// entry is all that is held for one filter. There may be millions, so it is
+// kept to 64 bytes and shares its Terms.
+type entry struct {
+	filter     Filter
+	note       string
+	terms      *Terms // nil if the filter has only a withdrawal
+	withdrawal *Withdrawal
+	expires    int64
+	revision   uint64
+}
+
+func (e *entry) reservation() Reservation {
+	r := Reservation{Filter: e.filter, Terms: *e.terms, Note: e.note, Revision: e.revision}
+	if e.expires != never {
+		r.ExpiresAt = time.UnixMicro(e.expires).UTC()
+	}
+	return r
+}
+
+// index finds entries by filter, in a topic tree or, as the plain reference
+// that the tree is tested against, by trying every one.
+type index struct {
+	flat bool
+	tree trie.Tree[entry]
+	list pmap.Map[*entry]
+}
+
+func (x *index) get(filter Filter) *entry {
+	if x.flat {
+		e, _ := x.list.Get(string(filter))
+		return e
+	}
+	return x.tree.Get(string(filter))
+}
+
+// set stores e under filter, or removes the filter if e holds nothing.
+func (x *index) set(edit pmap.Edit, filter Filter, e *entry) {
+	if e.terms == nil && e.withdrawal == nil {
+		e = nil
+	}
+	switch {
+	case !x.flat:
+		x.tree = x.tree.With(edit, string(filter), e)
+	case e == nil:
+		x.list = x.list.Without(edit, string(filter))
+	default:
+		x.list = x.list.With(edit, string(filter), e)
+	}
+}
+
+func (x *index) match(topic string, found []*entry) []*entry {
+	if x.flat {
+		return append(found, x.scan(topic)...)
+	}
+	return x.tree.Match(topic, found)
+}
+
+func (x *index) scan(topic string) (found []*entry) {
+	for _, e := range x.list.All {
+		if e.filter.Matches(topic) {
+			found = append(found, e)
+		}
+	}
+	return found
+}
+
+// candidates yields at least the entries that share a topic with filter; for "#", all.
+func (x *index) candidates(filter Filter, yield func(*entry) bool) {
+	if x.flat {
+		x.list.All(func(_ string, e *entry) bool { return yield(e) })
+		return
+	}
+	x.tree.Overlap(string(filter), yield)
+}
+
+// overlap yields each entry that shares a topic with filter, and what they share.
+func (x *index) overlap(filter Filter) func(func(*entry, Filter) bool) {
+	return func(yield func(*entry, Filter) bool) {
+		x.candidates(filter, func(e *entry) bool {
+			both, ok := filter.Intersect(e.filter)
+			return !ok || yield(e, both)
+		})
+	}
+}
+
+// termsPool lets reservations with equal lists share them: a fleet has many
+// filters and few kinds of consent. Forgetting costs only memory.
+type termsPool struct {
+	mu    sync.Mutex // guards known
+	known map[string]*Terms
+}
+
+func (p *termsPool) share(allow, prohibit []Purpose) *Terms {
+	const most = 4096
+	key := joinPurposes(allow) + "|" + joinPurposes(prohibit)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	t := p.known[key]
+	if t == nil {
+		if p.known == nil || len(p.known) >= most {
+			p.known = map[string]*Terms{}
+		}
+		t = &Terms{Allow: append([]Purpose{}, allow...), Prohibit: append([]Purpose{}, prohibit...)}
+		p.known[key] = t
+	}
+	return t
+}
