@@ -1,0 +1,2 @@
+// Package testenv gives tests the real programs they run against.
+package testenv
