@@ -1,0 +1,31 @@
+# The Debian packages that the tests run against.
+TEST_PACKAGES := postgresql mosquitto mosquitto-clients curl jq python3-paho-mqtt chromium
+
+# How long `make fuzz` runs each target.
+FUZZTIME ?= 5s
+
+.PHONY: build run test lint fuzz clean
+
+build:
+	@command -v go >/dev/null || { echo "Telos is built with Go 1.26 or later: https://go.dev/doc/install" >&2; exit 1; }
+	go build -o bin/telos ./cmd/telos
+
+# Flags go in ARGS: make run ARGS='--mode publish'
+run: build
+	@exec bin/telos serve $(ARGS)
+
+# -count=1, because Go's test cache cannot see that the binary under test has changed.
+# The last line repeats what was skipped, where it will be seen.
+test: build
+	@.ci/packages install $(TEST_PACKAGES)
+	E2E_BINARY="$(CURDIR)/bin/telos" go test -count=1 ./...
+	@.ci/packages report $(TEST_PACKAGES)
+
+lint:
+	@.ci/lint
+
+fuzz:
+	@.ci/fuzz $(FUZZTIME)
+
+clean:
+	rm -rf bin dist .tools .mypy_cache
