@@ -27,5 +27,13 @@ lint:
 fuzz:
 	@.ci/fuzz $(FUZZTIME)
 
+# Rewrites docs/performance.md, which explains the variables: make bench ONLY=peers ROUNDS=5
+.PHONY: bench
+bench: PAGE ?= docs/performance.md
+bench: build
+	@.ci/packages install mosquitto
+	go build -o bin/bench ./internal/bench
+	bin/bench -page "$(PAGE)" -only "$(ONLY)" $(if $(ROUNDS),-rounds $(ROUNDS)) $(if $(RUN_SECONDS),-seconds $(RUN_SECONDS))
+
 clean:
 	rm -rf bin dist .tools .mypy_cache

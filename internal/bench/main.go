@@ -1,0 +1,132 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"log"
+	"os"
+	"os/signal"
+	"runtime"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+)
+
+// section is one marked region of the page, and what measures it.
+type section struct {
+	name    string
+	measure func(*bench, context.Context) (markdown string, err error)
+}
+
+var sections = []section{
+	{"peers", (*bench).peers},
+	{"single", (*bench).single},
+	{"persistent", (*bench).persistent},
+	{"overhead", (*bench).overhead},
+	{"churn", (*bench).churn},
+	{"paper", (*bench).paper},
+	{"subscribe", (*bench).subscribeRate},
+	{"trees", (*bench).trees},
+	{"scaling", (*bench).scaling},
+	{"memory", (*bench).memory},
+	{"start", (*bench).startAndImport},
+}
+
+// bench holds the settings of one invocation.
+type bench struct {
+	binary  string // Telos
+	page    string
+	rounds  int
+	seconds float64
+	shrink  int // divides the large counts, for a quick trial of the benchmark itself
+
+	faults []error // what Telos delivered wrongly; the figures are written all the same
+}
+
+func main() {
+	log.SetFlags(0)
+	if len(os.Args) == 3 && os.Args[1] == mochiCommand {
+		log.Fatal(serveMochi(os.Args[2]))
+	}
+	var b bench
+	only := flag.String("only", "", "sections to run, separated by commas (default all): "+sectionNames())
+	flag.StringVar(&b.binary, "telos", "bin/telos", "the binary to measure")
+	flag.StringVar(&b.page, "page", "docs/performance.md", `the page to update, or "" to print the figures only`)
+	flag.IntVar(&b.rounds, "rounds", 3, "runs of each load on each broker")
+	flag.Float64Var(&b.seconds, "seconds", 1.5, "measured length of one run")
+	flag.IntVar(&b.shrink, "shrink", 1, "divide the numbers of reservations, subscriptions and idle connections by this")
+	flag.Parse()
+
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := b.run(ctx, *only)
+	stop()
+	if err != nil {
+		log.Fatal("bench: ", err)
+	}
+}
+
+func sectionNames() string {
+	var names []string
+	for _, s := range sections {
+		names = append(names, s.name)
+	}
+	return strings.Join(names, ", ")
+}
+
+func chooseSections(only string) ([]section, error) {
+	var chosen []section
+	for name := range strings.FieldsSeq(strings.ReplaceAll(only, ",", " ")) {
+		i := slices.IndexFunc(sections, func(s section) bool { return s.name == name })
+		if i < 0 {
+			return nil, fmt.Errorf("there is no section %q; the sections are %s", name, sectionNames())
+		}
+		chosen = append(chosen, sections[i])
+	}
+	if chosen == nil {
+		return sections, nil
+	}
+	return chosen, nil
+}
+
+// run measures each section and writes it at once. One that fails leaves its
+// old figures in place and does not stop the others.
+func (b *bench) run(ctx context.Context, only string) error {
+	chosen, err := chooseSections(only)
+	switch {
+	case err != nil:
+		return err
+	case runtime.GOOS != "linux":
+		return errors.New("CPU time and memory are read from /proc, so this needs Linux; `telos bench` runs anywhere")
+	case b.rounds < 1 || b.seconds <= 0 || b.shrink < 1:
+		return errors.New("rounds, seconds and shrink must be above zero")
+	case b.shrink > 1 && b.page != "":
+		return errors.New(`shrunk figures are not for the page; add -page ""`)
+	}
+	var failures []error
+	for _, s := range chosen {
+		began := time.Now()
+		log.Printf("== %s", s.name)
+		markdown, err := s.measure(b, ctx)
+		if err == nil {
+			fmt.Printf("\n%s\n", markdown)
+			err = b.write(s.name, markdown+"\n"+b.provenance(s.name))
+		}
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+		if err != nil {
+			log.Printf("== %s FAILED: %v", s.name, err)
+			failures = append(failures, fmt.Errorf("%s: %w", s.name, err))
+		}
+		log.Printf("== %s took %.0f s", s.name, time.Since(began).Seconds())
+	}
+	return errors.Join(append(failures, b.faults...)...)
+}
+
+func (b *bench) duration() time.Duration { return time.Duration(b.seconds * float64(time.Second)) }
+
+// count returns n, unless the run is shrunk.
+func (b *bench) count(n int) int { return max(n/b.shrink, 1) }

@@ -1,0 +1,111 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path"
+	"path/filepath"
+	"regexp"
+	"runtime/debug"
+	"slices"
+
+	"github.com/telos-mqtt/telos/internal/testenv"
+)
+
+// contest is one load on Telos, which comes first, and on peers.
+type contest []*trial
+
+func (b *bench) contest(ctx context.Context, work workload, peers ...broker) (contest, error) {
+	c := contest{b.enforcing("Telos", work)}
+	for _, peer := range peers {
+		c = append(c, &trial{label: peer.name, broker: peer, work: work})
+	}
+	return c, b.measure(ctx, c...)
+}
+
+func (c contest) fastestPeer() *trial {
+	return slices.MaxFunc(c[1:], func(a, b *trial) int { return cmp.Compare(a.rate(), b.rate()) })
+}
+
+// figures is the table of all that was measured in the contests.
+func figures(contests ...contest) string {
+	t := newTable(2, "Load", "Broker", "Deliveries a second", "Range", "p50 ms", "p99 ms", "Broker CPU µs", "Load CPU µs", "Faults")
+	for _, c := range contests {
+		title := c[0].work.title
+		for _, r := range c {
+			t.row(title, r.label, whole(r.rate()), spread(r.rates()), short(r.latency(0.5)), short(r.latency(0.99)),
+				short(r.cpu()), short(r.loadCPU()), whole(float64(r.faults())))
+			title = ""
+		}
+	}
+	return t.String()
+}
+
+func (b *bench) peers(ctx context.Context) (string, error) {
+	var contests []contest
+	ratios := newTable(1, "Load", "Telos ÷ stock mochi", "At least 2×", "Fastest peer", "Telos ÷ that peer", "Ahead", "At least 1.5×")
+	for _, work := range mainLoads {
+		c, err := b.contest(ctx, work, peerBrokers...)
+		if err != nil {
+			return "", err
+		}
+		contests = append(contests, c)
+		clean, peer := c[0].faults() == 0, c.fastestPeer()
+		overMochi, overPeer := c[0].rate()/c[1].rate(), c[0].rate()/peer.rate()
+		ratios.row(work.title, times(overMochi), met(clean && overMochi >= 2), peer.label, times(overPeer),
+			met(clean && overPeer > 1), met(clean && overPeer >= 1.5))
+	}
+	const picture = "performance.svg"
+	if b.page != "" {
+		if err := os.WriteFile(filepath.Join(filepath.Dir(b.page), picture), []byte(chart(contests)), 0o644); err != nil {
+			return "", err
+		}
+	}
+	return fmt.Sprintf("![Deliveries a second of each broker under each load](%s)\n\n%s\n%s\nThe peers are %s.\n",
+		picture, ratios, figures(contests...), peerVersions()), nil
+}
+
+func peerVersions() string {
+	var mochiVersion, mosquittoVersion string
+	if info, ok := debug.ReadBuildInfo(); ok {
+		for _, module := range info.Deps {
+			if module.Path == "github.com/mochi-mqtt/server/v2" {
+				mochiVersion = module.Version
+			}
+		}
+	}
+	if program, err := mosquittoProgram(); err == nil {
+		help, _ := exec.Command(program, "-h").Output() // its status is not zero
+		mosquittoVersion = string(regexp.MustCompile(`\d+\.\d+\.\d+`).Find(help))
+	}
+	return fmt.Sprintf("mochi %s, Mosquitto %s and NATS %s", mochiVersion, mosquittoVersion, path.Base(testenv.NATS)[len("v2@"):])
+}
+
+func (b *bench) single(ctx context.Context) (string, error) {
+	var contests []contest
+	ratios := newTable(1, "Load", "Throughput ÷ the best peer's", "No worse", "p99 ÷ the best peer's", "No worse")
+	for qos := range byte(2) {
+		c, err := b.contest(ctx, pairs(qos, 1), peerBrokers...)
+		if err != nil {
+			return "", err
+		}
+		contests = append(contests, c)
+		quickest := slices.MinFunc(c[1:], func(a, b *trial) int { return cmp.Compare(a.latency(0.99), b.latency(0.99)) })
+		rate, tail := c[0].rate()/c.fastestPeer().rate(), c[0].latency(0.99)/quickest.latency(0.99)
+		ratios.row(c[0].work.title, times(rate), met(rate >= 1), times(tail), met(tail <= 1))
+	}
+	return ratios.String() + "\n" + figures(contests...), nil
+}
+
+func (b *bench) persistent(ctx context.Context) (string, error) {
+	work := pairs(1, 16)
+	work.Persistent, work.title = true, work.title+", persistent"
+	c, err := b.contest(ctx, work, nats)
+	if err != nil {
+		return "", err
+	}
+	return fmt.Sprintf("%s\nTelos ÷ NATS: %s.\n", figures(c), times(c[0].rate()/c[1].rate())), nil
+}
