@@ -1,8 +1,10 @@
 package regopolicy
 
 import (
+	"cmp"
 	"context"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/telos-mqtt/telos/policies"
@@ -11,36 +13,41 @@ import (
 // Program is a compiled policy. It is immutable and safe for concurrent use.
 type Program struct {
 	summary answer
-	engine  *engine
+	engine  *engine // nil if the policy runs in workers, which are given id and modules
+	id      uint64
+	modules map[string]string
 }
 
-// answer is the outcome of running a policy.
-type answer struct {
-	Problems []Problem        `json:"problems,omitempty"`
-	Policy   *policies.Policy `json:"policy,omitempty"`
-	Warnings []string         `json:"warnings,omitempty"`
-	Rules    []string         `json:"rules,omitempty"`
-	Messages []string         `json:"messages,omitempty"`
-}
+var lastProgramID atomic.Uint64
 
 // Compile checks and evaluates a policy, given as Rego by file name. If the
 // policy is at fault the error is a *CompileError.
 func Compile(ctx context.Context, modules map[string]string) (*Program, error) {
-	modules, problems := decodeModules(modules)
-	if len(problems) > 0 {
-		return nil, &CompileError{problems}
-	}
-	p := &Program{}
-	if p.engine, p.summary.Problems = newEngine(ctx, modules); p.engine != nil {
-		p.summary = p.engine.summarise(ctx, &progress{})
-	}
-	if err := ctx.Err(); err != nil {
+	summary, e, err := runOnce(ctx, opCompile, modules)
+	if err != nil {
 		return nil, err
 	}
-	if len(p.summary.Problems) > 0 {
-		return nil, &CompileError{tidy(p.summary.Problems)}
-	}
+	p := &Program{summary: summary, engine: e, id: lastProgramID.Add(1)}
+	p.modules, _ = decodeModules(modules) // runOnce has found no fault
 	return p, nil
+}
+
+// runOnce carries out opCompile or opTest. It returns an engine unless a worker did it.
+func runOnce(ctx context.Context, op string, modules map[string]string) (a answer, e *engine, err error) {
+	modules, problems := decodeModules(modules)
+	if len(problems) > 0 {
+		return answer{}, nil, &CompileError{problems}
+	}
+	req := request{Op: op, Modules: modules}
+	if workers := isolated.Load(); workers != nil {
+		a, err = workers.once(ctx, req)
+	} else {
+		a, e = evaluate(ctx, req, nil)
+	}
+	if err = cmp.Or(ctx.Err(), err); err == nil && len(a.Problems) > 0 {
+		err = &CompileError{tidy(a.Problems)}
+	}
+	return a, e, err
 }
 
 // Policy returns the purposes and roles.
@@ -69,8 +76,16 @@ func (p *Program) Findings(ctx context.Context, d policies.Decision) ([]string, 
 }
 
 func (p *Program) messages(ctx context.Context, rule string, input any) ([]string, error) {
-	a := p.engine.messages(ctx, rule, input)
-	if err := ctx.Err(); err != nil {
+	var (
+		a   answer
+		err error
+	)
+	if p.engine != nil {
+		a = p.engine.messages(ctx, rule, input)
+	} else {
+		a, err = isolated.Load().rule(ctx, request{Op: rule, ID: p.id, Input: input}, p.modules)
+	}
+	if err = cmp.Or(ctx.Err(), err); err != nil {
 		return nil, err
 	}
 	if len(a.Problems) > 0 {
