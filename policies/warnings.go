@@ -93,7 +93,8 @@ func (s *Snapshot) stillAllowed(c Change, at int64) (warnings []string) {
 		}
 		both, _ := c.Filter.Intersect(e.filter)
 		omitted := slices.DeleteFunc(slices.Clone(e.terms.Allow), func(p Purpose) bool {
-			return p.withinAny(own) || !s.allowsAnExample(both, p, at)
+			// An unnamed child stands for p, which ProhibitAncestors may shut while leaving those below it open.
+			return p.withinAny(own) || !s.allowsAnExample(both, p+"/+", at)
 		})
 		if len(omitted) > 0 {
 			warnings = append(warnings, fmt.Sprintf(
