@@ -3,6 +3,7 @@ package policies
 import (
 	"cmp"
 	"errors"
+	"slices"
 	"strings"
 	"unicode/utf8"
 )
@@ -18,11 +19,7 @@ func (s *Snapshot) Check(c Change, limits Limits) error {
 	case Reserve:
 		return s.checkReservation(c, limits)
 	case Withdraw:
-		if len(c.Purposes) == 0 {
-			return Refuse(Invalid, `a withdrawal must name at least one purpose; "*" withdraws all`).At("purposes")
-		}
-		// An undeclared purpose passes: nothing may stand in the way of a withdrawal.
-		return cmp.Or(blame("filter", limits.CheckDepth(string(c.Filter))), blame("purposes", limits.CheckPurposes(len(c.Purposes))))
+		return s.checkWithdrawal(c, limits)
 	case Presubscribe:
 		if c.Purpose == "" || c.Purpose == AnyPurpose {
 			return Refuse(Invalid, `a presubscription needs one purpose, and not "*"`).At("purpose")
@@ -45,6 +42,26 @@ func (s *Snapshot) checkReservation(c Change, limits Limits) error {
 	}
 	return cmp.Or(blame("filter", checkPlain(c.Filter, limits)), blame("allow", limits.CheckPurposes(len(c.Allow)+len(c.Prohibit))),
 		blame("allow", s.CheckDeclared(c.Allow...)), blame("prohibit", s.CheckDeclared(c.Prohibit...)))
+}
+
+// checkWithdrawal lets an undeclared purpose pass, and "*" however many are
+// withdrawn already: there is always a way to withdraw consent.
+func (s *Snapshot) checkWithdrawal(c Change, limits Limits) error {
+	if len(c.Purposes) == 0 {
+		return Refuse(Invalid, `a withdrawal must name at least one purpose; "*" withdraws all`).At("purposes")
+	}
+	if err := cmp.Or(blame("filter", checkPlain(c.Filter, limits)), blame("purposes", limits.CheckPurposes(len(c.Purposes)))); err != nil {
+		return err
+	}
+	was, _ := s.Withdrawal(c.Filter)
+	total := len(was.after(&c, 0).Purposes)
+	if total == len(was.Purposes) || slices.Equal(c.Purposes, []Purpose{AnyPurpose}) {
+		return nil
+	}
+	if err := limits.CheckPurposes(total); err != nil {
+		return Refuse(Invalid, `with those already withdrawn on %s, %v; withdraw "*" instead`, quote(c.Filter), err).At("purposes")
+	}
+	return nil
 }
 
 // checkPlain refuses a filter that could never apply to anything.

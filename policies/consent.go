@@ -95,7 +95,8 @@ func (s *Snapshot) Consent(topic string, now time.Time) *Consent {
 }
 
 // Decide says whether a message on topic may be delivered for purpose at now.
-// It does not allocate, but to admit a recurring topic to the cache.
+// It allocates only to admit a recurring topic to the cache, or outside the
+// cache if more reservations or purposes match than decideUncached has room for.
 func (s *Snapshot) Decide(topic string, purpose Purpose, now time.Time) Verdict {
 	cached, slot := s.cache.lookup(s.consentEpoch, topic, now)
 	switch {
