@@ -1,0 +1,2 @@
+// Package remote is the command line's client for the REST API of a running Telos.
+package remote
