@@ -49,3 +49,17 @@ func (s *Snapshot) ReachOf(client *Client, sub Subscription, now time.Time) Reac
 	}
 	return ReachNone
 }
+
+// Sighting is an unreserved topic on which a message was published.
+type Sighting struct {
+	Topic  string    `json:"topic"`
+	Client string    `json:"client"`
+	Last   time.Time `json:"last"`
+}
+
+// Erased counts the stored messages that an erasure dropped.
+type Erased struct {
+	Retained int `json:"retained"`
+	Queued   int `json:"queued"`
+	Wills    int `json:"wills"`
+}

@@ -14,13 +14,13 @@ const (
 	DecidedPublish      DecisionKind = "publish"      // a PUBLISH or a will was refused
 )
 
-// Basis says what denied a delivery that the reservations at its revision did not.
+// Basis says what decided a delivery.
 type Basis string
 
 // The bases. The values are stored in the decision log.
 const (
 	BasisCurrent   Basis = ""          // the reservations, roles or pause at Revision
-	BasisPublished Basis = "published" // the reservations the message was published under
+	BasisPublished Basis = "published" // the reservations a stored message was published under; Revision is that one
 	BasisMessage   Basis = "message"   // the purposes the publisher narrowed the message to
 )
 

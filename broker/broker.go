@@ -1,0 +1,159 @@
+package broker
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"path/filepath"
+	"sync"
+
+	"github.com/telos-mqtt/telos/broker/internal/command"
+	"github.com/telos-mqtt/telos/broker/internal/engine"
+	"github.com/telos-mqtt/telos/broker/internal/front"
+	"github.com/telos-mqtt/telos/broker/internal/link"
+	"github.com/telos-mqtt/telos/broker/internal/wire"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// spareSockets are allowed beyond the connection limit, so that a client past
+// it is told why, and one that reconnects can take over its own session.
+const spareSockets = 1024
+
+// Broker is an MQTT broker. Its methods may be called from any goroutine.
+type Broker struct {
+	engine    *engine.Engine
+	front     *front.Server
+	listeners []*link.Listener
+	serving   sync.WaitGroup
+}
+
+// Open binds the listeners and loads the stored sessions and messages under
+// snapshot. No client is let in before Start.
+func Open(config Config, snapshot *policies.Snapshot) (*Broker, error) {
+	config.Limits, config.Logger = config.Limits.withDefaults(), cmp.Or(config.Logger, slog.Default())
+	syntax := command.Syntax(config.Syntax).WithDefaults()
+	if err := cmp.Or(config.Limits.check(), syntax.Check()); err != nil {
+		return nil, err
+	}
+	b := &Broker{}
+	var err error
+	if b.engine, err = engine.Open(engineConfig(config, syntax), snapshot); err != nil {
+		return nil, err
+	}
+	if err := b.listen(config); err != nil {
+		b.closeListeners()
+		return nil, errors.Join(err, b.engine.Close())
+	}
+	return b, nil
+}
+
+func engineConfig(config Config, syntax command.Syntax) engine.Config {
+	limits := config.Limits
+	return engine.Config{
+		File:   filepath.Join(config.DataDir, "broker.db"),
+		Parser: command.Parser{Syntax: syntax, Compat: config.HivePBACCompat},
+		Limits: engine.Limits{
+			Limits: limits.Limits, Connections: limits.Connections, Sessions: limits.Sessions, Subscriptions: limits.Subscriptions,
+			QueueBytes: limits.QueueBytes, TotalQueueBytes: limits.TotalQueueBytes, RetainedBytes: limits.RetainedBytes,
+			CommandRate: limits.CommandRate, ReceiveMaximum: uint16(limits.ReceiveMaximum),
+		},
+		Control: config.Control, Erasures: config.Erasures, Recorder: config.Recorder, RecordUnreserved: config.RecordUnreserved,
+		Held: config.Held, SysInterval: config.SysInterval, Version: config.Version, Log: config.Logger,
+	}
+}
+
+func (b *Broker) listen(config Config) (err error) {
+	b.front, err = front.NewServer(front.Config{
+		Accept: b.engine.Accept, MaxPacketSize: config.Limits.PacketSize, ConnectTimeout: config.Limits.ConnectTimeout,
+		Log: config.Logger, OnPanic: func() { b.engine.Stats.Panics.Add(1) },
+	})
+	if err != nil {
+		return err
+	}
+	slots := &link.Slots{Most: int64(config.Limits.Connections) + spareSockets}
+	for _, wanted := range config.Listeners {
+		l, err := link.Listen(wanted.Address, link.Options{
+			TLS: wanted.TLS, WebSocket: wanted.WebSocket, Origins: wanted.Origins,
+			Timeout: config.Limits.ConnectTimeout, Slots: slots, Log: config.Logger,
+		})
+		if err != nil {
+			return fmt.Errorf("cannot listen for MQTT: %w", err)
+		}
+		b.listeners = append(b.listeners, l)
+	}
+	if config.Metrics != nil {
+		return registerMetrics(config.Metrics, b.engine, slots)
+	}
+	return nil
+}
+
+// Start lets clients in. Call it once.
+func (b *Broker) Start() {
+	b.engine.Start()
+	for _, l := range b.listeners {
+		b.serving.Go(func() { l.Serve(b.front.Serve) })
+	}
+}
+
+// Addrs returns the bound address of each listener, in the order of Config.Listeners.
+func (b *Broker) Addrs() []net.Addr {
+	addrs := make([]net.Addr, len(b.listeners))
+	for i, l := range b.listeners {
+		addrs[i] = l.Addr()
+	}
+	return addrs
+}
+
+// Enforce puts next in force: once it returns, the broker starts no write of a
+// message that next forbids. changes lead there from the last snapshot; without
+// them everything is reviewed. Calls must not overlap.
+func (b *Broker) Enforce(next *policies.Snapshot, changes []policies.Change) {
+	b.engine.Enforce(next, changes)
+}
+
+// Clients describes every session, sorted by client id.
+func (b *Broker) Clients() []policies.Client { return b.engine.Clients() }
+
+// Client describes the session under a client id. If several principals use
+// that id, it is a connected one's.
+func (b *Broker) Client(id string) (policies.Client, bool) {
+	if clients := b.engine.ClientsWithID(id); len(clients) > 0 {
+		return clients[0], true
+	}
+	return policies.Client{}, false
+}
+
+// Unreserved returns a sample of up to 1,000 unreserved topics that have carried messages since the start.
+func (b *Broker) Unreserved() []policies.Sighting { return b.engine.Unreserved() }
+
+// Erase drops the retained, queued, unacknowledged and will messages under
+// filter. When it returns they are gone from the store, no write of one will
+// start, and the Recorder has every delivery made so far.
+func (b *Broker) Erase(filter policies.Filter) (policies.Erased, error) {
+	return b.engine.Erase(filter)
+}
+
+// NotifyErasure sends a notice to a client, if it is connected and has
+// subscribed to such notices. Otherwise it gets it from Config.Erasures later.
+func (b *Broker) NotifyErasure(principal, client string, notice []byte) {
+	b.engine.NotifyErasure(principal, client, notice)
+}
+
+// Close stops accepting, lets connected clients take what they are owed until
+// ctx ends or they stop taking it, disconnects them and closes the store.
+func (b *Broker) Close(ctx context.Context) error {
+	b.closeListeners()
+	b.serving.Wait()
+	b.engine.Drain(ctx)
+	b.front.Close(wire.Errorf(wire.ShuttingDown, "the broker is shutting down"))
+	return b.engine.Close()
+}
+
+func (b *Broker) closeListeners() {
+	for _, l := range b.listeners {
+		_ = l.Close() // it can only be closed already
+	}
+}

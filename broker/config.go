@@ -1,0 +1,129 @@
+package broker
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"fmt"
+	"log/slog"
+	"math"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/telos-mqtt/telos/broker/internal/command"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// Control is the control plane. An error that is not a *policies.Refusal is logged and not shown to clients.
+type Control interface {
+	// Submit returns once the change is stored and Enforce has been called with it.
+	Submit(context.Context, policies.Sender, policies.Change) (policies.Receipt, error)
+	Authenticate(context.Context, policies.Credentials) (policies.Identity, error)
+}
+
+// Recorder is the decision log.
+type Recorder interface {
+	// Record keeps the slice. It must neither block nor call the Broker.
+	Record([]policies.Decision)
+}
+
+// Erasures knows which clients have yet to confirm an erasure.
+type Erasures interface {
+	// PendingErasures returns the notices that the client has not confirmed.
+	PendingErasures(context.Context, policies.Sender) ([][]byte, error)
+	ConfirmErasure(ctx context.Context, sender policies.Sender, id string) error
+}
+
+// Config says how a Broker runs. DataDir and Control are required.
+type Config struct {
+	DataDir   string
+	Listeners []Listener
+	Syntax    Syntax
+	Limits    Limits
+	// HivePBACCompat reads commands as HivePBAC does, and acknowledges failed ones.
+	HivePBACCompat bool
+
+	Control  Control
+	Erasures Erasures
+	Recorder Recorder
+	// RecordUnreserved also records deliveries on topics that nobody has reserved.
+	RecordUnreserved bool
+	// Held is asked before each write. While it is true, messages wait in their outboxes.
+	Held func() bool
+
+	SysInterval time.Duration // between updates of $SYS; 0 for none
+	Version     string
+	Logger      *slog.Logger
+	Metrics     prometheus.Registerer
+}
+
+// Listener is one address that clients connect to.
+type Listener struct {
+	Address   string
+	TLS       *tls.Config
+	WebSocket bool
+	// Origins are the web sites, beside the broker's own host, whose pages may connect; "*" for any.
+	Origins []string
+}
+
+// Syntax holds the words that commands are written in. An empty field means its default.
+type Syntax struct {
+	Reserve, AP, AIP, PBAC, Reply string // keywords
+	Hash, Plus                    string // stand for the wildcards
+	Open, Close, List, Prohibit   string // delimiters
+}
+
+// DefaultSyntax returns the paper's.
+func DefaultSyntax() Syntax { return Syntax(command.Syntax{}.WithDefaults()) }
+
+// Limits bounds what clients can make the broker hold or do. A zero field means its default.
+type Limits struct {
+	policies.Limits
+	PacketSize      int
+	Connections     int
+	Sessions        int // connected or not
+	Subscriptions   int // of one session
+	QueueBytes      int // of one session
+	TotalQueueBytes int
+	RetainedBytes   int
+	CommandRate     int // a second, on one connection
+	ReceiveMaximum  int
+	ConnectTimeout  time.Duration
+}
+
+// DefaultLimits returns the limits that hold unless others are given.
+func DefaultLimits() Limits { return Limits{}.withDefaults() }
+
+func (l Limits) withDefaults() Limits {
+	return Limits{
+		Limits: policies.Limits{
+			TopicDepth:             cmp.Or(l.TopicDepth, policies.DefaultTopicDepth),
+			PurposesPerReservation: cmp.Or(l.PurposesPerReservation, policies.DefaultPurposesPerReservation),
+		},
+		PacketSize:      cmp.Or(l.PacketSize, 16<<20),
+		Connections:     cmp.Or(l.Connections, 100_000),
+		Sessions:        cmp.Or(l.Sessions, 200_000),
+		Subscriptions:   cmp.Or(l.Subscriptions, 100_000),
+		QueueBytes:      cmp.Or(l.QueueBytes, 64<<20),
+		TotalQueueBytes: cmp.Or(l.TotalQueueBytes, 1<<30),
+		RetainedBytes:   cmp.Or(l.RetainedBytes, 512<<20),
+		CommandRate:     cmp.Or(l.CommandRate, 5000),
+		ReceiveMaximum:  cmp.Or(l.ReceiveMaximum, 1024),
+		ConnectTimeout:  cmp.Or(l.ConnectTimeout, 10*time.Second),
+	}
+}
+
+func (l Limits) check() error {
+	const largestPacket = 1<<28 + 4
+	switch {
+	case min(l.TopicDepth, l.PurposesPerReservation, l.PacketSize, l.Connections, l.Sessions, l.Subscriptions,
+		l.QueueBytes, l.TotalQueueBytes, l.RetainedBytes, l.CommandRate, l.ReceiveMaximum) < 0 || l.ConnectTimeout < 0:
+		return fmt.Errorf("a limit cannot be negative: %+v", l)
+	case l.PacketSize > largestPacket:
+		return fmt.Errorf("the packet size limit is %d; MQTT allows at most %d", l.PacketSize, largestPacket)
+	case l.ReceiveMaximum > math.MaxUint16:
+		return fmt.Errorf("the receive maximum is %d; MQTT allows at most %d", l.ReceiveMaximum, math.MaxUint16)
+	}
+	return nil
+}

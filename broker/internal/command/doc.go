@@ -1,0 +1,2 @@
+// Package command parses the commands that clients write into topics and topic filters.
+package command

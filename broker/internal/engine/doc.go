@@ -1,0 +1,8 @@
+// Package engine is the broker proper: sessions, the router, the outboxes and the gate that every PUBLISH leaves through.
+//
+// Locks are taken in this order, and none is held while waiting for a client,
+// the disk or the control plane:
+//
+//	journal.Together → registry.mu → retainedStore.mu → session.mu → index.mu, store.mu, collector.mu
+//	client.writeMu → gate stripe → session.mu
+package engine

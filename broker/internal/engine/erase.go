@@ -1,0 +1,112 @@
+package engine
+
+import (
+	"context"
+
+	"github.com/telos-mqtt/telos/broker/internal/journal"
+	"github.com/telos-mqtt/telos/broker/internal/wire"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// Erase drops the retained, queued, unacknowledged and will messages under
+// filter. When it returns they are gone from the disk, no write of one will
+// start, and the Recorder has every delivery that was made.
+func (e *Engine) Erase(filter policies.Filter) (erased policies.Erased, err error) {
+	var ticket journal.Ticket
+	erased.Retained, ticket = e.dropRetained(
+		func(visit func(*message)) { e.retained.tree.Overlap(string(filter), visit) },
+		func(*message) bool { return true })
+	sessions := e.registry.all()
+	// Wills go first, so that none is published into a queue that has been searched.
+	for _, s := range sessions {
+		s.locked(func() {
+			if s.will != nil && filter.Matches(s.will.Topic) {
+				s.will = nil
+				erased.Wills, ticket = erased.Wills+1, max(ticket, s.save())
+			}
+		})
+	}
+	var due wakeups
+	for _, s := range sessions {
+		s.locked(func() {
+			if count := s.erase(filter); count > 0 {
+				erased.Queued, ticket = erased.Queued+count, max(ticket, s.save())
+				due.add(s.schedule())
+			}
+		})
+	}
+	due.flush()
+	e.gate.settle()
+	e.CollectDecisions()
+	if e.store.Wait(ticket) != nil {
+		return erased, policies.Refuse(policies.Unavailable, "the messages will not be sent, but %s; erase again once it can", errCannotStore.Reason)
+	}
+	return erased, nil
+}
+
+// erase empties the outbox of messages under filter. s.mu must be held.
+func (s *session) erase(filter policies.Filter) int {
+	doomed := func(e *entry) bool { return e.via != nil && filter.Matches(e.message.topic) }
+	count := s.discard(droppedErased, doomed)
+	for i := range s.outbox.inflight.count {
+		e := s.outbox.inflight.at(i)
+		if e.state == finished || !doomed(e) {
+			continue
+		}
+		// The handshake goes on without the data, where the client is there to finish it.
+		if count++; e.state == sent && (!e.counted || s.client == nil) {
+			s.abandon(e)
+		} else {
+			s.blank(e)
+		}
+	}
+	s.outbox.trim()
+	return count
+}
+
+// blank takes the message out of an entry whose handshake is under way. Such an entry is never sent again.
+func (s *session) blank(e *entry) {
+	s.forget(e)
+	e.message, e.via, e.also = &message{consent: &policies.Consent{}}, nil, nil
+	if s.charge(e.message.size()); e.stored {
+		e.ticket = s.engine.store.addEntry(s, e)
+	}
+}
+
+// NotifyErasure sends a notice to a connected client that has subscribed to them. Any other asks when it is back.
+func (e *Engine) NotifyErasure(principal, client string, notice []byte) {
+	var due wakeups
+	for _, s := range e.registry.withID(client) {
+		s.locked(func() {
+			if s.identity.Principal == principal && s.wantsErasures() {
+				s.tell(e.Parser.ErasuresTopic(), wire.Publish{Payload: notice}, &due)
+			}
+		})
+	}
+	due.flush()
+}
+
+func (s *session) wantsErasures() bool {
+	return s.subs[subscriptionKey{filter: policies.Filter(s.engine.Parser.ErasuresTopic())}] != nil
+}
+
+// sendPendingErasures repeats each notice that the client has not confirmed.
+func (c *client) sendPendingErasures() {
+	e, s, wanted := c.engine, c.session, false
+	if s.locked(func() { wanted = s.wantsErasures() }); !wanted || e.Erasures == nil {
+		return
+	}
+	c.Idle()
+	ctx, cancel := context.WithTimeout(e.running, controlTimeout)
+	defer cancel()
+	notices, err := e.Erasures.PendingErasures(ctx, c.sender())
+	if err != nil {
+		e.Log.Warn("cannot look up erasure notices; they are sent at the client's next connection", "client", c.id, "error", err)
+	}
+	s.locked(func() {
+		for _, notice := range notices {
+			s.tell(e.Parser.ErasuresTopic(), wire.Publish{Payload: notice}, &c.due)
+		}
+	})
+	c.Idle()
+}

@@ -1,0 +1,101 @@
+package engine
+
+import (
+	"cmp"
+	"math/bits"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/telos-mqtt/telos/broker/internal/journal"
+	"github.com/telos-mqtt/telos/broker/internal/topictree"
+	"github.com/telos-mqtt/telos/broker/internal/wire"
+)
+
+// retainedStore holds the retained message of each topic.
+type retainedStore struct {
+	expiring atomic.Int64 // how many have an expiry
+
+	mu   sync.RWMutex // guards tree, and orders its writes to disk
+	tree topictree.Tree[message]
+}
+
+// retain makes m its topic's retained message, or removes that if m is empty.
+// Past the limit it refuses a message that must be kept; any other still
+// displaces the old one, which it has made out of date.
+func (e *Engine) retain(m *message, mustKeep bool) (journal.Ticket, *wire.Error) {
+	e.retained.mu.Lock()
+	defer e.retained.mu.Unlock()
+	old, kept := e.retained.tree.Get(m.topic), m
+	growth := m.size()
+	if old != nil {
+		growth -= old.size()
+	}
+	switch most := e.Limits.RetainedBytes; {
+	case len(m.payload()) == 0:
+		kept = nil
+	case m.volatile || growth <= 0 || int(e.Stats.RetainedBytes.Load())+growth <= most:
+	case mustKeep:
+		return 0, wire.Errorf(wire.QuotaExceeded, "retained messages have reached their limit of %d bytes (--max-retained-bytes)", most)
+	default:
+		if kept = nil; bits.OnesCount64(e.Stats.Dropped[droppedRetainedFull].Add(1)) == 1 {
+			e.Log.Warn("message delivered and not retained", "client", m.origin, "topic", m.topic, "cause", DropCauses[droppedRetainedFull], "limit", most)
+		}
+	}
+	e.setRetained(m.topic, old, kept)
+	if m.volatile {
+		return 0, nil
+	}
+	return e.store.setRetained(m.topic, kept), nil
+}
+
+// setRetained replaces old with m in memory; either may be nil. The store's lock must be held.
+func (e *Engine) setRetained(topic string, old, m *message) {
+	count := func(m *message, sign int64) {
+		if m == nil || m.volatile {
+			return
+		}
+		e.Stats.Retained.Add(sign)
+		if e.Stats.RetainedBytes.Add(sign * int64(m.size())); m.expires != 0 {
+			e.retained.expiring.Add(sign)
+		}
+	}
+	count(old, -1)
+	count(m, 1)
+	e.retained.tree.Set(topic, m)
+}
+
+// dropRetained removes the messages that walk visits and doomed picks.
+func (e *Engine) dropRetained(walk func(func(*message)), doomed func(*message) bool) (count int, ticket journal.Ticket) {
+	e.retained.mu.Lock()
+	defer e.retained.mu.Unlock()
+	var found []*message
+	walk(func(m *message) {
+		if doomed(m) {
+			found = append(found, m)
+		}
+	})
+	for _, m := range found {
+		e.setRetained(m.topic, m, nil)
+		ticket = e.store.setRetained(m.topic, nil)
+	}
+	return len(found), ticket
+}
+
+// queueRetained offers sub the retained messages that it matches. They take no
+// new memory, so all are queued if there is room for any. The store's read lock
+// and session.mu must be held.
+func (c *client) queueRetained(sub *subscription) {
+	s := c.session
+	d := dispatch{view: c.engine.view(), due: &c.due, retained: true, forced: s.hasRoom(0)}
+	var found []*message
+	c.engine.retained.tree.Overlap(string(sub.filter), func(m *message) {
+		if !m.expired(d.now) {
+			found = append(found, m)
+		}
+	})
+	slices.SortFunc(found, func(a, b *message) int { return cmp.Compare(a.topic, b.topic) })
+	for _, d.message = range found {
+		s.take(&d, []*subscription{sub}, true)
+	}
+}

@@ -1,0 +1,183 @@
+package engine
+
+import (
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/telos-mqtt/telos/broker/internal/journal"
+	"github.com/telos-mqtt/telos/broker/internal/wire"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// session is an MQTT session. It belongs to a principal: the same client id
+// under another principal is another session.
+type session struct {
+	engine  *Engine
+	id      string
+	serial  uint64 // its key on disk
+	durable bool   // it is on disk
+
+	// inbound holds the QoS 2 identifiers that await PUBREL. It belongs to the
+	// reading goroutine of the one connected client, so needs no lock.
+	inbound map[uint16]inboundState
+
+	mu       sync.Mutex // guards the fields below, its subscriptions' mutable fields, and its client's
+	identity policies.Identity
+	rights   *policies.Rights
+	client   *client // nil while offline
+	since    time.Time
+	expiry   uint32
+	ended    bool
+	unsaved  bool // its record on disk is out of date
+	will     *will
+	timer    *time.Timer // for the will and the expiry, while offline
+	subs     map[subscriptionKey]*subscription
+	outbox   outbox
+	orphans  []entry // shared messages that another member of their group must be offered
+	cleared  clearance
+	tally    tally
+	drops    [dropCauseCount]uint64
+}
+
+type inboundState struct {
+	ticket journal.Ticket
+	client uint64 // the connection whose Receive Maximum it counts against
+}
+
+func (s *session) locked(work func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	work()
+}
+
+// save writes the session's record, if it has one. s.mu must be held.
+func (s *session) save() journal.Ticket {
+	if s.unsaved = false; !s.durable || s.ended {
+		return 0
+	}
+	return s.engine.store.putSession(s)
+}
+
+// registry finds sessions by client id.
+type registry struct {
+	mu         sync.Mutex // guards the fields below, and is held while a session gains or loses its client
+	byID       map[string][]*session
+	lastSerial uint64
+}
+
+func (r *registry) all() []*session {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	all := make([]*session, 0, len(r.byID))
+	for _, sessions := range r.byID {
+		all = append(all, sessions...)
+	}
+	return all
+}
+
+func (r *registry) withID(id string) []*session {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return slices.Clone(r.byID[id])
+}
+
+// register adds s to the registry, whose lock must be held.
+func (e *Engine) register(s *session) {
+	r := &e.registry
+	r.byID[s.id], r.lastSerial = append(r.byID[s.id], s), max(r.lastSerial, s.serial)
+	e.Stats.Sessions.Add(1)
+}
+
+// leftovers are what remains to be done, without locks, once a session has changed state.
+type leftovers struct {
+	session *session
+	will    *will
+	sender  policies.Identity
+	orphans []entry
+}
+
+func (e *Engine) tidy(l leftovers, due *wakeups) {
+	e.rehome(l.session, l.orphans, due)
+	if l.will != nil {
+		e.publishWill(l.session, l.sender, l.will, due)
+	}
+}
+
+// review publishes the will of an offline session and ends the session, each
+// if its time has come, and sets a timer for the rest.
+func (e *Engine) review(s *session) { e.reviewAfter(s, func() {}) }
+
+// reviewAfter is review after a change that must be one step with it.
+func (e *Engine) reviewAfter(s *session, change func()) {
+	var due wakeups
+	// On disk, the will leaves the session and enters the queues at once.
+	e.store.Together(func() { e.tidy(e.advance(s, change), &due) })
+	due.flush()
+}
+
+func (e *Engine) advance(s *session, change func()) leftovers {
+	e.registry.mu.Lock()
+	defer e.registry.mu.Unlock()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if change(); s.client != nil || s.ended || e.running.Err() != nil {
+		return leftovers{}
+	}
+	v := e.view()
+	offline := v.now.Sub(s.since)
+	next := time.Duration(s.expiry) * time.Second
+	if offline >= next || s.identity.Principal != "" && !s.rightsIn(&v).MayConnect() {
+		left, _ := s.end()
+		return left
+	}
+	left := leftovers{session: s, sender: s.identity}
+	if s.will != nil && offline >= s.will.delay() {
+		left.will, s.will, s.unsaved = s.will, nil, true
+	} else if s.will != nil {
+		next = min(next, s.will.delay())
+	}
+	if s.stopTimer(); s.will != nil || s.expiry != wire.NeverExpires {
+		s.timer = time.AfterFunc(next-offline, func() { e.review(s) })
+	}
+	if s.unsaved {
+		s.save()
+	}
+	left.orphans, s.orphans = s.orphans, nil
+	return left
+}
+
+func (s *session) stopTimer() {
+	if s.timer != nil {
+		s.timer.Stop()
+		s.timer = nil
+	}
+}
+
+// end removes an offline session and all that it holds. The registry's lock and s.mu must be held.
+func (s *session) end() (leftovers, journal.Ticket) {
+	e := s.engine
+	if e.registry.byID[s.id] = slices.DeleteFunc(e.registry.byID[s.id], func(o *session) bool { return o == s }); len(e.registry.byID[s.id]) == 0 {
+		delete(e.registry.byID, s.id)
+	}
+	e.Stats.Sessions.Add(-1)
+	s.ended = true
+	s.stopTimer()
+	var ticket journal.Ticket
+	if s.durable {
+		ticket = e.store.removeSession(s)
+	}
+	for _, sub := range s.subs {
+		s.unsubscribe(sub)
+	}
+	for i := range s.outbox.inflight.count {
+		if unacked := s.outbox.inflight.at(i); unacked.state != finished {
+			s.orphan(unacked)
+			s.finish(unacked)
+		}
+	}
+	s.discard(droppedSessionEnded, func(*entry) bool { return true })
+	left := leftovers{session: s, will: s.will, sender: s.identity, orphans: s.orphans}
+	s.outbox, s.subs, s.inbound, s.will, s.orphans = outbox{}, nil, nil, nil, nil
+	return left, ticket
+}

@@ -1,0 +1,168 @@
+package engine
+
+import (
+	"cmp"
+	"strings"
+
+	"github.com/telos-mqtt/telos/broker/internal/command"
+	"github.com/telos-mqtt/telos/broker/internal/journal"
+	"github.com/telos-mqtt/telos/broker/internal/wire"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// The values of the Retain Handling option.
+const (
+	retainedAlways = iota
+	retainedIfNew
+)
+
+// application is one filter of a SUBSCRIBE on its way to a verdict.
+type application struct {
+	command.Subscription
+	written string
+	options wire.Options
+	verdict policies.Verdict
+	purpose policies.Purpose // claimed or presubscribed
+}
+
+// Subscribe decides on each filter, and answers before any message that it brings.
+func (c *client) Subscribe(packet *wire.Subscribe) *wire.Error {
+	s := c.session
+	var (
+		codes    = make([]wire.Code, len(packet.Filters))
+		remarks  []string
+		ticket   journal.Ticket
+		erasures bool
+	)
+	s.locked(func() { c.muted = true })
+	for i, written := range packet.Filters {
+		a := application{written: written, options: packet.Options[i]}
+		refused := c.vet(&a, packet.Purposes)
+		if refused != nil && refused.Code == wire.ProtocolError {
+			return refused
+		}
+		if refused == nil {
+			var stored journal.Ticket
+			stored, refused = c.grant(&a)
+			ticket = max(ticket, stored)
+		}
+		if refused != nil {
+			codes[i], remarks = refused.Code, append(remarks, refused.Reason)
+			c.decline(&a, refused)
+			continue
+		}
+		codes[i], erasures = wire.Code(a.options.QoS), erasures || a.Channel == command.Erasures
+		if warnings := c.view().Undeclared(a.Purpose); len(warnings) > 0 {
+			remarks = append(remarks, warnings...)
+			c.engine.Log.Warn("subscription accepted with a warning", "client", c.id, "filter", written, "warning", warnings[0])
+		}
+	}
+	s.locked(func() {
+		c.holdFor(ticket)
+		c.packets = c.dialect.AppendSuback(c.packets, wire.TypeSubscribe, packet.ID, codes, strings.Join(remarks, "; "))
+		c.muted, c.quietUntil = false, c.lastTicket()
+	})
+	if erasures {
+		c.sendPendingErasures()
+	}
+	return nil
+}
+
+// vet parses an application and checks it against the roles and the mode.
+func (c *client) vet(a *application, properties []string) *wire.Error {
+	e, v := c.engine, c.view()
+	var err error
+	if a.Subscription, err = e.Parser.Subscribe(a.written, properties); err == nil {
+		err = e.Limits.CheckDepth(string(a.Filter))
+	}
+	switch {
+	case err != nil:
+		return &wire.Error{Code: wire.BadFilter, Reason: err.Error()}
+	case a.Group != "" && a.options.NoLocal:
+		return wire.Errorf(wire.ProtocolError, "a shared subscription cannot be No Local")
+	case a.Channel != command.Topics:
+		return nil
+	}
+	a.purpose = cmp.Or(a.Purpose, v.PresubscribedPurpose(c.identity.Principal, c.id, a.Filter))
+	if err := v.CheckDeclared(a.Purpose); err != nil {
+		return &wire.Error{Code: wire.NotAuthorized, Reason: err.Error()}
+	}
+	if rights := c.rightsIn(v.Snapshot); !rights.MaySubscribe(a.Filter) {
+		return wire.Errorf(wire.NotAuthorized, "no role grants subscribing to all of %.200q", a.Filter)
+	} else if !rights.MayClaim(a.purpose) {
+		return wire.Errorf(wire.NotAuthorized, "no role grants the purpose %q", a.purpose)
+	}
+	example, admitted := v.Admit(a.Filter, a.purpose, v.now)
+	if !admitted {
+		a.verdict = example.Verdict
+		return wire.Errorf(wire.NotAuthorized, "%s: %s", example.Reason, v.Explain(example.Topic, a.purpose, v.now).Detail)
+	}
+	return nil
+}
+
+// grant makes the subscription and queues its retained messages, in one step
+// for publishers: nothing is missed in between, and nothing newer goes first.
+func (c *client) grant(a *application) (ticket journal.Ticket, refused *wire.Error) {
+	e, s, key := c.engine, c.session, subscriptionKey{a.Group, a.Filter}
+	e.retained.mu.RLock()
+	defer e.retained.mu.RUnlock()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	old := s.subs[key]
+	unchanged := old != nil && old.claimed == a.Purpose && old.Options == a.options
+	switch {
+	case old == nil && len(s.subs) >= e.Limits.Subscriptions:
+		return 0, wire.Errorf(wire.QuotaExceeded, "the session has its limit of %d subscriptions (--max-subscriptions)", e.Limits.Subscriptions)
+	case s.durable && !unchanged && e.store.Err() != nil:
+		return 0, errCannotStore
+	}
+	sub := s.subscribe(key, a.Purpose, a.options)
+	if s.durable && (!unchanged || e.store.Err() == nil) {
+		ticket = e.store.putSubscription(sub)
+	}
+	if !sub.indexed {
+		return ticket, nil
+	}
+	s.noteEvent(policies.DecidedSubscription, string(a.Filter), a.purpose, policies.Verdict{Allowed: true, Reason: policies.ReasonAllowed}, "")
+	if handling := a.options.RetainHandling; a.Group == "" && (handling == retainedAlways || handling == retainedIfNew && old == nil) {
+		c.queueRetained(sub)
+	}
+	return ticket, nil
+}
+
+func (c *client) decline(a *application, refused *wire.Error) {
+	if a.verdict.Reason == "" {
+		a.verdict = verdictOf(refused)
+	}
+	c.session.locked(func() {
+		c.session.noteEvent(policies.DecidedSubscription, cmp.Or(string(a.Filter), a.written), a.purpose, a.verdict, refused.Reason)
+	})
+	c.engine.Stats.RefusedSubscriptions.Add(1)
+	c.engine.Log.Warn("subscription refused", "client", c.id, "principal", c.identity.Principal, "filter", a.written, "cause", refused.Reason)
+	c.reply(&wire.Publish{}, result{Command: a.written, Error: refused.Reason})
+}
+
+// Unsubscribe removes subscriptions, in whichever spelling they are named.
+func (c *client) Unsubscribe(id uint16, filters []string) *wire.Error {
+	s := c.session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var (
+		codes   = make([]wire.Code, len(filters))
+		remarks []string
+		ticket  journal.Ticket
+	)
+	for i, written := range filters {
+		parsed, err := c.engine.Parser.Unsubscribe(written)
+		if err != nil {
+			codes[i], remarks = wire.BadFilter, append(remarks, err.Error())
+		} else if sub := s.subs[subscriptionKey{parsed.Group, parsed.Filter}]; sub != nil {
+			ticket = s.unsubscribe(sub)
+		} else {
+			codes[i] = wire.NoSubscriptionExisted
+		}
+	}
+	c.holdFor(ticket)
+	c.packets = c.dialect.AppendSuback(c.packets, wire.TypeUnsubscribe, id, codes, strings.Join(remarks, "; "))
+	return nil
+}

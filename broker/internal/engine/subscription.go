@@ -1,0 +1,73 @@
+package engine
+
+import (
+	"math"
+
+	"github.com/telos-mqtt/telos/broker/internal/command"
+	"github.com/telos-mqtt/telos/broker/internal/journal"
+	"github.com/telos-mqtt/telos/broker/internal/wire"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// subscriptionKey tells a session's subscriptions apart. The purpose is no part of it.
+type subscriptionKey struct {
+	group  string
+	filter policies.Filter
+}
+
+// subscription is one filter of one session. Subscribing again changes it in
+// place, so that queued messages are judged by the purpose that is claimed now.
+type subscription struct {
+	subscriptionKey
+	session  *session
+	indexed  bool // it is on ordinary topics, not on one of the broker's own channels
+	position int  // in the index
+
+	// session.mu guards these.
+	wire.Options
+	claimed    policies.Purpose // "" if the subscription is plain
+	purpose    policies.Purpose // read it through purposeOf
+	resolvedAt uint64
+	gone       bool
+	pause
+}
+
+// unresolved is a revision that no snapshot has.
+const unresolved = math.MaxUint64
+
+func (sub *subscription) samePurpose(other *subscription) bool { return sub.purpose == other.purpose }
+
+// subscribe adds or changes a subscription, in memory. s.mu must be held.
+func (s *session) subscribe(key subscriptionKey, claimed policies.Purpose, options wire.Options) *subscription {
+	e, sub := s.engine, s.subs[key]
+	if sub == nil {
+		sub = &subscription{subscriptionKey: key, session: s, indexed: e.Parser.ChannelOf(key.filter) == command.Topics}
+		if s.subs == nil {
+			s.subs = map[subscriptionKey]*subscription{}
+		}
+		if s.subs[key] = sub; sub.indexed {
+			e.index.add(sub)
+		}
+		e.Stats.Subscriptions.Add(1)
+	}
+	sub.Options, sub.claimed, sub.purpose, sub.resolvedAt = options, claimed, claimed, unresolved
+	// It is in the index before the snapshot is read, so a change either finds it or is seen here.
+	s.reviewPause(sub, "")
+	return sub
+}
+
+// unsubscribe removes sub. s.mu must be held.
+func (s *session) unsubscribe(sub *subscription) journal.Ticket {
+	e := s.engine
+	if sub.gone = true; sub.indexed {
+		e.index.remove(sub)
+	}
+	delete(s.subs, sub.subscriptionKey)
+	if e.Stats.Subscriptions.Add(-1); sub.paused {
+		e.Stats.Paused.Add(-1)
+	}
+	if !s.durable {
+		return 0
+	}
+	return e.store.removeSubscription(sub)
+}

@@ -1,0 +1,139 @@
+package front
+
+import (
+	"crypto/x509"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/telos-mqtt/telos/broker/internal/link"
+	"github.com/telos-mqtt/telos/broker/internal/wire"
+)
+
+// mostUnread bounds what is held for a client that sends packets and never
+// reads the answers. Messages do not count: none is written to a blocked link.
+const mostUnread = 4 << 20
+
+// Conn is one client's connection. Send, Stop, Finish, Blocked and Guard may
+// be called from any goroutine.
+type Conn struct {
+	server *Server
+	link   *link.Link
+	alias  string // the client id that mochi knows it by
+
+	// These belong to the reading goroutine.
+	reader
+	peer     Peer
+	clientID string
+	connack  wire.Connack
+	dialect  wire.Dialect
+	accepted bool // the CONNACK is written
+	ended    bool // the client has closed the connection or sent DISCONNECT
+
+	cause   atomic.Pointer[wire.Error] // why the broker ends the connection
+	stopped atomic.Bool
+	watchdog
+
+	writeMu sync.Mutex // guards writes to link, and the fields below
+	unread  int
+	shut    bool
+}
+
+func newConn(server *Server, l *link.Link) *Conn {
+	c := &Conn{server: server, link: l}
+	c.watch(server.config.ConnectTimeout, wire.Errorf(wire.ProtocolError, "no CONNECT within %s (--connect-timeout)", server.config.ConnectTimeout))
+	return c
+}
+
+// Remote returns the client's address.
+func (c *Conn) Remote() netip.AddrPort { return c.link.Remote() }
+
+// Local reports whether the client came by a listener on loopback.
+func (c *Conn) Local() bool { return c.link.Local }
+
+// Certificate returns the client's verified certificate, or nil.
+func (c *Conn) Certificate() *x509.Certificate { return c.link.Certificate() }
+
+// Blocked reports whether the client is behind with reading.
+func (c *Conn) Blocked() bool { return c.link.Blocked() }
+
+// OnReady sets what to call each time a Blocked connection has caught up.
+func (c *Conn) OnReady(ready func()) { c.link.OnReady(func() { c.Guard(ready) }) }
+
+// Send writes whole packets. It never waits for the client.
+func (c *Conn) Send(packets []byte) {
+	c.writeMu.Lock()
+	defer c.writeMu.Unlock()
+	if c.shut || len(packets) == 0 {
+		return
+	}
+	if !c.link.Blocked() {
+		c.unread = 0
+	} else if c.unread += len(packets); c.unread > mostUnread {
+		c.Stop(wire.Errorf(wire.QuotaExceeded, "the client has left %d bytes of answers unread", mostUnread))
+		return
+	}
+	if _, err := c.link.Write(packets); err != nil {
+		c.link.FinishReading()
+	}
+}
+
+// Stop ends the connection for cause, reading nothing more.
+func (c *Conn) Stop(cause *wire.Error) {
+	c.cause.CompareAndSwap(nil, cause)
+	c.stopped.Store(true)
+	c.link.StopReading()
+}
+
+// Finish ends the connection for cause, after the packets that have already arrived.
+func (c *Conn) Finish(cause *wire.Error) {
+	c.cause.CompareAndSwap(nil, cause)
+	c.link.FinishReading()
+}
+
+// finish tells the Peer, and then the client, that the connection is over.
+func (c *Conn) finish() {
+	c.watch(0, nil)
+	if c.peer != nil {
+		c.peer.Closed()
+	}
+	if cause := c.cause.Load(); cause != nil {
+		c.report(cause)
+	}
+	c.writeMu.Lock()
+	defer c.writeMu.Unlock()
+	c.shut = true
+}
+
+func (c *Conn) report(cause *wire.Error) {
+	log, what := c.server.config.Log.Info, "connection refused"
+	if c.accepted {
+		what = "connection closed"
+		c.Send(c.dialect.AppendDisconnect(nil, cause))
+	} else if c.dialect.Version != 0 {
+		c.Send(c.dialect.AppendRefusal(nil, cause))
+	}
+	if cause.Code == wire.ShuttingDown {
+		log = c.server.config.Log.Debug
+	}
+	log(what, "client", c.clientID, "remote", c.Remote().String(), "cause", cause.Reason)
+}
+
+// mochiConn is the Conn as mochi sees it. Deadlines and closing are not
+// mochi's to decide: its keep-alive overflows past 12 hours and would not see
+// the packets that pass it by.
+type mochiConn struct{ *Conn }
+
+func (c mochiConn) Write(p []byte) (int, error) {
+	c.Send(p)
+	return len(p), nil
+}
+
+func (c mochiConn) RemoteAddr() net.Addr           { return net.TCPAddrFromAddrPort(c.Remote()) }
+func (mochiConn) LocalAddr() net.Addr              { return &net.TCPAddr{} }
+func (mochiConn) Close() error                     { return nil }
+func (mochiConn) SetDeadline(time.Time) error      { return nil }
+func (mochiConn) SetReadDeadline(time.Time) error  { return nil }
+func (mochiConn) SetWriteDeadline(time.Time) error { return nil }

@@ -1,0 +1,52 @@
+package front
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/telos-mqtt/telos/broker/internal/wire"
+)
+
+// watchdog ends a connection on which no whole packet arrives in time. It
+// wakes once per period and looks, which costs less than a deadline per read.
+type watchdog struct {
+	// waitingSince is when the reader began to wait for the next packet, as a
+	// time since start, or 0 while it is busy with one.
+	waitingSince atomic.Int64
+
+	timerMu sync.Mutex // guards timer
+	timer   *time.Timer
+}
+
+// start anchors times that are kept as numbers to the monotonic clock.
+var start = time.Now().Add(-time.Second)
+
+// watch replaces the current watch; a limit of 0 ends it.
+func (c *Conn) watch(limit time.Duration, cause *wire.Error) {
+	c.timerMu.Lock()
+	defer c.timerMu.Unlock()
+	if c.timer != nil {
+		c.timer.Stop()
+	}
+	if c.timer = nil; limit == 0 {
+		return
+	}
+	var timer *time.Timer
+	timer = time.AfterFunc(limit, func() {
+		c.timerMu.Lock()
+		defer c.timerMu.Unlock()
+		left := limit
+		if since := c.waitingSince.Load(); since != 0 {
+			left -= time.Since(start) - time.Duration(since)
+		}
+		switch {
+		case c.timer != timer:
+		case left > 0:
+			timer.Reset(left)
+		default:
+			c.Stop(cause)
+		}
+	})
+	c.timer = timer
+}

@@ -1,0 +1,261 @@
+// Package journal is a key-value file whose writes are grouped: many callers share one fsync.
+package journal
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+)
+
+// Table is a key space.
+type Table byte
+
+// Ticket names a group of writes. Later groups have higher tickets; 0 is always durable.
+type Ticket uint64
+
+const (
+	retryPause = 250 * time.Millisecond
+	metaBucket = "meta"
+	versionKey = "version"
+)
+
+// Journal applies writes in the background, each group in one bbolt
+// transaction. A group that fails is kept and tried again with the next, so
+// the file always holds a state that the callers really passed through.
+type Journal struct {
+	db      *bolt.DB
+	log     *slog.Logger
+	wake    chan struct{}
+	stop    chan struct{}
+	stopped chan struct{}
+	durable atomic.Uint64
+	failure atomic.Pointer[error]
+
+	// together is read-locked by callers whose writes must share a group. It is taken before any other lock.
+	together sync.RWMutex
+
+	mu      sync.Mutex        // guards the fields below
+	pending map[string][]byte // by table and key; nil deletes
+	open    Ticket            // of pending
+	waiters []waiter
+}
+
+type waiter struct {
+	ticket Ticket
+	done   func(error)
+}
+
+// Open opens or makes the file at path. It refuses a file in another format
+// version, and one that another process has open.
+func Open(path, version string, log *slog.Logger) (*Journal, error) {
+	db, err := bolt.Open(path, 0o600, &bolt.Options{Timeout: time.Second, FreelistType: bolt.FreelistMapType, NoFreelistSync: true})
+	if errors.Is(err, bolterrors.ErrTimeout) {
+		return nil, fmt.Errorf("%s is in use by another Telos process", path)
+	} else if err != nil {
+		return nil, fmt.Errorf("open %s: %w", path, err)
+	}
+	db.AllocSize = 1 << 20
+	if err := db.Update(func(tx *bolt.Tx) error { return stamp(tx, version) }); err != nil {
+		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), db.Close())
+	}
+	j := &Journal{
+		db: db, log: log, pending: map[string][]byte{}, open: 1,
+		wake: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
+	}
+	go j.run()
+	return j, nil
+}
+
+func stamp(tx *bolt.Tx, version string) error {
+	meta, err := tx.CreateBucketIfNotExists([]byte(metaBucket))
+	if err != nil {
+		return err
+	}
+	if found := meta.Get([]byte(versionKey)); found != nil && string(found) != version {
+		return fmt.Errorf("the file has format version %q and this Telos reads %q; use the release that wrote it, or a later one", found, version)
+	}
+	return meta.Put([]byte(versionKey), []byte(version))
+}
+
+// Each visits what is on disk in table, in key order. The slices are valid only during the call.
+func (j *Journal) Each(table Table, visit func(key, value []byte) error) error {
+	return j.db.View(func(tx *bolt.Tx) error {
+		if bucket := tx.Bucket([]byte{byte(table)}); bucket != nil {
+			return bucket.ForEach(visit)
+		}
+		return nil
+	})
+}
+
+// Put sets a key to value, which must not be nil and is the Journal's from now on.
+func (j *Journal) Put(table Table, key, value []byte) Ticket {
+	name := string(append([]byte{byte(table)}, key...))
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.pending[name] = value; len(j.pending) == 1 {
+		select {
+		case j.wake <- struct{}{}:
+		default:
+		}
+	}
+	return j.open
+}
+
+// Delete removes a key.
+func (j *Journal) Delete(table Table, key []byte) Ticket { return j.Put(table, key, nil) }
+
+// Together puts all writes made during work into one group. work must not wait for a Ticket.
+func (j *Journal) Together(work func()) {
+	j.together.RLock()
+	defer j.together.RUnlock()
+	work()
+}
+
+// Durable reports whether the writes of ticket are on disk.
+func (j *Journal) Durable(ticket Ticket) bool { return uint64(ticket) <= j.durable.Load() }
+
+// Err returns why the last group failed, or nil if it did not.
+func (j *Journal) Err() error {
+	if failure := j.failure.Load(); failure != nil {
+		return *failure
+	}
+	return nil
+}
+
+// Notify calls done, from another goroutine, once ticket is durable or an
+// attempt to make it so has failed. done must not wait.
+func (j *Journal) Notify(ticket Ticket, done func(error)) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if err := j.Err(); j.Durable(ticket) {
+		go done(nil)
+	} else if err != nil {
+		go done(err)
+	} else {
+		j.waiters = append(j.waiters, waiter{ticket, done})
+	}
+}
+
+// Wait is Notify for a caller that can wait.
+func (j *Journal) Wait(ticket Ticket) error {
+	if j.Durable(ticket) {
+		return nil
+	}
+	result := make(chan error, 1)
+	j.Notify(ticket, func(err error) { result <- err })
+	return <-result
+}
+
+// Close writes what is pending and closes the file.
+func (j *Journal) Close() error {
+	close(j.stop)
+	<-j.stopped
+	err := j.commit()
+	j.settle(0, errors.New("the broker has stopped"))
+	return errors.Join(err, j.db.Close())
+}
+
+func (j *Journal) run() {
+	defer close(j.stopped)
+	for {
+		var retry <-chan time.Time
+		wake, wasFailing := j.wake, j.Err() != nil
+		if wasFailing {
+			wake, retry = nil, time.After(retryPause)
+		}
+		select {
+		case <-j.stop:
+			return
+		case <-wake:
+		case <-retry:
+		}
+		switch err := j.commit(); {
+		case err != nil && !wasFailing:
+			j.log.Error("cannot write to disk; refusing whatever must be stored", "file", j.db.Path(), "error", err)
+		case err == nil && wasFailing:
+			j.log.Info("writing to disk works again", "file", j.db.Path())
+		}
+	}
+}
+
+func (j *Journal) commit() error {
+	j.together.Lock()
+	j.mu.Lock()
+	group, ticket := j.pending, j.open
+	j.pending, j.open = map[string][]byte{}, ticket+1
+	j.mu.Unlock()
+	j.together.Unlock()
+
+	var err error
+	if len(group) > 0 {
+		err = j.db.Update(func(tx *bolt.Tx) error { return apply(tx, group) })
+	}
+	if err != nil {
+		j.mu.Lock()
+		maps.Copy(group, j.pending)
+		j.pending = group
+		j.mu.Unlock()
+	}
+	j.settle(ticket, err)
+	return err
+}
+
+// settle records how the attempt at ticket ended, and tells those who wait.
+func (j *Journal) settle(ticket Ticket, err error) {
+	var due []waiter
+	j.mu.Lock()
+	if err != nil {
+		j.failure.Store(&err)
+	} else {
+		j.durable.Store(uint64(ticket))
+		j.failure.Store(nil)
+	}
+	j.waiters = slices.DeleteFunc(j.waiters, func(w waiter) bool {
+		if err == nil && w.ticket > ticket {
+			return false
+		}
+		due = append(due, w)
+		return true
+	})
+	j.mu.Unlock()
+	if len(due) > 0 {
+		go func() {
+			for _, w := range due {
+				w.done(err)
+			}
+		}()
+	}
+}
+
+// apply writes in key order, which is what a B+tree does fastest.
+func apply(tx *bolt.Tx, group map[string][]byte) (err error) {
+	var (
+		bucket *bolt.Bucket
+		table  byte
+	)
+	for _, name := range slices.Sorted(maps.Keys(group)) {
+		if bucket == nil || name[0] != table {
+			if bucket, err = tx.CreateBucketIfNotExists([]byte(name[:1])); err != nil {
+				return err
+			}
+			table, bucket.FillPercent = name[0], 0.9
+		}
+		if value := group[name]; value != nil {
+			err = bucket.Put([]byte(name[1:]), value)
+		} else {
+			err = bucket.Delete([]byte(name[1:]))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

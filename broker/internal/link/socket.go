@@ -1,0 +1,109 @@
+package link
+
+import (
+	"io"
+	"net"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+)
+
+// lingerTime bounds each half of a close: sending what is left, and reading
+// what the client still sends so that the kernel does not reset the connection
+// and discard our last words.
+const lingerTime = time.Second
+
+// socket is a TCP connection whose Write never blocks: what the kernel does
+// not take at once is spilled to memory and sent by a goroutine. TLS and
+// WebSocket sit on top of it and so never block either.
+type socket struct {
+	*net.TCPConn
+	raw     syscall.RawConn
+	release func() // frees the listener's slot, once
+
+	// blocked is set while there is a spill, and for good after a write error.
+	blocked atomic.Bool
+
+	mu       sync.Mutex // guards the fields below
+	spill    []byte
+	draining chan struct{} // closed when the spill has gone; nil if there is none
+	broken   bool
+	onReady  func()
+	attempt  writeAttempt
+}
+
+func newSocket(conn *net.TCPConn, release func()) (*socket, error) {
+	raw, err := conn.SyscallConn()
+	return &socket{TCPConn: conn, raw: raw, release: sync.OnceFunc(release)}, err
+}
+
+// Write reports no errors: the reader meets the same one, once it has read
+// all that the client sent before it.
+func (s *socket) Write(p []byte) (int, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	rest := p
+	if s.draining == nil && !s.broken {
+		n, err := s.attempt.write(s.raw, p)
+		rest, s.broken = p[n:], err != nil
+	}
+	if len(rest) == 0 {
+		return len(p), nil
+	}
+	s.blocked.Store(true)
+	if !s.broken {
+		if s.spill = append(s.spill, rest...); s.draining == nil {
+			s.draining = make(chan struct{})
+			go s.drain()
+		}
+	}
+	return len(p), nil
+}
+
+func (s *socket) drain() {
+	s.mu.Lock()
+	for len(s.spill) > 0 && !s.broken {
+		pending := s.spill
+		s.spill = nil
+		s.mu.Unlock()
+		_, err := s.TCPConn.Write(pending)
+		s.mu.Lock()
+		s.broken = err != nil
+	}
+	close(s.draining)
+	s.spill, s.draining = nil, nil
+	s.blocked.Store(s.broken)
+	onReady := s.onReady
+	s.mu.Unlock()
+	if onReady != nil {
+		onReady()
+	}
+}
+
+// The layers above set write deadlines around writes that, here, do not wait.
+// Left in place, one would fail the spill.
+
+func (s *socket) SetWriteDeadline(time.Time) error { return nil }
+func (s *socket) SetDeadline(t time.Time) error    { return s.SetReadDeadline(t) }
+
+func (s *socket) Close() error {
+	s.release()
+	return s.TCPConn.Close()
+}
+
+// linger closes the socket in good order. Nobody else may be reading.
+func (s *socket) linger() {
+	s.mu.Lock()
+	draining := s.draining
+	s.mu.Unlock()
+	// Errors mean that the connection is gone, which is the aim.
+	if draining != nil {
+		_ = s.TCPConn.SetWriteDeadline(time.Now().Add(lingerTime))
+		<-draining
+	}
+	_ = s.CloseWrite()
+	_ = s.SetReadDeadline(time.Now().Add(lingerTime))
+	_, _ = io.Copy(io.Discard, s.TCPConn)
+	_ = s.Close()
+}
