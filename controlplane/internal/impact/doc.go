@@ -1,0 +1,2 @@
+// Package impact works out which subscriptions gain or lose topics between two snapshots.
+package impact

@@ -1,0 +1,218 @@
+package ledger
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"time"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+const (
+	mostInGroup = 256
+	bulkTimeout = 5 * time.Minute
+)
+
+// Request asks for one revision.
+type Request struct {
+	Origin store.Origin
+	// Plan checks the request against the state that it would follow, and
+	// returns its records, or none if there is nothing to do. It runs under the
+	// write lock, perhaps more than once, so it must be quick and change nothing.
+	Plan func(*State) ([]store.Record, error)
+}
+
+// Outcome is the states on either side of a request: the same if it changed nothing.
+type Outcome struct{ Before, After *State }
+
+type job struct {
+	Request
+	outcome Outcome
+	err     error
+	done    chan struct{}
+}
+
+// Commit returns once the request is stored and in force.
+func (l *Ledger) Commit(ctx context.Context, r Request) (Outcome, error) {
+	j := &job{Request: r, done: make(chan struct{})}
+	started := time.Now()
+	select {
+	case l.queue <- j:
+	case <-l.stopped:
+		return Outcome{}, policies.Refuse(policies.Unavailable, "the server is stopping; nothing was changed")
+	case <-ctx.Done():
+		return Outcome{}, policies.Refuse(policies.Unavailable, "the request ended before its turn; nothing was changed")
+	}
+	<-j.done
+	l.metrics.count(j, time.Since(started))
+	return j.outcome, j.err
+}
+
+// Preview returns what Commit would, and changes nothing.
+func (l *Ledger) Preview(r Request) (Outcome, error) {
+	j := &job{Request: r}
+	l.plan([]*job{j})
+	return j.outcome, j.err
+}
+
+// gather adds the requests that are waiting, so that they share one write to disk.
+func (l *Ledger) gather(first *job) []*job {
+	group := []*job{first}
+	for len(group) < mostInGroup {
+		select {
+		case j := <-l.queue:
+			group = append(group, j)
+		default:
+			return group
+		}
+	}
+	return group
+}
+
+func (l *Ledger) commit(ctx context.Context, group []*job) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	err := l.attempt(ctx, group)
+	for tries := 0; errors.Is(err, store.ErrMoved) && tries < 16; tries++ {
+		err = l.attempt(ctx, group)
+	}
+	if err != nil {
+		l.observe(err)
+	}
+	for _, j := range group {
+		// Even a refusal or a no-op may rest on a change of the group that failed.
+		if err != nil {
+			j.err = unavailable(err)
+		}
+		close(j.done)
+	}
+}
+
+func (l *Ledger) attempt(ctx context.Context, group []*job) error {
+	if l.unsure {
+		if err := l.catchUp(ctx); err != nil {
+			return err
+		}
+	}
+	from := l.State().Head
+	next, entries := l.plan(group)
+	if len(entries) == 0 {
+		return nil
+	}
+	limited, cancel := context.WithTimeout(ctx, timeToWrite(entries))
+	defer cancel()
+	switch err := l.store.Append(limited, from, entries, next.Snapshot); {
+	case errors.Is(err, store.ErrOutcomeUnknown):
+		return l.settle(ctx, next.Head, err)
+	case err != nil:
+		l.unsure = errors.Is(err, store.ErrMoved)
+		return err
+	}
+	l.observe(nil)
+	if err := l.publish(next, entries); err != nil {
+		return errors.Join(store.ErrOutcomeUnknown, err)
+	}
+	return nil
+}
+
+// settle finds out whether the commit that would have led to head went through.
+func (l *Ledger) settle(ctx context.Context, head store.Head, unknown error) error {
+	l.unsure = true
+	if l.catchUp(ctx) != nil {
+		return unknown
+	}
+	switch now := l.State().Head; {
+	case now.Hash == head.Hash:
+		return nil
+	case now.Revision < head.Revision:
+		return errors.New(unknown.Error()) // the same cause, but known not to be stored
+	}
+	return unknown
+}
+
+// plan gives each job its outcome or error, and returns the entries of all and where they lead.
+func (l *Ledger) plan(group []*job) (*State, []store.Entry) {
+	state := l.State()
+	var all []store.Entry
+	for _, j := range group {
+		j.outcome.Before = state
+		j.err = contain(func() error {
+			records, err := j.Plan(state)
+			if err != nil || len(records) == 0 {
+				return err
+			}
+			l.completePrincipals(state, all, records)
+			origin := store.Origin{Author: storable(j.Origin.Author), Client: storable(j.Origin.Client), Via: j.Origin.Via}
+			entries, err := state.Head.Next(origin, records, time.Now())
+			if err != nil {
+				return err
+			}
+			if state = state.after(entries); all == nil {
+				all = entries
+			} else {
+				all = append(all, entries...)
+			}
+			return nil
+		})
+		j.outcome.After = state
+	}
+	return state, all
+}
+
+// completePrincipals carries over what a change to a principal leaves as it is.
+// pending are the entries that are planned and not yet committed.
+func (l *Ledger) completePrincipals(state *State, pending []store.Entry, records []store.Record) {
+	for i := range records {
+		r := &records[i]
+		if r.Kind != policies.PutPrincipal {
+			continue
+		}
+		old, exists := state.Principal(r.Principal)
+		if r.Since = old.Since; !exists {
+			r.Since = state.Revision() + 1
+		}
+		if r.NewPassword {
+			continue
+		}
+		if r.Secret = ""; exists {
+			r.Secret = l.latestSecret(r.Principal, pending)
+		}
+	}
+}
+
+func (l *Ledger) latestSecret(principal string, pending []store.Entry) string {
+	for i := len(pending) - 1; i >= 0; i-- {
+		if r := &pending[i].Record; r.Kind == policies.PutPrincipal && r.Principal == principal {
+			return r.Secret
+		}
+	}
+	account, _ := l.Account(principal)
+	return account.Hash
+}
+
+func timeToWrite(entries []store.Entry) time.Duration {
+	total := store.Timeout
+	for i := range entries {
+		if kind := entries[i].Record.Kind; kind == policies.Clear || kind == policies.Mark {
+			return bulkTimeout
+		}
+		total += time.Millisecond + time.Duration(len(entries[i].Body))*time.Microsecond
+	}
+	return total
+}
+
+func storable(s string) string {
+	return strings.ToValidUTF8(strings.ReplaceAll(s, "\x00", "\uFFFD"), "\uFFFD")
+}
+
+func unavailable(err error) error {
+	switch {
+	case errors.Is(err, store.ErrOutcomeUnknown):
+		return policies.Refuse(policies.Unavailable, "the database did not confirm the change, which may yet come into force; send it again")
+	case errors.Is(err, store.ErrInUse):
+		return policies.Refuse(policies.Unavailable, "the database is %v; nothing was changed", store.ErrInUse)
+	}
+	return policies.Refuse(policies.Unavailable, "the database is unavailable or full; nothing was changed, so try again later")
+}

@@ -1,0 +1,85 @@
+package rest
+
+import (
+	"encoding/json"
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/service"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// sendTime is how long a client gets to take an answer.
+const sendTime = 5 * time.Minute
+
+// problem is an error as RFC 9457 has it.
+type problem struct {
+	Type   string          `json:"type"`
+	Title  string          `json:"title"`
+	Status int             `json:"status"`
+	Detail string          `json:"detail"`
+	Field  string          `json:"field,omitempty" doc:"The field, query parameter or header at fault."`
+	Errors []service.Fault `json:"errors,omitempty"`
+}
+
+// statusError is a fault in the use of HTTP itself. It is safe to show.
+type statusError struct {
+	status  int
+	message string
+}
+
+func (e *statusError) Error() string { return e.message }
+
+var statusOf = map[policies.RefusalKind]int{
+	policies.Invalid: http.StatusBadRequest, policies.Unauthenticated: http.StatusUnauthorized,
+	policies.Forbidden: http.StatusForbidden, policies.NotFound: http.StatusNotFound, policies.Conflict: http.StatusConflict,
+	policies.OverLimit: http.StatusTooManyRequests, policies.Unavailable: http.StatusServiceUnavailable,
+}
+
+func problemOf(err error) problem {
+	if e, ok := errors.AsType[*statusError](err); ok {
+		return problem{Status: e.status, Detail: e.message}
+	}
+	refusal, ok := errors.AsType[*policies.Refusal](err)
+	if !ok {
+		return problem{Status: http.StatusInternalServerError, Detail: "something went wrong in the server; its log has the cause"}
+	}
+	p := problem{Status: statusOf[refusal.Kind], Detail: refusal.Message, Field: refusal.Field}
+	if refusal.Kind == policies.Conflict && p.Field == "If-Match" {
+		p.Status = http.StatusPreconditionFailed
+	}
+	if faults, ok := errors.AsType[*service.Faults](err); ok {
+		p.Errors = faults.List
+	} else if p.Field != "" {
+		p.Errors = []service.Fault{{Location: p.Field, Message: p.Detail, Field: p.Field}}
+	}
+	return p
+}
+
+func (s *server) fail(w http.ResponseWriter, r *http.Request, err error) {
+	p := problemOf(err)
+	p.Type, p.Title = "about:blank", http.StatusText(p.Status)
+	switch p.Status {
+	case http.StatusInternalServerError:
+		s.Log.Error("a request failed", "method", r.Method, "path", r.URL.Path, "error", err)
+	case http.StatusUnauthorized:
+		w.Header().Set("WWW-Authenticate", `Bearer realm="telos"`)
+		s.Log.Info("a request had no good token", "method", r.Method, "path", r.URL.Path, "from", r.RemoteAddr)
+	case http.StatusTooManyRequests, http.StatusServiceUnavailable:
+		w.Header().Set("Retry-After", "1")
+	}
+	w.Header().Del("ETag")
+	sendJSON(w, p.Status, "application/problem+json", p)
+}
+
+func sendJSON(w http.ResponseWriter, status int, contentType string, body any) {
+	begin(w, status, contentType)
+	_ = json.NewEncoder(w).Encode(body) // fails only if the client has gone
+}
+
+func begin(w http.ResponseWriter, status int, contentType string) {
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(sendTime)) // a call from within the process has none
+	w.Header().Set("Content-Type", contentType)
+	w.WriteHeader(status)
+}

@@ -1,0 +1,86 @@
+package service
+
+import (
+	"bufio"
+	"cmp"
+	"encoding/csv"
+	"encoding/json"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/identity"
+	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
+	"github.com/telos-mqtt/telos/internal/textfile"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// Export is reservations in the order of their filters. ImportReservations reads what it writes.
+type Export []policies.Reservation
+
+// ExportReservations returns the reservations inside a filter, or all that the caller may see.
+func (s *Service) ExportReservations(state *ledger.State, caller identity.Caller, within string) Export {
+	var export Export
+	q := FilterQuery{Within: within}
+	keep := q.keep(caller)
+	for r := range q.reservations(state) {
+		if keep(r.Filter) {
+			export = append(export, r)
+		}
+	}
+	slices.SortFunc(export, func(a, b policies.Reservation) int { return cmp.Compare(a.Filter, b.Filter) })
+	return export
+}
+
+// WriteJSON writes {"items": [...]}, one reservation a line.
+func (e Export) WriteJSON(w io.Writer) error {
+	out, before := bufio.NewWriter(w), "\n" // out keeps its first error for Flush
+	fmt.Fprint(out, `{"items":[`)
+	for i := range e {
+		line, err := json.Marshal(&e[i])
+		if err != nil {
+			return err
+		}
+		fmt.Fprintf(out, "%s%s", before, line)
+		before = ",\n"
+	}
+	fmt.Fprint(out, "\n]}\n")
+	return out.Flush()
+}
+
+// WriteCSV writes a header and one reservation a row, with no cell that a spreadsheet would run.
+func (e Export) WriteCSV(w io.Writer) error {
+	out := csv.NewWriter(w)
+	if err := out.Write(csvColumns); err != nil {
+		return err
+	}
+	for _, r := range e {
+		cells := []string{string(r.Filter), listCell(r.Allow), listCell(r.Prohibit), "", r.Note}
+		if !r.ExpiresAt.IsZero() {
+			cells[3] = r.ExpiresAt.Format(time.RFC3339Nano)
+		}
+		for i := range cells {
+			cells[i] = textfile.SafeCell(cells[i])
+		}
+		if err := out.Write(cells); err != nil {
+			return err
+		}
+	}
+	out.Flush()
+	return out.Error()
+}
+
+func listCell(purposes []policies.Purpose) string {
+	names := make([]string, len(purposes))
+	for i, p := range purposes {
+		names[i] = string(p)
+	}
+	cell := strings.Join(names, ",")
+	if strings.ContainsAny(cell, ";[") {
+		list, _ := json.Marshal(names) // strings always marshal
+		return string(list)
+	}
+	return cell
+}

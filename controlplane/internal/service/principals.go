@@ -1,0 +1,205 @@
+package service
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/identity"
+	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
+	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/internal/textfile"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+const (
+	mostNameBytes     = 256
+	mostPasswordBytes = 65535 // what MQTT can carry
+	mostRoles         = 256
+)
+
+// Named names a principal or a token in a path.
+type Named struct {
+	Name string `json:"-" path:"name"`
+}
+
+// NewPrincipal is an account for MQTT clients.
+type NewPrincipal struct {
+	Named
+	Password *string  `json:"password,omitempty" doc:"Left out, the password stays; empty, there is none."`
+	Roles    []string `json:"roles,omitempty" doc:"All of its roles."`
+}
+
+func checkName(field, name string) error {
+	if name == "" || len(name) > mostNameBytes || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
+		return invalid(field, "a name must be 1 to %d bytes of UTF-8 without control characters", mostNameBytes)
+	}
+	return nil
+}
+
+func checkRoles(roles []string) error {
+	if len(roles) > mostRoles {
+		return invalid("roles", "%d roles are listed; the limit is %d", len(roles), mostRoles)
+	}
+	for _, role := range roles {
+		if err := checkName("roles", role); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// principalVersion cannot see a change that shares its commit, so it counts the whole commit as one.
+func (s *Service) principalVersion(name string) func(*ledger.State) uint64 {
+	return func(state *ledger.State) uint64 {
+		if _, ok := state.Principal(name); !ok {
+			return 0
+		}
+		if state.PrincipalsRevision > s.Ledger.State().Revision() {
+			return state.PrincipalsRevision
+		}
+		account, _ := s.Ledger.Account(name)
+		return account.Revision
+	}
+}
+
+// PutPrincipal makes or replaces a principal.
+func (s *Service) PutPrincipal(ctx context.Context, w Write, in NewPrincipal) (result Result, err error) {
+	if err := cmp.Or(checkName("name", in.Name), checkRoles(in.Roles)); err != nil {
+		return result, err
+	}
+	record := store.Record{Change: policies.Change{Kind: policies.PutPrincipal, Principal: in.Name, Roles: in.Roles}, NewPassword: in.Password != nil}
+	switch {
+	case in.Password == nil || *in.Password == "":
+	case len(*in.Password) > mostPasswordBytes:
+		return result, invalid("password", "a password is at most %d bytes", mostPasswordBytes)
+	default:
+		if record.Secret, err = s.Logins.Hash(ctx, *in.Password); err != nil {
+			return result, err
+		}
+	}
+	old, _ := s.Ledger.State().Principal(in.Name)
+	result, err = s.write(ctx, w, proposal{records: []store.Record{record}, version: s.principalVersion(in.Name)})
+	if in.Roles == nil && len(old.Roles) > 0 {
+		result.warn("roles was left out, so the principal no longer has %s", strings.Join(old.Roles, ", "))
+	}
+	if strings.ContainsAny(in.Name, "/+#") {
+		result.warn("the name holds /, + or #, so grants with {username} give it nothing")
+	}
+	return result, err
+}
+
+func noPrincipal(name string) error {
+	return policies.Refuse(policies.NotFound, "there is no principal %.120q", name).At("name")
+}
+
+// DeletePrincipal removes a principal, and its presubscriptions lest a namesake inherit them.
+func (s *Service) DeletePrincipal(ctx context.Context, w Write, in Named) (Result, error) {
+	c := policies.Change{Kind: policies.DeletePrincipal, Principal: in.Name}
+	return s.write(ctx, w, proposal{records: one(c), version: s.principalVersion(in.Name), finish: func(state *ledger.State) ([]store.Record, error) {
+		if _, ok := state.Principal(in.Name); !ok {
+			return nil, noPrincipal(in.Name)
+		}
+		records := one(c)
+		for p := range state.Presubscriptions() {
+			if p.Principal == in.Name {
+				records = append(records, one(policies.Change{Kind: policies.Unpresubscribe, Client: p.Client, Filter: p.Filter})...)
+			}
+		}
+		return records, nil
+	}})
+}
+
+// PrincipalView is a principal without its secret.
+type PrincipalView struct {
+	policies.Principal
+	HasPassword bool   `json:"has_password"`
+	Revision    uint64 `json:"revision"`
+}
+
+func (s *Service) viewOf(p policies.Principal) PrincipalView {
+	account, _ := s.Ledger.Account(p.Name)
+	return PrincipalView{p, account.Hash != "", account.Revision}
+}
+
+// Principal returns one principal.
+func (s *Service) Principal(state *ledger.State, in Named) (PrincipalView, error) {
+	p, ok := state.Principal(in.Name)
+	if !ok {
+		return PrincipalView{}, noPrincipal(in.Name)
+	}
+	return s.viewOf(p), nil
+}
+
+// Principals lists principals by name.
+func (s *Service) Principals(state *ledger.State, p Paging) (Page[PrincipalView], error) {
+	page, err := pageOf(p, state.Principals(), func(p policies.Principal) string { return p.Name }, nil)
+	return mapPage(page, s.viewOf), err
+}
+
+// PasswordFile is a file that mosquitto_passwd wrote.
+type PasswordFile struct {
+	Roles []string `json:"-" query:"roles" doc:"The roles of all in the file. Left out, existing principals keep theirs."`
+	File  []byte   `json:"-" body:"text/plain"`
+}
+
+// ImportPasswords makes a principal of each line, or changes its password: all of them or none.
+func (s *Service) ImportPasswords(ctx context.Context, w Write, in PasswordFile) (Result, error) {
+	if err := checkRoles(in.Roles); err != nil {
+		return Result{}, err
+	}
+	records, err := readPasswords(in.File, in.Roles)
+	if err != nil {
+		return Result{}, err
+	}
+	result, err := s.write(ctx, w, proposal{records: records, version: (*ledger.State).Revision, finish: func(state *ledger.State) ([]store.Record, error) {
+		final := slices.Clone(records)
+		for i := 0; i < len(final) && in.Roles == nil; i++ {
+			old, _ := state.Principal(final[i].Principal)
+			final[i].Roles = old.Roles
+		}
+		return final, nil
+	}})
+	if in.Roles == nil {
+		result.warn("no roles were given, so new principals can log in and do nothing else")
+	}
+	result.Imported = new(len(records))
+	return result, err
+}
+
+func readPasswords(file []byte, roles []string) (records []store.Record, err error) {
+	text, err := textfile.Decode(file)
+	if err != nil {
+		return nil, policies.Refuse(policies.Invalid, "the password file: %v", err)
+	}
+	faults, lines := rowFaults{unit: "line"}, map[string]int{}
+	for i, line := range strings.Split(text, "\n") {
+		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
+			continue
+		}
+		name, hash, found := strings.Cut(line, ":")
+		name, hash = strings.TrimSpace(name), strings.TrimSpace(hash)
+		switch err = identity.CheckHash(hash); {
+		case !found:
+			err = invalid("", "a line must read name:hash, as mosquitto_passwd writes it")
+		case err != nil:
+			err = invalid("password", "%v", err)
+		case lines[name] != 0:
+			err = invalid("name", "%.120q is on line %d already", name, lines[name])
+		default:
+			err = checkName("name", name)
+		}
+		if lines[name] = i + 1; !faults.add(i+1, err) {
+			break
+		}
+		c := policies.Change{Kind: policies.PutPrincipal, Principal: name, Roles: roles}
+		records = append(records, store.Record{Change: c, NewPassword: true, Secret: hash})
+	}
+	if len(records) == 0 {
+		return nil, policies.Refuse(policies.Invalid, "the password file names nobody")
+	}
+	return records, faults.err()
+}

@@ -1,0 +1,208 @@
+package service
+
+import (
+	"cmp"
+	"context"
+	"iter"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/identity"
+	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
+	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// NewReservation is a reservation as a user gives it.
+type NewReservation struct {
+	Filter    string     `json:"filter"`
+	Allow     []string   `json:"allow,omitempty"`
+	Prohibit  []string   `json:"prohibit,omitempty"`
+	ExpiresAt *time.Time `json:"expires_at,omitempty" doc:"From then on it allows nothing and still prohibits."`
+	Note      string     `json:"note,omitempty"`
+}
+
+func (r NewReservation) change() (policies.Change, error) {
+	filter, badFilter := parseFilter("filter", r.Filter)
+	allow, badAllow := parsePurposes("allow", r.Allow)
+	prohibit, badProhibit := parsePurposes("prohibit", r.Prohibit)
+	expires, badExpiry := parseExpiry(r.ExpiresAt)
+	c := policies.Change{Kind: policies.Reserve, Filter: filter, Allow: allow, Prohibit: prohibit, ExpiresAt: expires, Note: r.Note}
+	return c, cmp.Or(badFilter, badAllow, badProhibit, badExpiry)
+}
+
+func parseExpiry(at *time.Time) (time.Time, error) {
+	if at == nil {
+		return time.Time{}, nil
+	}
+	utc := at.UTC().Truncate(time.Microsecond)
+	if utc.Year() < 1970 || utc.Year() > 9999 {
+		return utc, invalid("expires_at", "expires_at must be in the years 1970 to 9999; leave it out for no expiry")
+	}
+	return utc, nil
+}
+
+// Reserve makes a reservation, in place of the one on the same filter.
+func (s *Service) Reserve(ctx context.Context, w Write, r NewReservation) (Result, error) {
+	c, err := r.change()
+	if err != nil {
+		return Result{}, err
+	}
+	result, err := s.write(ctx, w, proposal{records: one(c), version: reservationVersion(c.Filter)})
+	result.warnOfEscapes(c.Filter)
+	return result, err
+}
+
+func (r *Result) warnOfEscapes(filter policies.Filter) {
+	if meant := policies.Unescape(string(filter), "HASH", "PLUS"); meant != string(filter) {
+		r.warn("in a body HASH and PLUS are plain names; for wildcards write %.120q", meant)
+	}
+}
+
+func reservationVersion(filter policies.Filter) func(*ledger.State) uint64 {
+	return func(state *ledger.State) uint64 {
+		r, _ := state.Reservation(filter)
+		return r.Revision
+	}
+}
+
+// ByFilter names what is on one filter.
+type ByFilter struct {
+	Filter string `json:"filter,omitempty" query:"filter,filter"`
+}
+
+// Unreserve removes the reservation on a filter.
+func (s *Service) Unreserve(ctx context.Context, w Write, by ByFilter) (Result, error) {
+	filter, err := parseFilter("filter", by.Filter)
+	if err != nil {
+		return Result{}, err
+	}
+	return s.remove(ctx, w, policies.Change{Kind: policies.Unreserve, Filter: filter}, reservationVersion(filter), nothingOn("reservation", filter))
+}
+
+// remove makes a change that needs its object to exist.
+func (s *Service) remove(ctx context.Context, w Write, c policies.Change, version func(*ledger.State) uint64, missing error) (Result, error) {
+	return s.write(ctx, w, proposal{records: one(c), version: version, finish: func(state *ledger.State) ([]store.Record, error) {
+		if version(state) == 0 {
+			return nil, missing
+		}
+		return one(c), nil
+	}})
+}
+
+func nothingOn(what string, filter policies.Filter) error {
+	hint := ""
+	if strings.HasSuffix(string(filter), "/") {
+		hint = "; a # ends a URL, so write HASH or %23"
+	}
+	return policies.Refuse(policies.NotFound, "there is no %s on %.120q%s", what, filter, hint).At("filter")
+}
+
+// FilterQuery narrows a list of reservations or withdrawals.
+type FilterQuery struct {
+	Filter   string `json:"-" query:"filter,filter" doc:"Only the one on exactly this filter."`
+	Within   string `json:"-" query:"within,filter" doc:"Only those wholly inside this filter."`
+	Overlaps string `json:"-" query:"overlaps,filter" doc:"Only those that share a topic with this topic or filter."`
+	Paging
+}
+
+// keep returns a test of whether a filter is asked for, and the caller's to see.
+func (q FilterQuery) keep(caller identity.Caller) func(policies.Filter) bool {
+	return func(filter policies.Filter) bool {
+		overlaps := q.Overlaps == ""
+		if !overlaps {
+			_, overlaps = filter.Intersect(policies.Filter(q.Overlaps))
+		}
+		return overlaps && caller.Covers(filter) && (q.Within == "" || policies.Filter(q.Within).Covers(filter))
+	}
+}
+
+func (q FilterQuery) reservations(state *ledger.State) iter.Seq[policies.Reservation] {
+	if q.Filter != "" {
+		return only(state.Reservation(policies.Filter(q.Filter)))
+	}
+	if region := cmp.Or(q.Within, q.Overlaps); region != "" {
+		return state.Overlapping(policies.Filter(region))
+	}
+	return state.Reservations()
+}
+
+// Reservations lists reservations by filter.
+func (s *Service) Reservations(state *ledger.State, caller identity.Caller, q FilterQuery) (Page[policies.Reservation], error) {
+	keep := q.keep(caller)
+	return pageOf(q.Paging, q.reservations(state),
+		func(r policies.Reservation) string { return string(r.Filter) }, func(r policies.Reservation) bool { return keep(r.Filter) })
+}
+
+// NewWithdrawal withdraws consent to purposes.
+type NewWithdrawal struct {
+	Filter   string   `json:"filter"`
+	Purposes []string `json:"purposes" doc:"\"*\" withdraws all."`
+}
+
+// Withdraw adds to what is withdrawn on a filter.
+func (s *Service) Withdraw(ctx context.Context, w Write, in NewWithdrawal) (Result, error) {
+	filter, badFilter := parseFilter("filter", in.Filter)
+	purposes, badPurposes := parsePurposes("purposes", in.Purposes)
+	if err := cmp.Or(badFilter, badPurposes); err != nil {
+		return Result{}, err
+	}
+	c := policies.Change{Kind: policies.Withdraw, Filter: filter, Purposes: purposes}
+	// A first withdrawal on a filter is checked against the reservation there.
+	version := func(state *ledger.State) uint64 {
+		return cmp.Or(withdrawalVersion(filter)(state), reservationVersion(filter)(state))
+	}
+	result, err := s.write(ctx, w, proposal{records: one(c), version: version})
+	result.warnOfEscapes(filter)
+	return result, err
+}
+
+func withdrawalVersion(filter policies.Filter) func(*ledger.State) uint64 {
+	return func(state *ledger.State) uint64 {
+		w, _ := state.Withdrawal(filter)
+		return w.Revision
+	}
+}
+
+// Lifting names withdrawn purposes.
+type Lifting struct {
+	ByFilter
+	Purposes []string `json:"purposes,omitempty" query:"purposes" doc:"All of them, if left out."`
+}
+
+// Lift ends a withdrawal, or part of it.
+func (s *Service) Lift(ctx context.Context, w Write, in Lifting) (Result, error) {
+	filter, badFilter := parseFilter("filter", in.Filter)
+	purposes, badPurposes := parsePurposes("purposes", in.Purposes)
+	if err := cmp.Or(badFilter, badPurposes); err != nil {
+		return Result{}, err
+	}
+	if in.Purposes != nil && len(purposes) == 0 {
+		return Result{}, invalid("purposes", "purposes is empty; leave it out to lift the whole withdrawal")
+	}
+	records := one(policies.Change{Kind: policies.Lift, Filter: filter, Purposes: purposes})
+	finish := func(state *ledger.State) ([]store.Record, error) {
+		withdrawal, ok := state.Withdrawal(filter)
+		if !ok {
+			return nil, nothingOn("withdrawal", filter)
+		}
+		for _, p := range purposes {
+			if !slices.Contains(withdrawal.Purposes, p) {
+				return nil, policies.Refuse(policies.NotFound, "the withdrawal on %.120q does not list %q", filter, p).At("purposes")
+			}
+		}
+		return records, nil
+	}
+	return s.write(ctx, w, proposal{records: records, version: withdrawalVersion(filter), finish: finish})
+}
+
+// Withdrawals lists withdrawals by filter.
+func (s *Service) Withdrawals(state *ledger.State, caller identity.Caller, q FilterQuery) (Page[policies.Withdrawal], error) {
+	all, keep := state.Withdrawals(), q.keep(caller)
+	if q.Filter != "" {
+		all = only(state.Withdrawal(policies.Filter(q.Filter)))
+	}
+	return pageOf(q.Paging, all,
+		func(w policies.Withdrawal) string { return string(w.Filter) }, func(w policies.Withdrawal) bool { return keep(w.Filter) })
+}

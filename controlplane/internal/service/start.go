@@ -1,0 +1,94 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"strings"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
+	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/policies"
+	"github.com/telos-mqtt/telos/policies/regopolicy"
+	"github.com/telos-mqtt/telos/policies/starter"
+)
+
+// Start records, in one revision, how the operator's policy folder and settings
+// differ from what is stored. It comes before any other use of s.
+func (s *Service) Start(ctx context.Context, policyDir string, settings map[string]string) error {
+	state := s.Ledger.State()
+	changed, err := s.pinSettings(state, settings)
+	if err != nil {
+		return err
+	}
+	records, err := s.policyAtStart(ctx, state, policyDir)
+	if err != nil {
+		return fmt.Errorf("the policy in %s: %w", policyDir, err)
+	}
+	records = append(records, settingRecords(changed)...)
+	_, err = s.Ledger.Commit(ctx, ledger.Request{
+		Origin: store.Origin{Author: "operator", Via: store.ViaStartup},
+		Plan:   func(*ledger.State) ([]store.Record, error) { return records, nil },
+	})
+	return err
+}
+
+// pinSettings returns the settings that must change: those given, and those that a flag set and that flag is gone.
+func (s *Service) pinSettings(state *ledger.State, given map[string]string) (changed map[string]string, err error) {
+	s.pinned, changed = map[string]string{}, map[string]string{}
+	for key, value := range given {
+		key = strings.ReplaceAll(key, "-", "_")
+		settings, err := policies.DefaultSettings().With(key, value)
+		if err != nil {
+			return nil, err
+		}
+		s.pinned[key] = settingValues(settings)[key]
+	}
+	defaults := settingValues(policies.DefaultSettings())
+	for key, stored := range settingValues(state.Settings()) {
+		wanted, pinned := s.pinned[key]
+		if !pinned {
+			wanted = defaults[key]
+		}
+		if wanted != stored && (pinned || state.SetVia[key] == store.ViaStartup) {
+			changed[key] = wanted
+			if state.Revision() > 0 {
+				s.Log.Warn("a setting differs from the last run", "setting", key, "was", stored, "now", wanted)
+			}
+		}
+	}
+	return changed, nil
+}
+
+func (s *Service) policyAtStart(ctx context.Context, state *ledger.State, dir string) (records []store.Record, err error) {
+	modules := state.Rules.Modules
+	switch {
+	case dir != "":
+		if _, err := os.ReadDir(dir); err != nil {
+			return nil, err
+		}
+		if modules, err = regopolicy.ReadFS(os.DirFS(dir)); err != nil {
+			return nil, err
+		}
+		if len(modules) == 0 {
+			return nil, errors.New("there is no .rego file")
+		}
+	case state.Rules.Revision == 0:
+		modules = starter.Modules()
+	}
+	if maps.Equal(modules, state.Rules.Modules) {
+		return nil, nil
+	}
+	program, err := regopolicy.Compile(ctx, modules)
+	if err != nil {
+		return nil, err
+	}
+	result := Result{after: state}
+	result.addViolations(ctx, program)
+	for _, warning := range append(result.Warnings, program.Warnings()...) {
+		s.Log.Warn("the policy has a warning", "warning", warning)
+	}
+	return []store.Record{policyRecord(program, modules)}, nil
+}

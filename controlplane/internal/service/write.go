@@ -1,0 +1,229 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/identity"
+	"github.com/telos-mqtt/telos/controlplane/internal/impact"
+	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
+	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+const (
+	mostWarnings = 100
+	// reportTime bounds each report on a write: its warnings, its impact, and the reservations it breaks.
+	reportTime = 10 * time.Second
+)
+
+// Write says who asks for a change over REST, and on what terms.
+type Write struct {
+	Caller  identity.Caller
+	IfMatch *Precondition // nil if there is none
+	DryRun  bool
+}
+
+// Precondition asks that what is written has not changed since one of Revisions or, with Any, that it exists.
+type Precondition struct {
+	Any       bool
+	Revisions []uint64
+}
+
+// Result is the answer to a Write.
+type Result struct {
+	policies.Receipt
+	DryRun     bool            `json:"dry_run,omitempty"`
+	Impact     []impact.Impact `json:"impact,omitzero" required:"false" doc:"On a dry run: the subscriptions that would gain or lose topics."`
+	Violations []Violation     `json:"violations,omitempty" doc:"On a policy: the reservations that its refuse rules object to."`
+	Imported   *int            `json:"imported,omitempty" doc:"On an import: how many rows were taken."`
+	Token      string          `json:"token,omitempty" doc:"A new token. It is not shown again."`
+
+	after *ledger.State
+}
+
+func (r *Result) warn(format string, args ...any) {
+	r.Warnings = append(r.Warnings, fmt.Sprintf(format, args...))
+}
+
+// proposal is one revision that somebody asks for.
+type proposal struct {
+	records []store.Record
+	rows    []int // where each record stands in the file it came from, if any
+	// authorize refuses what the sender may not do.
+	authorize func(*ledger.State, policies.Change) error
+	// version gives the revision that last changed what is written, or 0 if it does not exist.
+	version func(*ledger.State) uint64
+	// finish, if set, has the last word on the records, under the write lock.
+	finish func(*ledger.State) ([]store.Record, error)
+}
+
+func one(c policies.Change) []store.Record { return []store.Record{{Change: c}} }
+
+// each runs check on every record, and names the rows that fail it.
+func (p *proposal) each(check func(policies.Change) error) error {
+	faults := rowFaults{unit: "row"}
+	for i := range p.records {
+		err := check(p.records[i].Change)
+		if p.rows == nil && err != nil {
+			return err
+		}
+		if p.rows != nil && !faults.add(p.rows[i], err) {
+			break
+		}
+	}
+	return faults.err()
+}
+
+var errPolicyChanged = errors.New("the policy changed")
+
+// propose is the way of every change: rights, limits and refuse rules, then the ledger.
+// principal is who the refuse rules are told is asking.
+func (s *Service) propose(ctx context.Context, origin store.Origin, principal string, p proposal, dryRun bool) (ledger.Outcome, error) {
+	check := func(state *ledger.State, c policies.Change) error {
+		if err := p.authorize(state, c); err != nil {
+			return err
+		}
+		return state.Check(c, s.Limits)
+	}
+	reserves := slices.ContainsFunc(p.records, func(r store.Record) bool { return r.Kind == policies.Reserve })
+	for {
+		// Users' Rego runs outside the write lock, so that it can never hold up a withdrawal.
+		seen := s.Ledger.State()
+		err := p.each(func(c policies.Change) error {
+			if err := check(seen, c); err != nil {
+				return err
+			}
+			return s.runRefuseRules(ctx, seen.Rules, c, principal)
+		})
+		if err != nil {
+			return ledger.Outcome{}, err
+		}
+		request := ledger.Request{Origin: origin, Plan: func(state *ledger.State) ([]store.Record, error) {
+			if reserves && state.Rules.Revision != seen.Rules.Revision {
+				return nil, errPolicyChanged
+			}
+			if err := p.each(func(c policies.Change) error { return check(state, c) }); err != nil {
+				return nil, err
+			}
+			if p.finish != nil {
+				return p.finish(state)
+			}
+			return p.records, nil
+		}}
+		var outcome ledger.Outcome
+		if dryRun {
+			outcome, err = s.Ledger.Preview(request)
+		} else {
+			outcome, err = s.Ledger.Commit(ctx, request)
+		}
+		if !errors.Is(err, errPolicyChanged) {
+			return outcome, err
+		}
+	}
+}
+
+func (s *Service) runRefuseRules(ctx context.Context, rules *ledger.Rules, c policies.Change, principal string) error {
+	if c.Kind != policies.Reserve {
+		return nil
+	}
+	program, err := rules.Program(ctx)
+	if err != nil {
+		s.Log.Error("the stored policy does not compile", "revision", rules.Revision, "error", err)
+		return policies.Refuse(policies.Unavailable, "the policy in force cannot be compiled, so its refuse rules cannot run; upload it again")
+	}
+	r := policies.Reservation{Filter: c.Filter, Terms: policies.Terms{Allow: c.Allow, Prohibit: c.Prohibit}, ExpiresAt: c.ExpiresAt, Note: c.Note}
+	messages, err := program.Refuse(ctx, r, principal)
+	if err == nil && len(messages) > 0 {
+		return policies.Refuse(policies.Forbidden, "the policy refuses this reservation: %s", strings.Join(messages, "; "))
+	}
+	return err
+}
+
+// write carries out a proposal that came over REST.
+func (s *Service) write(ctx context.Context, w Write, p proposal) (Result, error) {
+	p.authorize = func(_ *ledger.State, c policies.Change) error {
+		if !w.Caller.Covers(c.Filter) {
+			return policies.Refuse(policies.Forbidden, "this token's filters do not cover all of %.120q", c.Filter).At("filter")
+		}
+		return nil
+	}
+	finish := p.finish
+	p.finish = func(state *ledger.State) ([]store.Record, error) {
+		if err := w.Caller.CheckIn(state); err != nil {
+			return nil, err
+		}
+		if err := w.IfMatch.check(state, p.version(state)); err != nil {
+			return nil, err
+		}
+		if finish != nil {
+			return finish(state)
+		}
+		return p.records, nil
+	}
+	outcome, err := s.propose(ctx, store.Origin{Author: w.Caller.Name, Via: store.ViaREST}, w.Caller.Name, p, w.DryRun)
+	if err != nil {
+		return Result{}, err
+	}
+	result := Result{Receipt: receipt(outcome, p.records), after: outcome.After}
+	if w.DryRun {
+		result.Revision, result.DryRun = outcome.Before.Revision(), true
+		s.addImpact(ctx, &result, outcome, p.records)
+	}
+	return result, nil
+}
+
+// check holds for what does not exist only at the latest revision, since it may have been removed after any other.
+func (p *Precondition) check(state *ledger.State, version uint64) error {
+	latest := state.Revision()
+	switch {
+	case p == nil, p.Any && version != 0, slices.Contains(p.Revisions, latest):
+		return nil
+	case version == 0:
+		return policies.Refuse(policies.Conflict, "If-Match does not hold: this does not exist, and the latest revision is %d", latest).At("If-Match")
+	case slices.ContainsFunc(p.Revisions, func(seen uint64) bool { return version <= seen && seen <= latest }):
+		return nil
+	}
+	return policies.Refuse(policies.Conflict, "If-Match does not hold: this last changed at revision %d; read it again", version).At("If-Match")
+}
+
+func receipt(outcome ledger.Outcome, records []store.Record) policies.Receipt {
+	r := policies.Receipt{Revision: outcome.After.Revision(), Warnings: []string{}}
+	now := time.Now()
+	for i := range records {
+		if len(r.Warnings) >= mostWarnings || time.Since(now) > reportTime {
+			r.Warnings = append(r.Warnings, fmt.Sprintf("the last %d of %d rows were not looked at for warnings", len(records)-i, len(records)))
+			break
+		}
+		for _, warning := range outcome.After.Warnings(records[i].Change, now) {
+			if !slices.Contains(r.Warnings, warning) {
+				r.Warnings = append(r.Warnings, warning)
+			}
+		}
+	}
+	local := policies.Identity{Local: true}
+	switch was, is := outcome.Before.Rights(local, "").MayConnect(), outcome.After.Rights(local, "").MayConnect(); {
+	case was && !is:
+		r.Warnings = append(r.Warnings, "a principal now exists, so anonymous MQTT clients are no longer let in")
+	case is && !was:
+		r.Warnings = append(r.Warnings, "no principal is left, so anonymous MQTT clients on loopback are let in again")
+	}
+	return r
+}
+
+func (s *Service) addImpact(ctx context.Context, result *Result, outcome ledger.Outcome, records []store.Record) {
+	var within []policies.Filter
+	if len(records) == 1 && records[0].Filter != "" && records[0].Client == "" {
+		within = []policies.Filter{records[0].Filter}
+	}
+	ctx, cancel := context.WithTimeout(ctx, reportTime)
+	defer cancel()
+	result.Impact = impact.Between(ctx, outcome.Before.Snapshot, outcome.After.Snapshot, within, s.clients(), time.Now())
+	if ctx.Err() != nil {
+		result.warn("the impact is incomplete: working it out took more than %s", reportTime)
+	}
+}

@@ -1,0 +1,55 @@
+package store
+
+import (
+	"context"
+	"crypto/rand"
+	"database/sql"
+	"errors"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/stdlib"
+	"github.com/pressly/goose/v3"
+)
+
+func openPostgres(url string) (*Store, error) {
+	config, err := pgx.ParseConfig(url)
+	if err != nil {
+		// The parser's own message may repeat the password.
+		return nil, errors.New("--db is not a Postgres URL such as postgres://user:password@host:5432/telos; leave it out for SQLite")
+	}
+	if config.ConnectTimeout == 0 {
+		config.ConnectTimeout = Timeout
+	}
+	db := stdlib.OpenDB(*config, stdlib.OptionShouldPing(func(context.Context, stdlib.ShouldPingParams) bool { return true }))
+	db.SetMaxOpenConns(16)
+	process := "telos-writer-" + rand.Text()
+	return &Store{db: db, dialect: dialect{
+		name: "postgres", goose: goose.DialectPostgres, rowsPerInsert: 500, forUpdate: " FOR UPDATE",
+		claim: func(ctx context.Context, conn *sql.Conn) error { return claimPostgres(ctx, conn, process) },
+	}}, nil
+}
+
+// claimPostgres takes an advisory lock for the schema in use.
+func claimPostgres(ctx context.Context, conn *sql.Conn, process string) error {
+	// The server may not have noticed that this process lost its last
+	// connection. The keepalives bound the same wait after a machine is lost.
+	const prepare = `SELECT set_config('application_name', $1, false),
+		set_config('tcp_keepalives_idle', '10', false), set_config('tcp_keepalives_interval', '5', false),
+		set_config('tcp_keepalives_count', '3', false),
+		set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), false),
+		(SELECT count(pg_terminate_backend(pid)) FROM pg_stat_activity WHERE application_name = $1 AND pid <> pg_backend_pid())`
+	if _, err := conn.ExecContext(ctx, prepare, process); err != nil {
+		return err
+	}
+	// The lock of a process that was just killed takes a moment to go.
+	for range 40 {
+		var locked bool
+		err := conn.QueryRowContext(ctx, `SELECT pg_try_advisory_lock(hashtext('telos'), hashtext(coalesce(current_schema(), '')))`).Scan(&locked)
+		if locked || err != nil {
+			return err
+		}
+		time.Sleep(25 * time.Millisecond)
+	}
+	return ErrInUse
+}

@@ -1,0 +1,42 @@
+package store
+
+import (
+	"context"
+	"database/sql"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/pressly/goose/v3"
+	_ "modernc.org/sqlite" // registers the driver
+)
+
+const sqliteOptions = "_txlock=immediate&_pragma=busy_timeout(3000)&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)" +
+	"&_pragma=journal_size_limit(67108864)"
+
+func openSQLite(dataDir string) (*Store, error) {
+	path, err := filepath.Abs(filepath.Join(dataDir, "telos.db"))
+	if err != nil {
+		return nil, err
+	}
+	// SQLite gives its journal the mode of the database file.
+	file, err := os.OpenFile(path, os.O_CREATE|os.O_RDWR, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	if err := file.Close(); err != nil {
+		return nil, err
+	}
+	name := url.URL{Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"), RawQuery: sqliteOptions}
+	db, err := sql.Open("sqlite", name.String())
+	if err != nil {
+		return nil, err
+	}
+	return &Store{db: db, dialect: dialect{
+		name: "sqlite", goose: goose.DialectSQLite3,
+		rowsPerInsert: 1, // the driver binds values in quadratic time
+		// The lock on the data folder keeps other processes out.
+		claim: func(context.Context, *sql.Conn) error { return nil },
+	}}, nil
+}

@@ -1,0 +1,150 @@
+package store
+
+import (
+	"context"
+	"database/sql"
+	"encoding/json"
+	"fmt"
+	"strconv"
+
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// Thing names a kind of row in the state. The policy and the settings have
+// none: they are few, and are read from the log.
+type Thing string
+
+// The things.
+const (
+	Reservations     Thing = "reservation"
+	Withdrawals      Thing = "withdrawal"
+	Presubscriptions Thing = "presubscription"
+	Principals       Thing = "principal"
+	Tokens           Thing = "token"
+	Marked           Thing = "marked" // the reservations at the last Mark
+)
+
+type stateKey struct {
+	thing Thing
+	id    string
+}
+
+// stateRow is to be stored under its key. An empty body deletes.
+type stateRow struct {
+	stateKey
+	revision     uint64
+	body, secret string
+}
+
+// State calls visit for each thing of one kind, as the change that would make it again.
+func (s *Store) State(ctx context.Context, thing Thing, visit func(Record)) error {
+	rows, err := s.db.QueryContext(ctx, "SELECT revision, body, secret FROM state WHERE kind = $1", string(thing))
+	if err != nil {
+		return err
+	}
+	defer rows.Close()
+	for rows.Next() {
+		var (
+			r    Record
+			body sql.RawBytes
+		)
+		if err := rows.Scan(&r.Revision, &body, &r.Secret); err != nil {
+			return err
+		}
+		if err := json.Unmarshal(body, &r); err != nil {
+			return fmt.Errorf("the %s of revision %d: %w", thing, r.Revision, err)
+		}
+		visit(r)
+	}
+	return rows.Err()
+}
+
+// wholesale holds the statements of changes that act on all rows at once.
+var wholesale = map[policies.ChangeKind][]string{
+	policies.Clear: {"DELETE FROM state WHERE kind IN ('reservation', 'withdrawal', 'presubscription')"},
+	policies.Mark: {
+		"DELETE FROM state WHERE kind = 'marked'",
+		"INSERT INTO state SELECT 'marked', id, revision, body, secret FROM state WHERE kind = 'reservation'",
+	},
+}
+
+func (s *Store) writeState(ctx context.Context, tx *sql.Tx, entries []Entry, after *policies.Snapshot) error {
+	start := 0
+	for i := range entries {
+		for _, statement := range wholesale[entries[i].Record.Kind] {
+			if err := s.writeRows(ctx, tx, entries[start:i], after); err != nil {
+				return err
+			}
+			if _, err := tx.ExecContext(ctx, statement); err != nil {
+				return err
+			}
+			start = i
+		}
+	}
+	return s.writeRows(ctx, tx, entries[start:], after)
+}
+
+func (s *Store) writeRows(ctx context.Context, tx *sql.Tx, entries []Entry, after *policies.Snapshot) error {
+	var kept []stateRow
+	places := make(map[stateKey]int, len(entries)) // Postgres refuses a statement that writes one row twice
+	for i := range entries {
+		row, err := rowOf(&entries[i], after)
+		if err != nil {
+			return err
+		}
+		if place, again := places[row.stateKey]; again {
+			kept[place] = row
+		} else if row.thing != "" {
+			places[row.stateKey], kept = len(kept), append(kept, row)
+		}
+	}
+	stored := kept[:0]
+	for _, row := range kept {
+		if row.body != "" {
+			stored = append(stored, row)
+		} else if _, err := tx.ExecContext(ctx, "DELETE FROM state WHERE kind = $1 AND id = $2", string(row.thing), indexKey(row.id)); err != nil {
+			return err
+		}
+	}
+	return s.insert(ctx, tx, "INSERT INTO state (kind, id, revision, body, secret)",
+		"ON CONFLICT (kind, id) DO UPDATE SET revision = excluded.revision, body = excluded.body, secret = excluded.secret",
+		5, len(stored), func(i int) []any {
+			row := &stored[i]
+			return []any{string(row.thing), indexKey(row.id), int64(row.revision), row.body, row.secret}
+		})
+}
+
+// rowOf returns what e does to the state: a row with no thing if it does nothing.
+func rowOf(e *Entry, after *policies.Snapshot) (stateRow, error) {
+	r := &e.Record
+	row := stateRow{revision: e.Revision, body: e.Body, secret: r.Secret}
+	switch r.Kind {
+	case policies.Reserve, policies.Unreserve:
+		row.stateKey = stateKey{Reservations, string(r.Filter)}
+	case policies.Presubscribe, policies.Unpresubscribe:
+		row.stateKey = stateKey{Presubscriptions, strconv.Quote(r.Client) + string(r.Filter)}
+	case policies.PutPrincipal, policies.DeletePrincipal:
+		row.stateKey = stateKey{Principals, r.Principal}
+	case CreateToken, RevokeToken:
+		row.stateKey = stateKey{Tokens, r.Key}
+	case policies.Withdraw, policies.Lift:
+		return withdrawalRow(r.Filter, after)
+	default:
+	}
+	if r.Kind == policies.Unreserve || r.Kind == policies.Unpresubscribe || r.Kind == policies.DeletePrincipal || r.Kind == RevokeToken {
+		row.body = ""
+	}
+	return row, nil
+}
+
+// withdrawalRow reads the snapshot, because withdrawals on one filter add up.
+func withdrawalRow(filter policies.Filter, after *policies.Snapshot) (stateRow, error) {
+	row := stateRow{stateKey: stateKey{Withdrawals, string(filter)}}
+	w, ok := after.Withdrawal(filter)
+	if !ok {
+		return row, nil
+	}
+	body, err := json.Marshal(policies.Change{Kind: policies.Withdraw, Filter: filter, Purposes: w.Purposes})
+	row.revision, row.body = w.Revision, string(body)
+	return row, err
+}

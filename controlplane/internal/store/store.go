@@ -1,0 +1,172 @@
+package store
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+	"fmt"
+	"io/fs"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/pressly/goose/v3"
+
+	"github.com/telos-mqtt/telos/migrations"
+)
+
+// Timeout is how long the database gets for one small piece of work.
+const Timeout = 4 * time.Second
+
+// ErrInUse says that another process holds the data.
+var ErrInUse = errors.New("in use by another Telos process")
+
+// dialect is all that differs between the databases. Both take $1 placeholders.
+type dialect struct {
+	name          string // also its folder of migrations
+	goose         goose.Dialect
+	rowsPerInsert int
+	forUpdate     string // makes a SELECT wait for writers of its rows
+	// claim makes conn the database's only writer for as long as it lives.
+	claim func(ctx context.Context, conn *sql.Conn) error
+}
+
+// Store is an open database. Head, Append and Close are for one goroutine at a
+// time; all else may be called concurrently.
+type Store struct {
+	db      *sql.DB
+	dialect dialect
+	writer  *sql.Conn // holds the claim; nil after a failure
+}
+
+// Open connects to the Postgres database at url or, if that is empty, to SQLite
+// in dataDir, and brings its schema up to date.
+func Open(ctx context.Context, dataDir, url string) (*Store, error) {
+	open, where := openPostgres, url
+	if url == "" {
+		open, where = openSQLite, dataDir
+	}
+	s, err := open(where)
+	if err != nil {
+		return nil, err
+	}
+	if err = s.connect(ctx); err == nil {
+		err = s.migrate(ctx)
+	}
+	if err != nil {
+		s.Close()
+		return nil, fmt.Errorf("the %s database: %w", s.dialect.name, err)
+	}
+	return s, nil
+}
+
+// Close gives up the claim and every connection.
+func (s *Store) Close() error {
+	s.disconnect()
+	return s.db.Close()
+}
+
+func (s *Store) migrate(ctx context.Context) error {
+	files, err := fs.Sub(migrations.FS, s.dialect.name)
+	if err != nil {
+		return err
+	}
+	provider, err := goose.NewProvider(s.dialect.goose, s.db, files, goose.WithTableName("telos_schema"), goose.WithDisableGlobalRegistry(true))
+	if err != nil {
+		return err
+	}
+	have, known, err := provider.GetVersions(ctx)
+	if err != nil {
+		return err
+	}
+	if have > known {
+		return fmt.Errorf("its schema has version %d and this Telos knows up to %d; run a newer Telos", have, known)
+	}
+	_, err = provider.Up(ctx)
+	return err
+}
+
+func (s *Store) connect(ctx context.Context) (err error) {
+	if s.writer != nil {
+		return nil
+	}
+	if s.writer, err = s.db.Conn(ctx); err != nil {
+		return err
+	}
+	if err = s.dialect.claim(ctx, s.writer); err != nil {
+		s.disconnect()
+	}
+	return err
+}
+
+// disconnect keeps the writer's connection out of the pool, where it would go on holding the claim.
+func (s *Store) disconnect() {
+	if s.writer != nil {
+		_ = s.writer.Raw(func(any) error { return driver.ErrBadConn })
+		s.writer = nil
+	}
+}
+
+// withWriter runs step, which must be safe to repeat, on the writer's
+// connection, and again on a new one if that had died unnoticed.
+func (s *Store) withWriter(ctx context.Context, step func(*sql.Conn) error) error {
+	for {
+		fresh := s.writer == nil
+		if err := s.connect(ctx); err != nil {
+			return err
+		}
+		err := step(s.writer)
+		if err == nil {
+			return nil
+		}
+		if s.disconnect(); fresh || ctx.Err() != nil {
+			return err
+		}
+	}
+}
+
+// insert runs "head VALUES (...), ... tail" for count rows of width values each.
+func (s *Store) insert(ctx context.Context, tx *sql.Tx, head, tail string, width, count int, row func(i int) []any) error {
+	var full *sql.Stmt // prepared once if it is needed more than once; tx closes it
+	most := s.dialect.rowsPerInsert
+	statement := func(rows int) string { return head + " VALUES " + placeholders(rows, width) + " " + tail }
+	for start := 0; start < count; start += most {
+		rows := min(most, count-start)
+		args := make([]any, 0, rows*width)
+		for i := range rows {
+			args = append(args, row(start+i)...)
+		}
+		var err error
+		if full == nil && count >= 2*most {
+			if full, err = tx.PrepareContext(ctx, statement(most)); err != nil {
+				return err
+			}
+		}
+		if full != nil && rows == most {
+			_, err = full.ExecContext(ctx, args...)
+		} else {
+			_, err = tx.ExecContext(ctx, statement(rows), args...)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func placeholders(rows, width int) string {
+	var b strings.Builder
+	for i := range rows * width {
+		switch {
+		case i == 0:
+			b.WriteString("($")
+		case i%width == 0:
+			b.WriteString("),($")
+		default:
+			b.WriteString(",$")
+		}
+		b.WriteString(strconv.Itoa(i + 1))
+	}
+	return b.String() + ")"
+}

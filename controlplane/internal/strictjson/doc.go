@@ -1,0 +1,2 @@
+// Package strictjson reads JSON objects so that nothing in them is dropped in silence.
+package strictjson
