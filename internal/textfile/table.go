@@ -100,6 +100,10 @@ func findHeader(text string, delimiter rune, keyColumns []string) header {
 				h.named++
 			}
 		}
+		// Spreadsheets pad rows with empty cells, which are no columns.
+		for len(h.columns) > 0 && h.columns[len(h.columns)-1] == "" {
+			h.columns = h.columns[:len(h.columns)-1]
+		}
 		filled += min(h.named, 1)
 		isKey := slices.ContainsFunc(h.columns, func(c string) bool { return slices.Contains(keyColumns, c) })
 		switch {

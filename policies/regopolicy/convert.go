@@ -10,11 +10,13 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
+// MaxTextBytes limits the description and the legal basis of a purpose.
+const MaxTextBytes = 4096
+
 // Limits on what a policy evaluates to.
 const (
 	maxRoles      = 1_000
 	maxListLength = 1_000 // grants of one kind in one role
-	maxTextBytes  = 4096  // a description or a legal basis
 	maxRoleName   = 128
 )
 
@@ -68,8 +70,8 @@ func (c *converter) text(f field) string {
 	text, ok := f.value.(string)
 	if !ok {
 		c.fail(f, "must be a string, and is %s", typeName(f.value))
-	} else if len(text) > maxTextBytes || strings.ContainsRune(text, 0) {
-		c.fail(f, "must be at most %d bytes, without NUL", maxTextBytes)
+	} else if len(text) > MaxTextBytes || strings.ContainsRune(text, 0) {
+		c.fail(f, "must be at most %d bytes, without NUL", MaxTextBytes)
 	}
 	return text
 }

@@ -45,13 +45,25 @@ func newEngine(ctx context.Context, modules map[string]string) (*engine, []Probl
 		if len(parsed.rules[name]) == 0 {
 			continue
 		}
-		query, err := rego.New(rego.Compiler(e.compiler), rego.Query("data.telos.policy."+name), rego.StrictBuiltinErrors(true)).PrepareForEval(ctx)
+		query, err := rego.New(rego.Compiler(e.compiler), rego.Query(queryFor(name, parsed.rules[name])), rego.StrictBuiltinErrors(true)).PrepareForEval(ctx)
 		if err != nil {
 			return nil, problemsOf(err, parsed.place(name))
 		}
 		e.queries[name] = query
 	}
 	return e, nil
+}
+
+// queryFor asks for rules of the form name["key"] := value one key at a time.
+// Asked for them all at once, OPA takes time quadratic in their number.
+func queryFor(name string, rules []*ast.Rule) string {
+	path := policyPackage.String() + "." + name
+	for _, rule := range rules {
+		if ref := rule.Head.Ref(); len(ref) < 2 || !ref.IsGround() {
+			return path
+		}
+	}
+	return "{key: value | value := " + path + "[key]}"
 }
 
 func newCompiler() *ast.Compiler {

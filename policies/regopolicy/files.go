@@ -51,6 +51,15 @@ func ReadFS(fsys fs.FS) (map[string]string, error) {
 	return modules, nil
 }
 
+// ReadFile returns a policy of one file, as ReadFS does for a folder.
+func ReadFile(fsys fs.FS, name string) (map[string]string, error) {
+	if err := CheckName(name); err != nil {
+		return nil, err
+	}
+	source, err := readModule(fsys, name)
+	return map[string]string{name: source}, err
+}
+
 func readModule(fsys fs.FS, name string) (string, error) {
 	// Opening a named pipe would block for good.
 	if info, err := fs.Stat(fsys, name); err == nil && !info.Mode().IsRegular() {
@@ -90,7 +99,6 @@ func checkSize(modules map[string]string) []Problem {
 }
 
 // decodeModules checks names and sizes, and returns each source as clean UTF-8.
-// Names become paths in bundles and on the disk of whoever pulls the policy.
 func decodeModules(modules map[string]string) (map[string]string, []Problem) {
 	if problems := checkSize(modules); problems != nil {
 		return nil, problems
@@ -98,10 +106,8 @@ func decodeModules(modules map[string]string) (map[string]string, []Problem) {
 	var problems []Problem
 	decoded := make(map[string]string, len(modules))
 	for name, source := range modules {
-		var err error
-		if !isModuleName(name) {
-			problems = append(problems, problemAt(nil,
-				`%q cannot name a module: use a relative path of at most %d bytes that ends in .rego, such as "purposes.rego"`, name, maxNameBytes))
+		if err := CheckName(name); err != nil {
+			problems = append(problems, problemAt(nil, "%v", err))
 		} else if decoded[name], err = textfile.Decode([]byte(source)); err != nil {
 			problems = append(problems, Problem{File: name, Message: err.Error()})
 		}
@@ -109,7 +115,12 @@ func decodeModules(modules map[string]string) (map[string]string, []Problem) {
 	return decoded, tidy(problems)
 }
 
-func isModuleName(name string) bool {
-	return fs.ValidPath(name) && isRego(name) && len(name) <= maxNameBytes && !strings.Contains("/"+name, "/.") &&
-		!strings.ContainsAny(name, `\:*?"<>|`) && !strings.ContainsFunc(name, unicode.IsControl)
+// CheckName refuses a module's name that would not be safe as a path, in a
+// bundle or on the disk of whoever pulls the policy.
+func CheckName(name string) error {
+	if fs.ValidPath(name) && isRego(name) && len(name) <= maxNameBytes && !strings.Contains("/"+name, "/.") &&
+		!strings.ContainsAny(name, `\:*?"<>|`) && !strings.ContainsFunc(name, unicode.IsControl) {
+		return nil
+	}
+	return fmt.Errorf(`%.300q cannot name a module: use a relative path of at most %d bytes that ends in .rego, such as "purposes.rego"`, name, maxNameBytes)
 }
