@@ -45,5 +45,6 @@ func newRootCommand() *cobra.Command {
 		SilenceErrors: true,
 	}
 	root.AddCommand(newBenchCommand())
+	root.AddCommand(newPolicyCommand())
 	return root
 }

@@ -1,0 +1,120 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	"github.com/telos-mqtt/telos/cmd/telos/internal/regoworker"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/policies/regopolicy"
+)
+
+// A worker is a copy of this program, which must turn to its work before anything else runs.
+func init() { regoworker.Install() }
+
+func newPolicyCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "policy",
+		Short: "Check, test and deploy the Rego that declares purposes, roles and rules",
+		Example: `  telos policy pull policy    # start from what the server has
+  telos policy test policy
+  telos policy diff policy    # who would gain or lose access?
+  telos policy push policy`,
+		Args: func(_ *cobra.Command, args []string) error {
+			if len(args) > 0 {
+				return remote.Errorf(remote.StatusUsage, `there is no command "policy %s"; see "telos policy --help"`, args[0])
+			}
+			return nil
+		},
+		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	cmd.SetFlagErrorFunc(usageError)
+	cmd.AddCommand(newPolicyCheckCommand(), newPolicyTestCommand(), newPolicyImportCommand(),
+		newPolicyDiffCommand(), newPolicyPushCommand(), newPolicyPullCommand(), newPolicyHistoryCommand(), newPolicyRollbackCommand())
+	return cmd
+}
+
+func usageError(cmd *cobra.Command, err error) error {
+	return remote.Errorf(remote.StatusUsage, "%v\nusage: %s", err, cmd.UseLine())
+}
+
+// withUsage makes wrong arguments a usage error.
+func withUsage(check cobra.PositionalArgs) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if err := check(cmd, args); err != nil {
+			return usageError(cmd, err)
+		}
+		return nil
+	}
+}
+
+// policySource is a policy on disk: a folder, or one file.
+type policySource struct {
+	dir     string // what the modules' names are relative to
+	modules map[string]string
+}
+
+// readPolicySource reads the path in args, or else the current folder.
+func readPolicySource(args []string) (*policySource, error) {
+	path := "."
+	if len(args) > 0 {
+		path = args[0]
+	}
+	info, err := os.Stat(path)
+	if err != nil {
+		return nil, err
+	}
+	source := &policySource{dir: path}
+	if info.IsDir() {
+		source.modules, err = regopolicy.ReadFS(os.DirFS(path))
+	} else {
+		source.dir = filepath.Dir(path)
+		source.modules, err = regopolicy.ReadFile(os.DirFS(source.dir), filepath.Base(path))
+	}
+	return source, source.located(err)
+}
+
+// located makes the files in a policy's problems relative to the current folder, so that editors can follow them.
+func (s *policySource) located(err error) error {
+	refused, ok := errors.AsType[*regopolicy.CompileError](err)
+	if !ok {
+		return err
+	}
+	for i, problem := range refused.Problems {
+		refused.Problems[i].File = filepath.Join(s.dir, problem.File)
+	}
+	return fmt.Errorf("the policy is refused:\n%s", remote.Printable(refused.Error()))
+}
+
+func (s *policySource) compile(ctx context.Context) (*regopolicy.Program, error) {
+	program, err := regopolicy.Compile(ctx, s.modules)
+	return program, s.located(err)
+}
+
+func printJSON(w io.Writer, value any) error {
+	encoder := json.NewEncoder(w)
+	encoder.SetEscapeHTML(false)
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(value)
+}
+
+func printWarnings(cmd *cobra.Command, warnings []string) {
+	for _, warning := range warnings {
+		cmd.PrintErrln("warning:", remote.Printable(warning))
+	}
+}
+
+// counted returns "1 role" or "2 roles".
+func counted(n int, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return fmt.Sprint(n, " ", noun)
+}

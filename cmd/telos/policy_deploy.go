@@ -1,0 +1,235 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// storedPolicy is the answer of GET /v1/policy.
+type storedPolicy struct {
+	Revision uint64            `json:"revision"`
+	Modules  map[string]string `json:"modules"`
+}
+
+// policyReceipt is the answer to a write of the policy.
+type policyReceipt struct {
+	policies.Receipt
+	DryRun     bool `json:"dry_run,omitempty"`
+	Violations []struct {
+		Filter   string   `json:"filter"`
+		Messages []string `json:"messages"`
+	} `json:"violations,omitempty"`
+	Impact []subscriptionImpact `json:"impact,omitzero"`
+}
+
+type subscriptionImpact struct {
+	Client      string `json:"client"`
+	Principal   string `json:"principal,omitempty"`
+	Filter      string `json:"filter"`
+	Group       string `json:"group,omitempty"`
+	Purpose     string `json:"purpose,omitempty"`
+	Before      string `json:"before"`
+	After       string `json:"after"`
+	Gains       bool   `json:"gains"`
+	Loses       bool   `json:"loses"`
+	GainedTopic string `json:"gained_topic,omitempty"`
+	LostTopic   string `json:"lost_topic,omitempty"`
+}
+
+// policyWrite holds the flags of the commands that change the policy.
+type policyWrite struct {
+	server         remote.Options
+	dryRun, asJSON bool
+	ifRevision     uint64
+}
+
+func (w *policyWrite) addFlags(cmd *cobra.Command) {
+	w.server.AddFlags(cmd.Flags())
+	cmd.Flags().BoolVar(&w.dryRun, "dry-run", false, "change nothing, and show who would gain or lose access")
+	cmd.Flags().BoolVar(&w.asJSON, "json", false, "print the answer as JSON")
+	cmd.Flags().Uint64Var(&w.ifRevision, "if-revision", 0, "fail unless the policy in force is still that of this `revision`")
+}
+
+func (w *policyWrite) send(cmd *cobra.Command, client *remote.Client, request remote.Request) (receipt policyReceipt, err error) {
+	if w.dryRun {
+		request.Query = url.Values{"dry_run": {"true"}}
+	}
+	if cmd.Flags().Changed("if-revision") {
+		request.Header = http.Header{"If-Match": {fmt.Sprintf(`"%d"`, w.ifRevision)}}
+	}
+	err = client.Do(cmd.Context(), request, &receipt)
+	return receipt, err
+}
+
+func (w *policyWrite) run(cmd *cobra.Command, request remote.Request) error {
+	client, err := w.server.Connect()
+	if err != nil {
+		return err
+	}
+	receipt, err := w.send(cmd, client, request)
+	switch {
+	case err != nil:
+		return err
+	case w.asJSON:
+		return printJSON(cmd.OutOrStdout(), receipt)
+	}
+	receipt.print(cmd)
+	if !w.dryRun {
+		fmt.Fprintln(cmd.OutOrStdout(), "the policy is in force at revision", receipt.Revision)
+	}
+	return nil
+}
+
+func (r *policyReceipt) print(cmd *cobra.Command) {
+	out := cmd.OutOrStdout()
+	printWarnings(cmd, r.Warnings)
+	if len(r.Violations) > 0 {
+		fmt.Fprintln(out, "These reservations break a refuse rule, and stay in force until you change them:")
+		rows := [][]string{{"FILTER", "RULE"}}
+		for _, v := range r.Violations {
+			rows = append(rows, []string{v.Filter, strings.Join(v.Messages, "; ")})
+		}
+		printTable(out, rows)
+	}
+	if !r.DryRun {
+		return
+	}
+	if len(r.Impact) == 0 {
+		fmt.Fprintln(out, "No subscription would gain or lose access.")
+		return
+	}
+	fmt.Fprintln(out, counted(len(r.Impact), "subscription"), "would gain or lose access:")
+	rows := [][]string{{"CLIENT", "FILTER", "PURPOSE", "CHANGE", "TOPICS", "FOR EXAMPLE"}}
+	for _, i := range r.Impact {
+		row := func(change, example string) []string {
+			return []string{i.Client, i.Filter, i.Purpose, change, i.Before + " -> " + i.After, example}
+		}
+		if i.Gains {
+			rows = append(rows, row("gains", i.GainedTopic))
+		}
+		if i.Loses {
+			rows = append(rows, row("loses", i.LostTopic))
+		}
+	}
+	printTable(out, rows)
+}
+
+// printTable aligns rows, whose cells may hold anything.
+func printTable(w io.Writer, rows [][]string) {
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	oneCell := strings.NewReplacer("\t", `\t`, "\n", `\n`)
+	for _, row := range rows {
+		cells := make([]string, len(row))
+		for i, cell := range row {
+			if cells[i] = oneCell.Replace(remote.Printable(cell)); cell == "" {
+				cells[i] = "-"
+			}
+		}
+		fmt.Fprintln(table, strings.Join(cells, "\t"))
+	}
+	_ = table.Flush() // nobody is left to tell that the output is gone
+}
+
+func putPolicyRequest(modules map[string]string) remote.Request {
+	return remote.Request{Method: http.MethodPut, Path: "/v1/policy", Body: map[string]any{"modules": modules}}
+}
+
+func newPolicyPushCommand() *cobra.Command {
+	var write policyWrite
+	cmd := &cobra.Command{
+		Use:   "push [PATH]",
+		Short: "Replace the server's whole policy with a folder or file of Rego",
+		Example: `  telos policy push policy
+  telos policy push policy --if-revision 12   # unless someone else has pushed since`,
+		Args: withUsage(cobra.MaximumNArgs(1)),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			source, err := readPolicySource(args)
+			if err != nil {
+				return err
+			}
+			return write.run(cmd, putPolicyRequest(source.modules))
+		},
+	}
+	write.addFlags(cmd)
+	return cmd
+}
+
+func newPolicyRollbackCommand() *cobra.Command {
+	var write policyWrite
+	cmd := &cobra.Command{
+		Use:   "rollback [REVISION]",
+		Short: "Put an earlier policy back in force, as a new revision",
+		Long: `Put the policy that was in force at REVISION back in force, as a new revision. Without REVISION
+it is the one before the current one. Reservations and withdrawals stay as they are.`,
+		Example: `  telos policy rollback
+  telos policy rollback 12 --dry-run`,
+		Args: withUsage(cobra.MaximumNArgs(1)),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			body := map[string]uint64{}
+			if len(args) > 0 {
+				revision, err := strconv.ParseUint(args[0], 10, 63)
+				if err != nil || revision == 0 {
+					return usageError(cmd, errors.New(`a revision is a number from 1; "telos policy history" lists them`))
+				}
+				body["revision"] = revision
+			}
+			return write.run(cmd, remote.Request{Method: http.MethodPost, Path: "/v1/policy/rollback", Body: body})
+		},
+	}
+	write.addFlags(cmd)
+	return cmd
+}
+
+func newPolicyHistoryCommand() *cobra.Command {
+	var (
+		server remote.Options
+		asJSON bool
+	)
+	type version struct {
+		Revision uint64    `json:"revision"`
+		Time     time.Time `json:"time"`
+		Author   string    `json:"author"`
+		Via      string    `json:"via"`
+		Modules  []string  `json:"modules"`
+	}
+	cmd := &cobra.Command{
+		Use:     "history",
+		Short:   "List the revisions that changed the policy, newest first",
+		Example: "  telos policy history",
+		Args:    withUsage(cobra.NoArgs),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			client, err := server.Connect()
+			if err != nil {
+				return err
+			}
+			versions, rows := []version{}, [][]string{{"REVISION", "TIME", "AUTHOR", "VIA", "FILES"}}
+			for v, err := range remote.List[version](cmd.Context(), client, "/v1/policy/history", nil) {
+				if err != nil {
+					return err
+				}
+				versions = append(versions, v)
+				rows = append(rows, []string{fmt.Sprint(v.Revision), v.Time.UTC().Format(time.RFC3339), v.Author, v.Via, strings.Join(v.Modules, ", ")})
+			}
+			if asJSON {
+				return printJSON(cmd.OutOrStdout(), versions)
+			}
+			printTable(cmd.OutOrStdout(), rows)
+			return nil
+		},
+	}
+	server.AddFlags(cmd.Flags())
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print the list as JSON")
+	return cmd
+}
