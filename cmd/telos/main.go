@@ -44,6 +44,7 @@ func newRootCommand() *cobra.Command {
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
+	root.AddCommand(newServeCommand())
 	root.AddCommand(newBenchCommand())
 	root.AddCommand(newPolicyCommand())
 	return root

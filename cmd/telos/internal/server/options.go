@@ -1,0 +1,134 @@
+package server
+
+import (
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"github.com/telos-mqtt/telos/broker"
+	"github.com/telos-mqtt/telos/controlplane"
+)
+
+// Options are all that an operator can set.
+type Options struct {
+	ConfigFile, DataDir, Database, PolicyDir string
+	MQTT, MQTTS, WS, WSS, HTTP               string
+	HTTPS                                    bool
+	TLSCert, TLSKey, TLSClientCA             string
+	Origins                                  []string
+	JWT                                      controlplane.JWTConfig
+	AllowAnonymous, HivePBACCompat           bool
+	Index                                    string
+	NoCache                                  bool
+	Syntax                                   broker.Syntax
+	Limits                                   broker.Limits
+	MaxHTTPBody                              int
+	SysInterval, DrainTimeout                time.Duration
+	LogLevel, LogFormat                      string
+
+	// AdminToken is no flag, since every user of a machine can read a process's arguments.
+	AdminToken string
+
+	flags *pflag.FlagSet
+}
+
+// settingFlags are the flags that are stored as settings, by the setting's key.
+var settingFlags = map[string]string{
+	"mode": "mode", "strict": "strict", "prohibit_ancestors": "prohibit-ancestors", "declared_only": "declared-only",
+}
+
+// NewOptions returns the defaults, bound to new flags in f.
+func NewOptions(f *pflag.FlagSet) *Options {
+	o := &Options{flags: f, Syntax: broker.DefaultSyntax(), Limits: broker.DefaultLimits(), MaxHTTPBody: controlplane.DefaultMaxBodyBytes}
+	f.SortFlags = false
+	f.StringVar(&o.ConfigFile, "config", "", "YAML `file` with flags as keys")
+	f.StringVar(&o.DataDir, "data", "telos-data", "`folder` for sessions, messages, the admin token and SQLite")
+	f.StringVar(&o.Database, "db", "", "Postgres `URL` (default: SQLite in the data folder)")
+	f.StringVar(&o.PolicyDir, "policy", "", "`folder` of Rego files to load at each start")
+	o.listenerFlags(f)
+	o.decisionFlags(f)
+	o.identityFlags(f)
+	o.syntaxFlags(f)
+	o.limitFlags(f)
+	f.DurationVar(&o.SysInterval, "sys-interval", 10*time.Second, "time between updates of the $SYS topics; 0 for none")
+	f.DurationVar(&o.DrainTimeout, "drain-timeout", 5*time.Second, "time that subscribers get to take their messages at shutdown")
+	f.StringVar(&o.LogLevel, "log-level", "info", "debug, info, warn or error")
+	f.StringVar(&o.LogFormat, "log-format", "text", "text or json")
+	return o
+}
+
+func (o *Options) listenerFlags(f *pflag.FlagSet) {
+	f.StringVar(&o.MQTT, "mqtt", "127.0.0.1:1883", "`address` for MQTT over TCP; empty for none")
+	f.StringVar(&o.MQTTS, "mqtts", "", "`address` for MQTT over TLS")
+	f.StringVar(&o.WS, "ws", "", "`address` for MQTT over WebSocket")
+	f.StringVar(&o.WSS, "wss", "", "`address` for MQTT over secure WebSocket")
+	f.StringSliceVar(&o.Origins, "ws-origin", nil, "`origins` of other web sites that may open a WebSocket; * for any")
+	f.StringVar(&o.HTTP, "http", "127.0.0.1:8080", "`address` for the REST API and the console")
+	f.BoolVar(&o.HTTPS, "https", false, "serve --http over TLS")
+	f.StringVar(&o.TLSCert, "tls-cert", "", "PEM `file` with the server's certificate chain; read again when it changes")
+	f.StringVar(&o.TLSKey, "tls-key", "", "PEM `file` with the server's key")
+}
+
+func (o *Options) decisionFlags(f *pflag.FlagSet) {
+	f.String("mode", "hybrid", "when a subscription is refused: subscribe, publish or hybrid")
+	f.Bool("strict", false, "deliver nothing on unreserved topics")
+	f.Bool("prohibit-ancestors", false, "also prohibit every purpose above a prohibited one")
+	f.Bool("declared-only", false, "refuse purposes that the policy does not declare")
+	f.StringVar(&o.Index, "index", "tree", "how reservations are found: tree, or flat to try each one")
+	f.BoolVar(&o.NoCache, "no-cache", false, "do not cache decisions")
+	f.BoolVar(&o.HivePBACCompat, "hivepbac-compat", false, "run programs written for HivePBAC; unsafe, since any client may clear everything")
+}
+
+func (o *Options) identityFlags(f *pflag.FlagSet) {
+	f.BoolVar(&o.AllowAnonymous, "allow-anonymous", false, "let clients in without credentials, on any listener and beside principals")
+	f.StringVar(&o.TLSClientCA, "tls-client-ca", "", "PEM `file` of the authorities whose client certificates name a principal")
+	f.StringVar(&o.JWT.JWKS, "jwt-jwks", "", "`URL` or file of the keys that sign JWTs")
+	f.StringVar(&o.JWT.Issuer, "jwt-issuer", "", "`URL` of the JWTs' issuer; without --jwt-jwks its keys are discovered")
+	f.StringVar(&o.JWT.Audience, "jwt-audience", "", "`audience` that a JWT must be for")
+	f.StringVar(&o.JWT.NameClaim, "jwt-name-claim", "sub", "`claim` that names the principal")
+	f.StringVar(&o.JWT.RolesClaim, "jwt-roles-claim", "roles", "`claim` that lists its roles")
+}
+
+func (o *Options) syntaxFlags(f *pflag.FlagSet) {
+	word := func(target *string, name, usage string) { f.StringVar(target, name, *target, usage) }
+	s := &o.Syntax
+	word(&s.Reserve, "keyword-reserve", "`keyword` that reserves")
+	word(&s.AP, "keyword-ap", "`keyword` that subscribes for a purpose")
+	word(&s.AIP, "keyword-aip", "`keyword` that narrows one message")
+	word(&s.PBAC, "keyword-pbac", "`keyword` before the other commands")
+	word(&s.Reply, "keyword-reply", "`topic` on which a client gets its commands' results")
+	word(&s.Hash, "escape-hash", "`level` that stands for # in a command")
+	word(&s.Plus, "escape-plus", "`level` that stands for + in a command")
+	word(&s.Open, "delimiter-open", "`text` before a command's purposes")
+	word(&s.Close, "delimiter-close", "`text` after them")
+	word(&s.List, "delimiter-list", "`text` between two purposes")
+	word(&s.Prohibit, "delimiter-prohibit", "`text` between the allowed and the prohibited purposes")
+}
+
+func (o *Options) limitFlags(f *pflag.FlagSet) {
+	l := &o.Limits
+	f.Var((*size)(&l.PacketSize), "max-packet-size", "largest MQTT packet")
+	f.Var((*count)(&l.TopicDepth), "max-topic-depth", "levels in a topic or filter")
+	f.Var((*count)(&l.PurposesPerReservation), "max-purposes", "purposes in one reservation, withdrawal or message")
+	f.Var((*count)(&l.Connections), "max-connections", "connected MQTT clients")
+	f.Var((*count)(&l.Sessions), "max-sessions", "MQTT sessions, connected or not")
+	f.Var((*count)(&l.Subscriptions), "max-subscriptions", "subscriptions of one session")
+	f.Var((*size)(&l.QueueBytes), "max-queue-bytes", "messages waiting for one session")
+	f.Var((*size)(&l.TotalQueueBytes), "max-total-queue-bytes", "messages waiting for all sessions")
+	f.Var((*size)(&l.RetainedBytes), "max-retained-bytes", "all retained messages")
+	f.Var((*count)(&l.CommandRate), "max-command-rate", "commands a second on one connection")
+	f.Var((*size)(&o.MaxHTTPBody), "max-http-body", "largest HTTP request body; an imported file may be 32 times that")
+	f.Var((*count)(&l.ReceiveMaximum), "receive-maximum", "unacknowledged messages from one MQTT 5 client")
+	f.DurationVar(&l.ConnectTimeout, "connect-timeout", l.ConnectTimeout, "time that a new connection has to send CONNECT")
+}
+
+// settings returns those that the operator gave. The others keep what was last set over REST.
+func (o *Options) settings() map[string]string {
+	given := map[string]string{}
+	for key, name := range settingFlags {
+		if flag := o.flags.Lookup(name); flag.Changed {
+			given[key] = flag.Value.String()
+		}
+	}
+	return given
+}
