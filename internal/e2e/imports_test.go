@@ -1,0 +1,98 @@
+package e2e
+
+import (
+	"encoding/json"
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+)
+
+const (
+	module = "github.com/telos-mqtt/telos/"
+	mochi  = "github.com/mochi-mqtt/server"
+	opa    = "github.com/open-policy-agent/opa"
+)
+
+type goPackage struct {
+	ImportPath    string
+	Imports, Deps []string
+	CgoFiles      []string
+}
+
+// packages lists the module's packages, without their tests. Paths inside the module are relative.
+func packages(t *testing.T) (list []goPackage) {
+	t.Helper()
+	output, err := exec.Command("go", "list", "-json=ImportPath,Imports,Deps,CgoFiles", module+"...").Output()
+	must(t, err)
+	for decoder := json.NewDecoder(strings.NewReader(strings.ReplaceAll(string(output), module, "./"))); decoder.More(); {
+		var p goPackage
+		must(t, decoder.Decode(&p))
+		list = append(list, p)
+	}
+	return list
+}
+
+func within(path string, folders ...string) bool {
+	return slices.ContainsFunc(folders, func(folder string) bool { return strings.HasPrefix(path+"/", folder+"/") })
+}
+
+func TestImportTable(t *testing.T) {
+	t.Parallel()
+	testTools := "./internal/e2e ./internal/mqtttest ./internal/scenarios ./internal/testenv"
+	bans := []struct{ from, except, to, reason string }{
+		{"./policies", "", "./broker ./controlplane ./migrations ./web ./cmd ./clients", "the decision stands alone, so that anyone can embed and check it"},
+		{"./policies", "./policies/regopolicy", "net/http database/sql os/exec", "a decision does no I/O"},
+		{"./policies", "./policies/regopolicy", opa, "the snapshot is compiled, and decides without OPA"},
+		{"./broker", "", "./controlplane ./migrations ./web ./cmd ./clients", "the broker knows the control plane only as a snapshot and an interface"},
+		{"./broker", "", "./policies/regopolicy " + opa + " github.com/jackc modernc.org/sqlite", "no OPA or SQL runs for a message"},
+		{"./controlplane", "", "./broker ./web ./cmd ./clients " + mochi, "the control plane can run without a broker, and knows no MQTT"},
+		{"./migrations", "", "./policies ./broker ./controlplane ./web ./cmd ./clients", "migrations are SQL, which must not change with the code"},
+		{"./web", "", "./broker ./cmd ./clients", "the console shows only what the control plane knows"},
+		{"./clients", "", "./broker ./controlplane ./migrations ./web ./cmd " + opa + " " + mochi, "a device's program must not carry the server"},
+		{"./internal/mqtttest", "", "./broker " + mochi, "a test client that shares the broker's codec shares its mistakes"},
+		{"./cmd", "", testTools, "test tools do not ship"},
+	}
+	for _, p := range packages(t) {
+		for _, ban := range bans {
+			if !within(p.ImportPath, ban.from) || within(p.ImportPath, strings.Fields(ban.except)...) {
+				continue
+			}
+			if i := slices.IndexFunc(p.Deps, func(dep string) bool { return within(dep, strings.Fields(ban.to)...) }); i >= 0 {
+				t.Errorf("%s depends on %s, but %s", p.ImportPath, p.Deps[i], ban.reason)
+			}
+		}
+	}
+}
+
+// Each of these libraries has traps, which one package keeps from all others.
+func TestOnePackageKnowsEachEngine(t *testing.T) {
+	t.Parallel()
+	all := packages(t)
+	for _, engine := range []string{mochi, opa} {
+		var users []string
+		for _, p := range all {
+			if !within(p.ImportPath, "./internal/bench") && slices.ContainsFunc(p.Imports, func(path string) bool { return within(path, engine) }) {
+				users = append(users, p.ImportPath)
+			}
+		}
+		if len(users) != 1 {
+			t.Errorf("%s is imported by %v, want one package", engine, users)
+		}
+	}
+}
+
+func TestModuleInstallsAnywhere(t *testing.T) {
+	t.Parallel()
+	for _, p := range packages(t) {
+		if len(p.CgoFiles) > 0 {
+			t.Errorf("%s uses cgo, which a static binary for another system cannot", p.ImportPath)
+		}
+		if !within(p.ImportPath, strings.Fields("./policies ./broker ./controlplane ./migrations ./web ./cmd/telos ./clients ./internal")...) {
+			t.Errorf("%s is outside the module's folders", p.ImportPath)
+		}
+	}
+	if strings.Contains(readProjectFile(t, "go.mod"), "\nreplace") {
+		t.Error("go.mod has a replace directive, which go install refuses")
+	}
+}
