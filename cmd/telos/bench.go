@@ -60,6 +60,7 @@ delivered or unacknowledged. The password is read from TELOS_BENCH_PASSWORD.`,
 	flags.IntVar(&o.Groups, "groups", 125, "independent groups of clients")
 	flags.IntVar(&o.Publishers, "publishers", 1, "publishers in each group")
 	flags.IntVar(&o.Subscribers, "subscribers", 1, "subscribers in each group")
+	flags.IntVar(&o.Topics, "topics", 1, "topics that each publisher takes in turn")
 	flags.Uint8Var(&o.QoS, "qos", 0, "QoS of messages and subscriptions")
 	flags.IntVar(&o.Payload, "payload", 100, "bytes in a message")
 	flags.IntVar(&o.Window, "window", 16, "messages in flight for each publisher")

@@ -41,7 +41,7 @@ func (o *benchOptions) report(w io.Writer, r load.Result) error {
 	}
 	document := map[string]any{"seconds": r.Elapsed.Seconds(), "deliveries": r.Deliveries, "load": map[string]any{
 		"broker": o.Address, "groups": o.Groups, "publishers": o.Publishers, "subscribers": o.Subscribers,
-		"qos": o.QoS, "payload": o.Payload, "window": o.Window, "persistent": o.Persistent,
+		"topics": o.Topics, "qos": o.QoS, "payload": o.Payload, "window": o.Window, "persistent": o.Persistent,
 		"purposes": o.Purposes, "reservations": o.reservations, "prohibited": o.Prohibited,
 	}}
 	for _, figure := range figures {

@@ -87,7 +87,7 @@ func TestTreesAreAsDenseAsTheTableSays(t *testing.T) {
 	for want, filters := range map[int][]string{1: sparse(1300), denseMatches: dense(1300)} {
 		matches := 0
 		for _, filter := range filters {
-			if policies.Filter(filter).Matches(root + "/124/data/0") {
+			if policies.Filter(filter).Matches(root + "/124/data/0/0007") {
 				matches++
 			}
 		}

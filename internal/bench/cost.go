@@ -76,7 +76,7 @@ var paperRows = []struct {
 
 func (b *bench) paper(ctx context.Context) (string, error) {
 	work := pairs(0, 16)
-	work.SilentSubscriptions = 2
+	work.SilentSubscriptions, work.Topics = 2, 3
 	plain, base := &trial{label: "Plain broker: stock mochi", broker: stockMochi, work: work}, b.idle(work)
 	base.label = "Plain broker: " + base.label
 	trials := []*trial{plain, base}
@@ -116,12 +116,14 @@ func (b *bench) trees(ctx context.Context) (string, error) {
 		matches int
 		filters []string
 	}{{"sparse", 1, sparse(few)}, {"dense", denseMatches, dense(few)}, {"sparse", 1, sparse(many)}}
+	work := pairs(0, 16)
+	work.Topics = 16
 	var trials []*trial
 	for _, shape := range shapes {
 		label := fmt.Sprintf("%s, %d", shape.name, len(shape.filters))
 		trials = append(trials,
-			&trial{label: label, broker: b.telos(), work: mainLoads[0], reserved: shape.filters},
-			&trial{label: label + ", no cache", broker: b.telos("--no-cache"), work: mainLoads[0], reserved: shape.filters})
+			&trial{label: label, broker: b.telos(), work: work, reserved: shape.filters},
+			&trial{label: label + ", no cache", broker: b.telos("--no-cache"), work: work, reserved: shape.filters})
 	}
 	if err := b.measure(ctx, trials...); err != nil {
 		return "", err

@@ -58,6 +58,15 @@ func (b *bench) peers(ctx context.Context) (string, error) {
 		ratios.row(work.title, times(overMochi), met(clean && overMochi >= 2), peer.label, times(overPeer),
 			met(clean && overPeer > 1), met(clean && overPeer >= 1.5))
 	}
+	varied := pairs(0, 16)
+	varied.Topics, varied.title = 16, varied.title+", 16 topics each"
+	c, err := b.contest(ctx, varied, stockMochi, nats)
+	if err != nil {
+		return "", err
+	}
+	contests = append(contests, c)
+	ratios.row(varied.title, times(c[0].rate()/c[1].rate()), "", c.fastestPeer().label, times(c[0].rate()/c.fastestPeer().rate()), "", "")
+
 	const picture = "performance.svg"
 	if b.page != "" {
 		if err := os.WriteFile(filepath.Join(filepath.Dir(b.page), picture), []byte(chart(contests)), 0o644); err != nil {

@@ -48,7 +48,7 @@ func dense(n int) []string {
 			level = "+"
 		}
 		for _, first := range []string{root, "+"} {
-			for _, last := range []string{"#", "0", "+", "0/#", "+/#"} {
+			for _, last := range []string{"#", "0/#", "+/#", "0/+", "+/+"} {
 				filters = append(filters, first+"/"+level+"/data/"+last)
 			}
 		}
@@ -71,7 +71,7 @@ func (s *server) reserve(ctx context.Context, filters []string) error {
 			items[i] = each
 			items[i].Filter = filter
 		}
-		if err := s.post(ctx, "/v1/reservations/import", map[string]any{"items": items}); err != nil {
+		if err := s.post(ctx, "/v1/reservations/import", items); err != nil {
 			return err
 		}
 	}
@@ -117,8 +117,12 @@ func (s *server) checkInForce(ctx context.Context, device int) error {
 	return fmt.Errorf("the reservation on %s is not in force", deviceFilter(device))
 }
 
-// change gives a device's reservation terms that it did not have before, and
-// that decide the load's purposes as before.
-func change(client *load.Client, device, serial int) error {
-	return client.Command(fmt.Sprintf("!RESERVE/%s{research/%d,%s", deviceFilter(device), serial%97, load.Terms[1:]))
+// change allows research on a device at even turns and stops it at odd ones,
+// which leaves the load's purposes as they were.
+func change(client *load.Client, device, turn int) error {
+	terms := load.Terms
+	if turn%2 == 0 {
+		terms = "{research," + terms[1:]
+	}
+	return client.Command("!RESERVE/" + deviceFilter(device) + terms)
 }

@@ -7,7 +7,6 @@ import (
 	"log"
 	"os"
 	"slices"
-	"strconv"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -97,6 +96,19 @@ func (b *bench) sample(ctx context.Context, s *server, t *trial) (sample, error)
 	if len(t.reserved) > 0 {
 		c.Purposes, c.Prohibited = true, min(5, c.Groups)
 	}
+	changers := crowd{}
+	if t.churn {
+		var err error
+		changers, err = gather(ctx, s, churnClients)
+		defer changers.close()
+		if err == nil {
+			// A client's first command costs an extra round trip.
+			err = changers.each(1, func(i int) error { return change(changers.clients[i], i, 1) })
+		}
+		if err != nil {
+			return sample{}, err
+		}
+	}
 
 	var (
 		got      sample
@@ -112,7 +124,7 @@ func (b *bench) sample(ctx context.Context, s *server, t *trial) (sample, error)
 		failures = append(failures, err1, err2)
 		if marks++; marks == 1 && t.churn {
 			churning.Go(func() (err error) {
-				got.changes, err = churn(ctx, s, c.Groups, c.Duration)
+				got.changes, err = changers.churn(ctx, c.Groups, c.Duration)
 				return err
 			})
 		}
@@ -134,28 +146,20 @@ const (
 // churn changes the reservations of the devices under load for d, on a fixed
 // schedule. A change's time runs from when it was due, so a broker that falls
 // behind is charged for the queue too.
-func churn(ctx context.Context, s *server, devices int, d time.Duration) (*load.Histogram, error) {
+func (c crowd) churn(ctx context.Context, devices int, d time.Duration) (*load.Histogram, error) {
 	began, times := time.Now(), make([]load.Histogram, churnClients)
-	var workers errgroup.Group
-	for worker := range churnClients {
-		workers.Go(func() error {
-			client, err := load.Dial(ctx, s.target(), "churn"+strconv.Itoa(worker))
-			if err != nil {
+	err := c.each(churnClients, func(worker int) error {
+		for i := worker; i < int(d.Seconds()*churnRate) && ctx.Err() == nil; i += churnClients {
+			due := began.Add(time.Duration(i) * time.Second / churnRate)
+			time.Sleep(time.Until(due))
+			if err := change(c.clients[worker], i%devices, i/devices); err != nil {
 				return err
 			}
-			defer client.Close()
-			for i := worker; i < int(d.Seconds()*churnRate) && ctx.Err() == nil; i += churnClients {
-				due := began.Add(time.Duration(i) * time.Second / churnRate)
-				time.Sleep(time.Until(due))
-				if err := change(client, i%devices, i); err != nil {
-					return err
-				}
-				times[worker].Add(time.Since(due))
-			}
-			return nil
-		})
-	}
-	err, all := workers.Wait(), new(load.Histogram)
+			times[worker].Add(time.Since(due))
+		}
+		return nil
+	})
+	all := new(load.Histogram)
 	for i := range times {
 		all.Merge(&times[i])
 	}

@@ -21,6 +21,7 @@ const (
 const (
 	MaxClients  = 20_000
 	MaxStreams  = 1_000_000 // pairs of a publisher and one of its subscribers
+	MaxTopics   = 10_000    // the four digits that end a topic
 	MaxWindow   = 1_000
 	MaxPayload  = 1 << 20
 	MinPayload  = stampSize
@@ -41,6 +42,9 @@ type Config struct {
 	Prefix string // all topics lie below it
 
 	Groups, Publishers, Subscribers int
+	// Topics, if above one, is how many topics each publisher takes in turn,
+	// so that a broker cannot reuse what it found out about the last message.
+	Topics int
 	// SilentSubscriptions is how many further subscriptions each subscriber
 	// holds, on topics without traffic.
 	SilentSubscriptions int
@@ -81,6 +85,12 @@ func (c *Config) Filter(group int) string { return c.groupTopic(group) + "/data/
 
 func (c *Config) groupTopic(group int) string { return c.Prefix + "/" + strconv.Itoa(group) }
 
+// turn returns the four digits that end the topic of a message, if Topics is above one.
+func (c *Config) turn(sequence uint64) [4]byte {
+	n := uint32(sequence % uint64(c.Topics))
+	return [4]byte{'0' + byte(n/1000), '0' + byte(n/100%10), '0' + byte(n/10%10), '0' + byte(n%10)}
+}
+
 // Check reports the first thing that is wrong with c.
 func (c *Config) Check() error {
 	for _, field := range []struct {
@@ -93,6 +103,7 @@ func (c *Config) Check() error {
 		{"prohibited", c.Prohibited, 0, MaxClients},
 		{"the number of clients", c.Groups*(c.Publishers+c.Subscribers) + c.Prohibited, 2, MaxClients},
 		{"groups × publishers × subscribers", c.Groups * c.Publishers * c.Subscribers, 1, MaxStreams},
+		{"topics", c.Topics, 0, MaxTopics},
 		{"qos", int(c.QoS), 0, 2},
 		{"payload", c.Payload, MinPayload, MaxPayload},
 		{"window", c.Window, 1, MaxWindow},
@@ -106,7 +117,7 @@ func (c *Config) Check() error {
 	case c.Duration <= 0 || c.Warmup < 0 || c.Duration > MaxDuration-c.Warmup:
 		return fmt.Errorf("the duration must be above zero and, with the warm-up, at most %s", MaxDuration)
 	case strings.ContainsAny(c.Prefix, "#+{}\x00") || strings.ContainsAny(c.Prefix[:1], "$!") || hasEscape(c.Prefix):
-		return fmt.Errorf("the prefix %q must be a plain topic: no wildcard or brace, and no leading $ or !", c.Prefix)
+		return fmt.Errorf("the prefix %q must be a plain topic: no leading $ or !, and no wildcard or brace", c.Prefix)
 	case c.Prohibited > 0 && !c.Purposes:
 		return errors.New("prohibited subscribers need purposes")
 	case c.Password != "" && c.Username == "":

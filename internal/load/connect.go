@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
+	"strings"
 	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
@@ -25,9 +26,13 @@ func (r *run) connect(ctx context.Context) error {
 	dials.SetLimit(dialers)
 	for i := range r.Groups * r.Publishers {
 		topic := r.groupTopic(i/r.Publishers) + "/data/" + strconv.Itoa(i%r.Publishers)
+		digits := ""
+		if r.Topics > 1 {
+			topic, digits = topic+"/", "0000"
+		}
 		p := &publisher{
 			run: r, index: uint32(i), topic: topic,
-			template: publishPacket(topic, r.QoS, r.filler), reached: make([]atomic.Uint64, r.Subscribers),
+			template: publishPacket(topic+digits, r.QoS, r.filler), reached: make([]atomic.Uint64, r.Subscribers),
 		}
 		r.publishers = append(r.publishers, p)
 		dials.Go(func() (err error) {
@@ -75,18 +80,18 @@ func (s *subscriber) join(ctx context.Context, group string) (err error) {
 	}
 	s.grow(min(len(s.sources[0].template)*r.Window*r.Publishers+1, 64<<10))
 	filters := []string{s.sources[0].topic}
-	if len(s.sources) > 1 {
+	switch {
+	case r.Topics > 1:
+		filters[0] = group + "/data/+/+"
+	case len(s.sources) > 1:
 		filters[0] = group + "/data/+"
-		if r.Purposes {
-			filters[0] = group + "/data/PLUS"
-		}
 	}
 	for i := range r.SilentSubscriptions {
-		filters = append(filters, group+"/data/silent/"+strconv.Itoa(i))
+		filters = append(filters, group+"/data/silent/"+strconv.Itoa(i)+"/x")
 	}
 	for _, filter := range filters {
 		if r.Purposes {
-			filter = "!AP/" + filter + "{" + AllowedPurpose + "}"
+			filter = "!AP/" + strings.ReplaceAll(filter, "+", "PLUS") + "{" + AllowedPurpose + "}"
 		}
 		if err := s.Subscribe(filter, r.QoS); err != nil {
 			return err

@@ -24,6 +24,7 @@ type faultyBroker struct {
 	subscriptions map[net.Conn][]string
 	reserved      map[string]bool
 	sessions      map[string]bool
+	topics        map[string]bool
 }
 
 func (b *faultyBroker) start(t *testing.T) Target {
@@ -33,6 +34,7 @@ func (b *faultyBroker) start(t *testing.T) Target {
 	}
 	t.Cleanup(func() { listener.Close() })
 	b.subscriptions, b.reserved, b.sessions = map[net.Conn][]string{}, map[string]bool{}, map[string]bool{}
+	b.topics = map[string]bool{}
 	go func() {
 		for {
 			conn, err := listener.Accept()
@@ -74,7 +76,7 @@ func (b *faultyBroker) answer(conn net.Conn, p packet) []byte {
 	case p.header == subscribe:
 		filter, purpose, _ := strings.Cut(strings.TrimPrefix(string(p.body[4:len(p.body)-1]), "!AP/"), "{")
 		if b.ignorePurpose || purpose != ProhibitedPurpose+"}" {
-			b.subscriptions[conn] = append(b.subscriptions[conn], strings.TrimRight(filter, "+HASHPLUS"))
+			b.subscriptions[conn] = append(b.subscriptions[conn], strings.NewReplacer("+/+", "", "+", "", "PLUS", "", "HASH", "").Replace(filter))
 		}
 		return []byte{suback, 3, 0, 1, p.body[len(p.body)-1]}
 	case !p.isPublish():
@@ -104,6 +106,7 @@ func (b *faultyBroker) reserve(command string) []byte {
 }
 
 func (b *faultyBroker) route(topic string, payload []byte) {
+	b.topics[topic] = true
 	payloads := [][]byte{payload}
 	if b.spoil != nil {
 		payloads = b.spoil(readStamp(payload), bytes.Clone(payload))

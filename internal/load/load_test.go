@@ -96,6 +96,15 @@ func TestForbiddenDeliveriesAreCounted(t *testing.T) {
 	}
 }
 
+func TestPublishersTakeTheirTopicsInTurn(t *testing.T) {
+	broker := &faultyBroker{}
+	c := small(broker.start(t))
+	c.Topics = 3
+	if got, topics := mustRun(t, c), broker.count(broker.topics); got.Faults() != 0 || topics != 12 {
+		t.Errorf("%d topics, want 3 for each of 4 publishers; %+v", topics, got)
+	}
+}
+
 func TestWindowWaitsForDeliveryAndForAcks(t *testing.T) {
 	for name, broker := range map[string]*faultyBroker{
 		"delivery": {spoil: func(stamp, []byte) [][]byte { return nil }},
@@ -140,6 +149,7 @@ func TestAgainstARealBroker(t *testing.T) {
 	for qos, payload := range []int{200_000, MinPayload, 100} {
 		c := small(Target{Address: listener.Addr().String()})
 		c.Prefix, c.QoS, c.Payload, c.SilentSubscriptions, c.Patience = "qos/"+string(rune('0'+qos)), byte(qos), payload, 2, 0
+		c.Topics = 3 * qos
 		marks := 0
 		c.Mark = func() { marks++ }
 		if got := mustRun(t, c); got.Faults() != 0 || got.Published < 32 || marks != 2 {

@@ -17,7 +17,7 @@ type publisher struct {
 	*Client
 	run      *run
 	index    uint32
-	topic    string
+	topic    string // without the digits of its turn
 	template []byte // one PUBLISH, whose last Payload bytes are the payload
 
 	sent     atomic.Uint64
@@ -72,8 +72,13 @@ func (p *publisher) fill() {
 			p.out = append(p.out, p.template...)
 			payload := len(p.out) - p.run.Payload
 			stamp{p.index, next, now}.put(p.out[payload:])
+			topicEnd := payload
 			if p.run.QoS > 0 {
-				binary.BigEndian.PutUint16(p.out[payload-2:], uint16(next%0xffff+1))
+				topicEnd -= 2
+				binary.BigEndian.PutUint16(p.out[topicEnd:], uint16(next%0xffff+1))
+			}
+			if p.run.Topics > 1 {
+				*(*[4]byte)(p.out[topicEnd-4:]) = p.run.turn(next)
 			}
 		}
 		p.sent.Store(next)

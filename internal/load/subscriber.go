@@ -109,6 +109,13 @@ func (s *subscriber) identify(topic, payload []byte) (*source, stamp) {
 		return nil, stamp
 	}
 	from := &s.sources[place]
+	if s.run.Topics > 1 {
+		end := len(topic) - 4
+		if end < 0 || [4]byte(topic[end:]) != s.run.turn(stamp.sequence) {
+			return nil, stamp
+		}
+		topic = topic[:end]
+	}
 	if string(topic) != from.topic || stamp.sequence >= from.sent.Load() {
 		return nil, stamp
 	}
