@@ -35,5 +35,11 @@ bench: build
 	go build -o bin/bench ./internal/bench
 	bin/bench -page "$(PAGE)" -only "$(ONLY)" $(if $(ROUNDS),-rounds $(ROUNDS)) $(if $(RUN_SECONDS),-seconds $(RUN_SECONDS))
 
+# Archives and Debian packages: make dist VERSION=1.0.0 PLATFORMS=linux/amd64
+.PHONY: dist
+dist:
+	@.ci/packages install zip
+	internal/packaging/dist "$(VERSION)" $(PLATFORMS)
+
 clean:
 	rm -rf bin dist .tools .mypy_cache
