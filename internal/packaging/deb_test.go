@@ -1,4 +1,3 @@
-// Package packaging_test runs Telos as its Debian package installs it.
 package packaging_test
 
 import (
