@@ -1,6 +1,7 @@
 package rest
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"net/http"
@@ -42,6 +43,9 @@ func problemOf(err error) problem {
 		return problem{Status: e.status, Detail: e.message}
 	}
 	refusal, ok := errors.AsType[*policies.Refusal](err)
+	if !ok && errors.Is(err, context.Canceled) {
+		return problem{Status: http.StatusServiceUnavailable, Detail: "the request was cut short"}
+	}
 	if !ok {
 		return problem{Status: http.StatusInternalServerError, Detail: "something went wrong in the server; its log has the cause"}
 	}

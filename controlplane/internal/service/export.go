@@ -57,7 +57,7 @@ func (e Export) WriteCSV(w io.Writer) error {
 		return err
 	}
 	for _, r := range e {
-		cells := []string{string(r.Filter), listCell(r.Allow), listCell(r.Prohibit), "", r.Note}
+		cells := []string{textCell(string(r.Filter)), listCell(r.Allow), listCell(r.Prohibit), "", textCell(r.Note)}
 		if !r.ExpiresAt.IsZero() {
 			cells[3] = r.ExpiresAt.Format(time.RFC3339Nano)
 		}
@@ -70,6 +70,15 @@ func (e Export) WriteCSV(w io.Writer) error {
 	}
 	out.Flush()
 	return out.Error()
+}
+
+// textCell writes as a JSON string what would not survive a reader's trimming.
+func textCell(text string) string {
+	if text == strings.TrimSpace(text) && !strings.HasPrefix(text, `"`) && !strings.ContainsAny(text, "\r\uFEFF") && !strings.EqualFold(text, "filter") {
+		return text
+	}
+	quoted, _ := json.Marshal(text) // strings always marshal
+	return string(quoted)
 }
 
 func listCell(purposes []policies.Purpose) string {

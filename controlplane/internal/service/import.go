@@ -134,13 +134,23 @@ func readCSVRow(columns []string, row textfile.Row) fileRow {
 	prohibit, badProhibit := readListCell("prohibit", row.Get("prohibit"))
 	expires, badExpiry := readTimeCell(row.Get("expires_at"))
 	r := fileRow{err: cmp.Or(badAllow, badProhibit, badExpiry)}
-	r.NewReservation = NewReservation{Filter: row.Get("filter"), Allow: allow, Prohibit: prohibit, ExpiresAt: expires, Note: row.Get("note")}
+	r.NewReservation = NewReservation{
+		Filter: readTextCell(row.Get("filter")), Allow: allow, Prohibit: prohibit, ExpiresAt: expires, Note: readTextCell(row.Get("note")),
+	}
 	for i, cell := range row.Cells {
 		if cell != "" && columns[i] == "" {
 			r.err = invalid("", "cell %d is under no column; put a list of purposes in quotes", i+1)
 		}
 	}
 	return r
+}
+
+func readTextCell(cell string) string {
+	var text string
+	if strings.HasPrefix(cell, `"`) && json.Unmarshal([]byte(cell), &text) == nil {
+		return text
+	}
+	return cell
 }
 
 // readListCell takes any usual separator, lest "a; b" pass as one purpose that prohibits neither.
