@@ -130,7 +130,7 @@ func TestMosquittoPasswordFilesAreImported(t *testing.T) {
 	}
 	written, err := os.ReadFile(path)
 	must(t, err)
-	// The reference implementation of Argon2 gives this for "password" and "somesalt".
+	// Debian's mosquitto_passwd cannot write the third form. This is Argon2's test vector for "password".
 	const argon = "argon:$argon2id$v=19$m=256,t=2,p=1$c29tZXNhbHQ$nf65EOgLrQMR/uIPnA4rEsF5h7TKyQwu9U1bMCHGi/4\n"
 	file := "\uFEFF# fleet\r\n\r\n" + strings.ReplaceAll(string(written)+argon, "\n", "\r\n")
 

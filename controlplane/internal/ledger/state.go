@@ -45,7 +45,7 @@ func (r *Rules) Program(ctx context.Context) (program *regopolicy.Program, err e
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.program == nil {
-		r.program, err = regopolicy.Compile(ctx, r.Modules)
+		r.program, err = regopolicy.Compile(context.WithoutCancel(ctx), r.Modules) // others are waiting for it too
 	}
 	return r.program, err
 }

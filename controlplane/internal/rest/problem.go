@@ -69,7 +69,9 @@ func (s *server) fail(w http.ResponseWriter, r *http.Request, err error) {
 		s.Log.Error("a request failed", "method", r.Method, "path", r.URL.Path, "error", err)
 	case http.StatusUnauthorized:
 		w.Header().Set("WWW-Authenticate", `Bearer realm="telos"`)
-		s.Log.Info("a request had no good token", "method", r.Method, "path", r.URL.Path, "from", r.RemoteAddr)
+		if r.Header.Get("Authorization") != "" {
+			s.Log.Info("a REST token was refused", "from", r.RemoteAddr, "cause", p.Detail)
+		}
 	case http.StatusTooManyRequests, http.StatusServiceUnavailable:
 		w.Header().Set("Retry-After", "1")
 	}
