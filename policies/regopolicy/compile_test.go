@@ -124,6 +124,8 @@ func TestFaultsAreRefusedWithFileAndLine(t *testing.T) {
 		{`x := http.send({"method": "get", "url": "http://127.0.0.1:0"})`, "p.rego:2: http.send is not available"},
 		{`x := net.lookup_ip_addr("localhost")`, "p.rego:2: net.lookup_ip_addr is not available"},
 		{`x := opa.runtime().env`, "p.rego:2: opa.runtime is not available"},
+		{`x if print(opa.runtime())`, "p.rego:2: opa.runtime is not available"},
+		{`x := $"{opa.runtime()}"`, "p.rego:2: opa.runtime is not available"},
 		{`x := time.now_ns()`, "p.rego:2: time.now_ns is not available"},
 		{`x := json.match_schema({}, {"$ref": "file:///nothing"})`, "p.rego:2: json.match_schema is not available"},
 		{`x := y if y := count({}) with count as http.send`, "p.rego:2: "},
@@ -219,6 +221,8 @@ func TestEverySpellingOfARuleWorks(t *testing.T) {
 		"import future.keywords.in\n" + `refuse["no x"] { "a" in input.reservation.allow }`,
 		"import rego.v1\n" + `refuse contains "no x" if true`,
 		`refuse[msg] if msg := "no x"`,
+		`refuse["no x"] if "a" in input.reservation.allow`,
+		`refuse contains "no x" if print(input.reservation.expires_at)`,
 	} {
 		if got, err := compile(t, policy(body)).Refuse(t.Context(), reservation("x", "a"), ""); !slices.Equal(got, []string{"no x"}) {
 			t.Errorf("%s: %q, %v", body, got, err)

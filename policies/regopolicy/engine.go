@@ -37,9 +37,9 @@ func newEngine(ctx context.Context, modules map[string]string) (*engine, []Probl
 	if len(problems) > 0 {
 		return nil, problems
 	}
-	e := &engine{source: parsed, compiler: newCompiler(), queries: map[string]rego.PreparedEvalQuery{}}
+	e := &engine{source: parsed, compiler: newCompiler(capabilities()), queries: map[string]rego.PreparedEvalQuery{}}
 	if e.compiler.Compile(parsed.modules); e.compiler.Failed() {
-		return nil, problemsOf(e.compiler.Errors, nil)
+		return nil, problemsOf(e.compiler.Errors, parsed.forbiddenCall())
 	}
 	for _, name := range []string{rulePurposes, ruleRoles, ruleRefuse, ruleFindings} {
 		if len(parsed.rules[name]) == 0 {
@@ -66,8 +66,10 @@ func queryFor(name string, rules []*ast.Rule) string {
 	return "{key: value | value := " + path + "[key]}"
 }
 
-func newCompiler() *ast.Compiler {
-	return ast.NewCompiler().WithCapabilities(capabilities()).SetErrorLimit(maxProblems)
+// newCompiler keeps print calls, though only a test's output is shown. Left
+// to erase them, OPA would not check which functions their arguments call.
+func newCompiler(allowed *ast.Capabilities) *ast.Compiler {
+	return ast.NewCompiler().WithCapabilities(allowed).WithEnablePrintStatements(true).SetErrorLimit(maxProblems)
 }
 
 // eval returns the value of a rule; an empty object if it has none.

@@ -4,7 +4,6 @@ import (
 	"maps"
 	"slices"
 	"strings"
-	"sync"
 
 	"github.com/open-policy-agent/opa/v1/ast"
 )
@@ -30,14 +29,13 @@ func isForbidden(name string) bool {
 		strings.HasPrefix(name, "crypto.x509.parse_and_verify")) // read the clock
 }
 
-func capabilitiesFor(version ast.RegoVersion) *ast.Capabilities {
-	c := ast.CapabilitiesForThisVersion(ast.CapabilitiesRegoVersion(version))
+// capabilities returns the functions that a policy may call.
+func capabilities() *ast.Capabilities {
+	c := ast.CapabilitiesForThisVersion()
 	c.Builtins = slices.DeleteFunc(slices.Clone(c.Builtins), func(b *ast.Builtin) bool { return isForbidden(b.Name) })
 	c.AllowNet = []string{}
 	return c
 }
-
-var capabilities = sync.OnceValue(func() *ast.Capabilities { return capabilitiesFor(ast.RegoV1) })
 
 // parseModule reads Rego 1.0 or, failing that, the syntax before it.
 func parseModule(name, source string) (*ast.Module, []Problem) {
@@ -99,6 +97,19 @@ func (s *source) place(name string) *ast.Location {
 		return rules[0].Location
 	}
 	return nil
+}
+
+// forbiddenCall returns where a forbidden function is first named. OPA gives no place for one in a template string.
+func (s *source) forbiddenCall() (at *ast.Location) {
+	for _, name := range slices.Sorted(maps.Keys(s.modules)) {
+		ast.WalkTerms(s.modules[name], func(t *ast.Term) bool {
+			if ref, ok := t.Value.(ast.Ref); ok && at == nil && isForbidden(ref.String()) {
+				at = t.Location
+			}
+			return at != nil
+		})
+	}
+	return at
 }
 
 // locate returns where the rules of that name spell out the keys of path, one

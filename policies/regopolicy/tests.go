@@ -31,7 +31,6 @@ func RunTests(ctx context.Context, modules map[string]string) ([]TestResult, err
 }
 
 func (e *engine) test(ctx context.Context, policy *policies.Policy) answer {
-	// The modules have passed the sandbox's list of functions; the decision needs the clock besides.
 	results, err := runTests(ctx, e.source.modules, newState(policies.NewSnapshot(policies.Options{NoCache: true}), policy.Hierarchy))
 	if err != nil {
 		return answer{Problems: problemsOf(err, nil)}
@@ -44,7 +43,9 @@ func runTests(ctx context.Context, modules map[string]*ast.Module, st *state) ([
 	if err != nil {
 		return nil, err
 	}
-	runner := tester.NewRunner().SetStore(store).SetModules(withOwnRego(modules)).
+	allowed := capabilities()
+	allowed.Builtins = append(allowed.Builtins, ast.NowNanos) // for Telos's own decision
+	runner := tester.NewRunner().SetCompiler(newCompiler(allowed)).SetStore(store).SetModules(withOwnRego(modules)).
 		SetParallel(1).SetTimeout(declarationTimeout).CapturePrintOutput(true).EnableTracing(true)
 	outcomes, err := runner.RunTests(ctx, nil)
 	if err != nil {
