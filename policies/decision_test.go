@@ -4,85 +4,50 @@ import (
 	"encoding/json"
 	"fmt"
 	"reflect"
-	"strings"
 	"sync"
 	"testing"
 	"time"
 
+	"github.com/telos-mqtt/telos/internal/scenarios"
 	"github.com/telos-mqtt/telos/policies"
 	"github.com/telos-mqtt/telos/policies/regopolicy"
 )
 
 type changes = []policies.Change
 
-type scenario struct {
-	name  string
-	given changes
-	// want holds "topic purpose reason"; "-" is no purpose, and "closed" is an unreserved topic that is denied.
-	want []string
-}
-
-func scenarios(t *testing.T) []scenario {
-	car := reserve("car/#", "operational,marketing|marketing/individualized")
-	finance := declare(t, "finance/books", "legal", "finance<legal", "operational/billing<finance/books")
-	return []scenario{
-		{"the paper's example", changes{car}, []string{
-			"car/1 operational/billing allowed", "car/1 marketing allowed", "car/1 marketing/analytics allowed",
-			"car/1 marketing/individualized prohibited", "car/1 marketing/individualized/mail prohibited",
-			"car/1 research not_allowed", "car/1 marketingx not_allowed", "car/1 - no_purpose", "bus - unreserved", "bus research unreserved"}},
-		{"strict", changes{car, set("strict", "true")}, []string{"bus - closed", "bus marketing closed", "car marketing allowed"}},
-		{"prohibit ancestors", changes{car, set("prohibit_ancestors", "true")}, []string{
-			"car marketing prohibited", "car marketing/analytics allowed", "car operational allowed"}},
-		{"an allowance does not reach upward", changes{reserve("t", "a/b")}, []string{"t a not_allowed", "t a/b/c allowed"}},
-		{"empty terms allow nothing", changes{reserve("t", "|")}, []string{"t a not_allowed", "t - no_purpose"}},
-		{"star", changes{reserve("#", "*"), reserve("t", "a|*")}, []string{"u any/thing allowed", "u - no_purpose", "t a prohibited"}},
-		{"matching is MQTT's", changes{reserve("a/#", "p"), reserve("+/x", "p"), reserve("b/+/c", "p"), reserve("$SYS/up", "p")}, []string{
-			"a p allowed", "a/ p allowed", "b//c p allowed", "b/c p unreserved", "/x p allowed", "$SYS/x p unreserved", "$SYS/up p allowed", "A p unreserved"}},
-		{"a reservation replaces the one on its filter", changes{reserve("t", "a|b"), reserve("t", "b")}, []string{"t a not_allowed", "t b allowed"}},
-		{"removal", changes{car, unreserve("car/#")}, []string{"car - unreserved"}},
-		{"allowances add up", changes{reserve("#", "a,c|d"), reserve("t", "b,d|c")}, []string{
-			"t a allowed", "t b allowed", "t c prohibited", "t d prohibited", "u b not_allowed", "u c allowed"}},
-		{"a withdrawal outlives reserving again", changes{car, withdraw("car/#", "marketing"), unreserve("car/#"), car}, []string{
-			"car marketing/analytics prohibited", "car operational allowed"}},
-		{"a withdrawal reserves its filter", changes{withdraw("t", "a")}, []string{"t a prohibited", "t b not_allowed", "t - no_purpose"}},
-		{"withdrawals add up and are lifted singly", changes{reserve("t", "*"), withdraw("t", "a,b"), withdraw("t", "c"), lift("t", "b")}, []string{
-			"t a prohibited", "t b allowed", "t c prohibited"}},
-		{"lifting all", changes{withdraw("t", "a,b"), lift("t", "")}, []string{"t a unreserved"}},
-		{"expiry", changes{expiring(reserve("t", "a|b"), 0), expiring(reserve("u", "a"), time.Microsecond)}, []string{
-			"t a not_allowed", "t b prohibited", "t - no_purpose", "u a allowed"}},
-		{"further parents", changes{finance, reserve("t", "legal"), reserve("u", "operational|finance")}, []string{
-			"t operational/billing allowed", "t operational/billing/monthly allowed", "t operational not_allowed",
-			"u operational/billing prohibited", "u operational/routing allowed", "u operational allowed"}},
-		{"further parents as ancestors", changes{finance, set("prohibit_ancestors", "true"), reserve("t", "*|operational/billing/monthly")}, []string{
-			"t legal prohibited", "t finance prohibited", "t finance/books prohibited", "t finance/tax allowed", "t operational/billing/yearly allowed"}},
-		{"a purpose moved in the tree", changes{finance, reserve("t", "finance"), declare(t, "finance")}, []string{"t operational/billing not_allowed"}},
-		{"clearing keeps settings", changes{car, withdraw("t", "a"), set("strict", "true"), {Kind: policies.Clear}}, []string{"car marketing closed", "t a closed"}},
-	}
-}
-
 func TestEveryWayToDecideFollowsTheRules(t *testing.T) {
-	for _, sc := range scenarios(t) {
-		t.Run(sc.name, func(t *testing.T) {
-			oracle, err := regopolicy.NewOracle(t.Context(), nil, snapshot(sc.given...))
+	for _, scenario := range scenarios.All() {
+		t.Run(scenario.Name, func(t *testing.T) {
+			modules := compilePolicies(t, scenario.Given)
+			oracle, err := regopolicy.NewOracle(t.Context(), modules, snapshot(scenario.Given...))
 			if err != nil {
 				t.Fatal(err)
 			}
-			for _, line := range sc.want {
-				words := strings.Fields(line)
-				topic, purpose := words[0], policies.Purpose(strings.Trim(words[1], "-"))
-				want := policies.Verdict{
-					Allowed: words[2] == "allowed" || words[2] == "unreserved",
-					Reason:  policies.Reason(strings.Replace(words[2], "closed", "unreserved", 1)),
-				}
-				if got, err := oracle.Decide(t.Context(), topic, purpose, now); got != want {
-					t.Errorf("%s: Rego gives %v, %v", line, got, err)
+			for _, c := range scenario.Cases {
+				if got, err := oracle.Decide(t.Context(), c.Topic, c.Purpose, now); got != c.Want {
+					t.Errorf("%+v: Rego gives %v, %v", c, got, err)
 				}
 				for name, options := range indexes {
-					checkVerdict(t, name, apply(policies.NewSnapshot(options), sc.given...), topic, purpose, now, want)
+					checkVerdict(t, name, apply(policies.NewSnapshot(options), scenario.Given...), c.Topic, c.Purpose, now, c.Want)
 				}
 			}
 		})
 	}
+}
+
+// compilePolicies fills in the Policy of each change that holds Rego, and returns the last such Rego.
+func compilePolicies(t *testing.T, given changes) (modules map[string]string) {
+	for i, c := range given {
+		if c.Kind == policies.SetPolicy {
+			modules = map[string]string{"policy.rego": c.Value}
+			program, err := regopolicy.Compile(t.Context(), modules)
+			if err != nil {
+				t.Fatal(err)
+			}
+			given[i].Policy = program.Policy()
+		}
+	}
+	return modules
 }
 
 // checkVerdict asks often enough for the topic to miss the cache, enter it and hit it.
