@@ -133,7 +133,7 @@ func readRows(text string, h header) (*Table, error) {
 		}
 		row := Row{Number: records.row, Cells: make([]string, len(h.columns)), columns: h.columns}
 		copy(row.Cells, cells)
-		if slices.ContainsFunc(row.Cells, isFilled) && !h.repeatedBy(row) {
+		if slices.ContainsFunc(row.Cells, isFilled) && !h.repeatedBy(row) && !isFence(cells) {
 			table.Rows = append(table.Rows, row)
 		}
 	}
@@ -143,6 +143,9 @@ func readRows(text string, h header) (*Table, error) {
 func (h header) repeatedBy(row Row) bool {
 	return h.named > 1 && slices.EqualFunc(row.Cells, h.columns, func(cell, column string) bool { return ColumnName(cell) == column })
 }
+
+// isFence spots the line that closes a table copied out of Markdown.
+func isFence(cells []string) bool { return len(cells) == 1 && cells[0] == "```" }
 
 func isFilled(cell string) bool { return cell != "" }
 

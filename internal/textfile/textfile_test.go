@@ -32,6 +32,7 @@ func TestReadTable(t *testing.T) {
 		"filter,expires_at\na,1\nb":                             "2:a=1 3:b=",
 		"Expires At; FILTER \n1; \"a;b,c\"":                     "2:a;b,c=1",
 		"filter\texpires-at\n\t1\n":                             "2:=1",
+		"```csv\nfilter,expires_at\na,1\n```":                   "3:a=1",
 		"filter|expires_at\na|1":                                "2:a=1",
 		"sep=;\nfilter;expires_at;;\na;1;;;":                    "3:a=1",
 		"Our \"list\", 2030\n\n,\nfilter,expires_at\n\n,\na,1":  "7:a=1",

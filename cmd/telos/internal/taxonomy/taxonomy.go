@@ -40,6 +40,9 @@ func Read(data []byte) (*Taxonomy, error) {
 	if err != nil {
 		return nil, err
 	}
+	if strings.TrimSpace(text) == "" {
+		return nil, errors.New("the file is empty")
+	}
 	t := &Taxonomy{}
 	if looksStructured(text) {
 		err = t.readFidesDocument(text)
@@ -114,6 +117,9 @@ func (t *Taxonomy) check() error {
 func (p Purpose) declaration() (d policies.Declaration, err error) {
 	if max(len(p.Description), len(p.LegalBasis)) > regopolicy.MaxTextBytes {
 		return d, fmt.Errorf("a description or legal basis is longer than the limit of %d bytes", regopolicy.MaxTextBytes)
+	}
+	if strings.ContainsRune(p.Description, 0) {
+		return d, errors.New("the description holds a NUL character")
 	}
 	if d.Name, err = policies.ParsePurpose(p.Path); err == nil {
 		d.AlsoUnder, err = policies.ParsePurposes(p.AlsoUnder)

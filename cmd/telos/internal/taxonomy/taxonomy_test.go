@@ -76,7 +76,7 @@ operational/billing/reminders: Mahnungen für Kunden; contract`},
 
 func TestFaultsNameTheirPlace(t *testing.T) {
 	for file, want := range map[string]string{
-		"":                                     "this is not W3C DPV",
+		"":                                     "the file is empty",
 		"a,b\n1,2":                             "this is not W3C DPV",
 		"PK\x03\x04":                           "this is a workbook",
 		"purpose\n":                            "the file, read as a spreadsheet, holds no purpose",
