@@ -259,6 +259,31 @@ func TestQoS2IsExactlyOnceAcrossCrashes(t *testing.T) {
 	}
 }
 
+// Both clients keep their state, and the broker dies the moment the subscriber
+// sees a message, which may be before the publisher has its PUBREC.
+func TestQoS2IsExactlyOnceWhenACrashOvertakesThePubrec(t *testing.T) {
+	t.Parallel()
+	s := ownStage(t)
+	subscriber, publisher := mq.Options{ID: "~sub", Persistent: true, ManualAck: true}, mq.Options{ID: "~pub", Persistent: true}
+	sub, pub := s.join(subscriber), s.join(publisher)
+	sub.Subscribe(s.root, 2)
+	for _, payload := range numbered(5) {
+		p := mq.Packet{Type: mq.Publish, Topic: s.root, Payload: payload, QoS: 2, ID: 1}
+		pub.Send(p)
+		held := sub.Expect(payload)[0]
+		s.Crash()
+
+		sub, pub, p.Dup = s.join(subscriber), s.join(publisher), true
+		pub.Send(p)
+		pub.Await(mq.Pubcomp)
+		again := sub.ExpectOnly(payload)[0]
+		equal(t, "the id, by which the subscriber knows a repeat,", again.ID, held.ID)
+		sub.Ack(again)
+		sub.Ack(sub.Await(mq.Pubrel))
+		sub.ExpectNothing()
+	}
+}
+
 func TestCleanSessionsNeverTouchTheDisk(t *testing.T) {
 	t.Parallel()
 	s := ownStage(t)
