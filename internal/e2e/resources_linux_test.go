@@ -76,6 +76,18 @@ func TestFullDiskRefusesAChangeAndLeavesItOut(t *testing.T) {
 	s.expectReason("~", "b", "allowed")
 }
 
+// A crash could otherwise bring it again under another packet id.
+func TestQoS2MessageGoesOutOnlyOnceItIsStored(t *testing.T) {
+	t.Parallel()
+	s := ownStage(t)
+	sub := s.session("~")
+	sub.Subscribe(s.root, 2)
+	s.limit(unix.RLIMIT_FSIZE, 1)
+	equal(t, "the publish failed", s.client().TryPublish(mq.Packet{Topic: s.root, Payload: "x", QoS: 2}).Failed(), true)
+	sub.Ping()
+	equalList(t, "the messages", mq.Payloads(sub.Unread()))
+}
+
 func TestListenerOutlivesRunningOutOfFiles(t *testing.T) {
 	t.Parallel()
 	s := ownStage(t)
