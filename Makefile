@@ -1,8 +1,8 @@
 # The Debian packages that the tests run against.
 TEST_PACKAGES := postgresql mosquitto mosquitto-clients curl jq python3-paho-mqtt chromium
 
-# How long `make fuzz` runs each target.
-FUZZTIME ?= 5s
+# How long `make fuzz` runs each target: a count of inputs, or a time such as 1m.
+FUZZTIME ?= 100000x
 
 .PHONY: build run test lint fuzz clean
 
