@@ -21,6 +21,7 @@ func TestPublish(t *testing.T) {
 		"!RESERVE/+/SURPLUS/#{ A , b }": change(policies.Change{Kind: policies.Reserve, Filter: "+/SURPLUS/#", Allow: purposes{"a", "b"}}),
 		"!RESERVE/h{|*}":                change(policies.Change{Kind: policies.Reserve, Filter: "h", Prohibit: purposes{"*"}}),
 		"!RESERVE/h{|}":                 change(policies.Change{Kind: policies.Reserve, Filter: "h"}),
+		"!RESERVE/h{ | }":               change(policies.Change{Kind: policies.Reserve, Filter: "h"}),
 		"!RESERVE//h/{|}":               change(policies.Change{Kind: policies.Reserve, Filter: "/h/"}),
 		"!RESERVE/{guid}/PLUS{}":        change(policies.Change{Kind: policies.Unreserve, Filter: "{guid}/+"}),
 		"!PBAC/WITHDRAW/h/HASH{a,b}":    change(policies.Change{Kind: policies.Withdraw, Filter: "h/#", Purposes: purposes{"a", "b"}}),

@@ -109,7 +109,11 @@ func (s *Syntax) purposes(list string) ([]policies.Purpose, error) {
 }
 
 func (s *Syntax) terms(list string) (terms policies.Terms, err error) {
-	allow, prohibit, _ := strings.Cut(list, s.Prohibit)
+	allow, prohibit, both := strings.Cut(list, s.Prohibit)
+	if both {
+		// A blank beside the bar is an empty list. Client libraries write it so, since HivePBAC reads "{|}" as a removal.
+		allow, prohibit = strings.TrimSpace(allow), strings.TrimSpace(prohibit)
+	}
 	if strings.Contains(prohibit, s.Prohibit) {
 		return terms, invalid("%s stands twice; it parts the allowed purposes from the prohibited ones", s.Prohibit)
 	}
