@@ -14,6 +14,7 @@ import (
 	"github.com/telos-mqtt/telos/broker/internal/engine"
 	"github.com/telos-mqtt/telos/broker/internal/front"
 	"github.com/telos-mqtt/telos/broker/internal/link"
+	"github.com/telos-mqtt/telos/broker/internal/mesh"
 	"github.com/telos-mqtt/telos/broker/internal/wire"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -31,16 +32,30 @@ type Broker struct {
 }
 
 // Open binds the listeners and loads the stored sessions and messages under
-// snapshot. No client is let in before Start.
-func Open(config Config, snapshot *policies.Snapshot) (*Broker, error) {
+// snapshot. With a Cluster it also catches up with the other nodes, within ctx.
+// No client is let in before Start.
+func Open(ctx context.Context, config Config, snapshot *policies.Snapshot) (*Broker, error) {
 	config.Limits, config.Logger = config.Limits.withDefaults(), cmp.Or(config.Logger, slog.Default())
 	syntax := command.Syntax(config.Syntax).WithDefaults()
 	if err := cmp.Or(config.Limits.check(), syntax.Check()); err != nil {
 		return nil, err
 	}
-	b := &Broker{}
+	b, core := &Broker{}, engineConfig(config, syntax)
 	var err error
-	if b.engine, err = engine.Open(engineConfig(config, syntax), snapshot); err != nil {
+	if c := config.Cluster; c != nil {
+		core.Lease, core.Passive = c.Lease, len(config.Listeners) == 0
+		core.Mesh, err = mesh.Connect(mesh.Config{
+			URL: c.NATS, Credentials: c.Credentials, TLS: c.TLS,
+			Cluster: cmp.Or(c.Name, "main"), Node: c.Node, Replicas: cmp.Or(c.Replicas, 1), Log: config.Logger,
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	if b.engine, err = engine.Open(ctx, core, snapshot); err != nil {
+		if core.Mesh != nil {
+			core.Mesh.Close()
+		}
 		return nil, err
 	}
 	if err := b.listen(config); err != nil {
@@ -114,13 +129,14 @@ func (b *Broker) Enforce(next *policies.Snapshot, changes []policies.Change) {
 	b.engine.Enforce(next, changes)
 }
 
-// Clients describes every session, sorted by client id.
-func (b *Broker) Clients() []policies.Client { return b.engine.Clients() }
+// Clients describes every session, sorted by client id. In a cluster this, like
+// Client, Unreserved, Erase and NotifyErasure, covers all nodes.
+func (b *Broker) Clients() []policies.Client { return b.engine.Clients("") }
 
 // Client describes the session under a client id. If several principals use
 // that id, it is a connected one's.
 func (b *Broker) Client(id string) (policies.Client, bool) {
-	if clients := b.engine.ClientsWithID(id); len(clients) > 0 {
+	if clients := b.engine.Clients(id); id != "" && len(clients) > 0 {
 		return clients[0], true
 	}
 	return policies.Client{}, false
@@ -140,6 +156,12 @@ func (b *Broker) Erase(filter policies.Filter) (policies.Erased, error) {
 // subscribed to such notices. Otherwise it gets it from Config.Erasures later.
 func (b *Broker) NotifyErasure(principal, client string, notice []byte) {
 	b.engine.NotifyErasure(principal, client, notice)
+}
+
+// RemoveNode drops a node of the cluster that is gone for good, with the
+// messages that wait for it. Its data folder cannot join again.
+func (b *Broker) RemoveNode(ctx context.Context, name string) error {
+	return b.engine.RemoveNode(ctx, name)
 }
 
 // Close stops accepting, lets connected clients take what they are owed until

@@ -52,10 +52,26 @@ type Config struct {
 	// Held is asked before each write. While it is true, messages wait in their outboxes.
 	Held func() bool
 
+	Cluster *Cluster // nil for a broker on its own
+
 	SysInterval time.Duration // between updates of $SYS; 0 for none
 	Version     string
 	Logger      *slog.Logger
 	Metrics     prometheus.Registerer
+}
+
+// Cluster says how a Broker reaches the others that share its policy.
+type Cluster struct {
+	NATS        string      // one URL, or several with commas
+	Credentials string      // a NATS .creds file
+	TLS         *tls.Config // for NATS
+	Name        string      // keeps the clusters on one NATS apart; "main" if empty
+	Node        string      // this broker's name, which stays with its DataDir
+	Replicas    int         // of each JetStream stream; 1 if 0
+	// Lease returns for how much longer no change will be acknowledged without
+	// this node. It is asked before each write, so it must not block. It must
+	// not rise before Enforce has returned for every change that it vouches for.
+	Lease func() time.Duration
 }
 
 // Listener is one address that clients connect to.

@@ -31,6 +31,10 @@ func registerMetrics(registry prometheus.Registerer, e *engine.Engine, slots *li
 	}
 	counter("commands_total", "Commands sent over MQTT.", prometheus.Labels{"result": "ok"}, stats.Commands.Load)
 	counter("commands_total", "Commands sent over MQTT.", prometheus.Labels{"result": "failed"}, stats.FailedCommands.Load)
+	if e.Mesh != nil {
+		counter("cluster_messages_total", "Messages that crossed between nodes.", prometheus.Labels{"direction": "out"}, stats.ToNodes.Load)
+		counter("cluster_messages_total", "Messages that crossed between nodes.", prometheus.Labels{"direction": "in"}, stats.FromNodes.Load)
+	}
 	counter("subscriptions_refused_total", "Topic filters refused at SUBSCRIBE.", nil, stats.RefusedSubscriptions.Load)
 	counter("connections_accepted_total", "CONNECT packets accepted.", nil, stats.AcceptedConnections.Load)
 	counter("connections_refused_total", "Clients refused for their credentials, their will or a limit.", nil,

@@ -6,6 +6,7 @@ import "time"
 type Client struct {
 	ID            string         `json:"id"`
 	Identity      Identity       `json:"-"`
+	Node          string         `json:"node,omitempty"` // in a cluster
 	Connected     bool           `json:"connected"`
 	Persistent    bool           `json:"persistent"`
 	Protocol      string         `json:"protocol,omitempty"`

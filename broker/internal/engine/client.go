@@ -28,6 +28,7 @@ type client struct {
 	id       string
 	identity policies.Identity
 	dialect  wire.Dialect
+	stamp    uint64        // of its claim, in a cluster
 	done     chan struct{} // closed once it has left its session
 
 	// receiving counts the client's messages that it has not been told are complete.

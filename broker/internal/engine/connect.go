@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/telos-mqtt/telos/broker/internal/front"
@@ -26,7 +25,9 @@ func (e *Engine) Accept(conn *front.Conn, request *wire.Connect) (front.Peer, wi
 		ack.AssignedID = request.ClientID
 	}
 	c, err := e.admit(conn, request)
-	if err == nil {
+	if err == nil && e.cluster != nil && ack.AssignedID == "" {
+		ack.SessionPresent, err = e.cluster.attach(c, request)
+	} else if err == nil {
 		ack.SessionPresent, err = e.attach(c, request)
 	}
 	if err != nil {
@@ -42,6 +43,9 @@ func (e *Engine) Accept(conn *front.Conn, request *wire.Connect) (front.Peer, wi
 func (e *Engine) admit(conn *front.Conn, request *wire.Connect) (*client, *wire.Error) {
 	if len(request.ClientID) > mostClientIDBytes {
 		return nil, wire.Errorf(wire.BadClientID, "the client id is %d bytes long; the limit is %d", len(request.ClientID), mostClientIDBytes)
+	}
+	if e.stale() {
+		return nil, errStale
 	}
 	ctx, cancel := context.WithTimeout(e.running, controlTimeout)
 	defer cancel()
@@ -145,11 +149,7 @@ func (e *Engine) attach(c *client, request *wire.Connect) (bool, *wire.Error) {
 func (e *Engine) tryAttach(c *client, request *wire.Connect) (a attachment) {
 	e.registry.mu.Lock()
 	defer e.registry.mu.Unlock()
-	var s *session
-	candidates := e.registry.byID[request.ClientID]
-	if i := slices.IndexFunc(candidates, func(s *session) bool { return s.identity.Same(c.identity) }); i >= 0 {
-		s = candidates[i]
-	}
+	s := e.registry.findLocked(keyFor(c.id, c.identity))
 	// Asked again under the lock, so that a principal removed meanwhile either refuses the client or finds it.
 	if a.refused = c.mayConnect(); a.refused != nil {
 		return a
@@ -160,19 +160,19 @@ func (e *Engine) tryAttach(c *client, request *wire.Connect) (a attachment) {
 	if a.refused = e.checkRoom(s == nil); a.refused != nil {
 		return a
 	}
-	if s != nil && request.CleanStart {
+	if s != nil && (request.CleanStart || s.superseded) {
 		s.locked(func() { a.left, a.ticket = s.end() })
 		s = nil
 	}
 	if a.resumed = s != nil; !a.resumed {
-		s = &session{engine: e, id: request.ClientID, serial: e.registry.lastSerial + 1, durable: request.SessionExpiry > 0}
+		s = &session{engine: e, id: request.ClientID, serial: e.registry.lastSerial + 1, durable: request.SessionExpiry > 0, identity: c.identity}
 		e.register(s)
 	}
 	s.locked(func() {
 		s.stopTimer()
 		s.client, s.identity, s.rights, s.since, s.expiry = c, c.identity, c.rights, time.Now(), request.SessionExpiry
 		s.will, c.will, c.session = c.will, nil, s
-		s.outbox.resent = 0
+		s.outbox.resent, s.stamp, s.handedOver = 0, c.stamp, false
 		for i := range s.outbox.inflight.count {
 			s.outbox.inflight.at(i).counted = false
 		}

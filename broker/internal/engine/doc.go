@@ -3,6 +3,6 @@
 // Locks are taken in this order, and none is held while waiting for a client,
 // the disk or the control plane:
 //
-//	journal.Together → registry.mu → retainedStore.mu → session.mu → index.mu, store.mu, collector.mu
+//	journal.Together → interests.routing or registry.mu → retainedStore.mu → session.mu → index.mu, store.mu, collector.mu, peer.mu
 //	client.writeMu → gate stripe → session.mu
 package engine

@@ -50,7 +50,7 @@ func encodeMessage(dst []byte, m *message) []byte {
 	if dst == nil {
 		dst = make([]byte, 0, m.size())
 	}
-	dst = appendNumbers(dst, uint64(m.qos), bit(m.retain), uint64(m.expires), m.revision, uint64(m.properties))
+	dst = appendNumbers(dst, uint64(m.qos), bit(m.retain), uint64(m.expires), m.revision, m.stamp, uint64(m.properties))
 	dst = appendText(appendText(appendText(dst, m.topic), m.origin), m.data)
 	dst = appendText(dst, appendConsent(make([]byte, 0, 128), m.consent))
 	if m.narrowing == nil {
@@ -63,9 +63,9 @@ func encodeMessage(dst []byte, m *message) []byte {
 	return dst
 }
 
-// encodeEntry names e's message, which must be on disk, and its subscriptions.
-func encodeEntry(e *entry) []byte {
-	dst := appendNumbers(make([]byte, 0, 64), e.message.onDisk.id, uint64(e.qos), bit(e.retained), bit(e.state == released))
+// encodeEntry names e's message, by its id on disk, and its subscriptions.
+func encodeEntry(messageID uint64, e *entry) []byte {
+	dst := appendNumbers(make([]byte, 0, 64), messageID, uint64(e.qos), bit(e.retained), bit(e.state == released))
 	if e.via == nil {
 		return dst
 	}
@@ -74,6 +74,28 @@ func encodeEntry(e *entry) []byte {
 		dst = appendText(appendText(dst, sub.group), sub.filter)
 	}
 	return dst
+}
+
+// decodeEntry returns an entry without its message. s.mu must be held.
+func (s *session) decodeEntry(seq uint64, value []byte) (messageID uint64, e entry, err error) {
+	d := decoder{data: value}
+	messageID, e = d.number(), entry{seq: seq, stored: true, qos: byte(d.number()), retained: d.number() != 0}
+	if d.number() != 0 {
+		e.state = released
+	}
+	var subs []*subscription
+	for len(d.data) > 0 {
+		key := subscriptionKey{string(d.text()), policies.Filter(d.text())}
+		sub := s.subs[key]
+		if sub == nil {
+			sub = &subscription{subscriptionKey: key, session: s, resolvedAt: unresolved, gone: true}
+		}
+		subs = append(subs, sub)
+	}
+	if len(subs) > 0 {
+		e.via, e.also = subs[0], new(subs[1:])
+	}
+	return messageID, e, d.err
 }
 
 // decoder reads what the functions above wrote. After the first fault it gives zeros.
@@ -125,7 +147,7 @@ type consents map[string]*policies.Consent
 
 func (d *decoder) message(known consents) *message {
 	m := &message{
-		qos: byte(d.number()), retain: d.number() != 0, expires: int64(d.number()), revision: d.number(), properties: int32(d.number()),
+		qos: byte(d.number()), retain: d.number() != 0, expires: int64(d.number()), revision: d.number(), stamp: d.number(), properties: int32(d.number()),
 		topic: string(d.text()), origin: string(d.text()), data: bytes.Clone(d.text()),
 	}
 	encoded := d.text()

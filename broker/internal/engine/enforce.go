@@ -37,7 +37,7 @@ func (e *Engine) reviewChanged(changes []policies.Change) {
 		case policies.Reserve, policies.Unreserve, policies.Withdraw, policies.Lift:
 			reviewPauses(e.index.overlapping(c.Filter), c.Filter)
 		case policies.Presubscribe, policies.Unpresubscribe:
-			for _, s := range e.registry.withID(c.Client) {
+			for _, s := range e.registry.matching(c.Client) {
 				s.locked(func() {
 					for _, sub := range s.subs {
 						if sub.filter == c.Filter {

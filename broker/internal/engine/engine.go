@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/telos-mqtt/telos/broker/internal/command"
+	"github.com/telos-mqtt/telos/broker/internal/mesh"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -38,7 +39,7 @@ type Limits struct {
 	ReceiveMaximum                             uint16
 }
 
-// Config is all that an Engine is made from. Recorder, Erasures and Held may be nil.
+// Config is all that an Engine is made from. Recorder, Erasures, Held, Lease and Mesh may be nil.
 type Config struct {
 	File             string
 	Parser           command.Parser
@@ -48,6 +49,9 @@ type Config struct {
 	RecordUnreserved bool
 	Erasures         Erasures
 	Held             func() bool
+	Lease            func() time.Duration
+	Mesh             *mesh.Mesh // the Engine closes it
+	Passive          bool       // no client will connect to this node
 	SysInterval      time.Duration
 	Version          string
 	Log              *slog.Logger
@@ -68,6 +72,7 @@ type Engine struct {
 	store      *store
 	collector  collector
 	unreserved sightings
+	cluster    *cluster // nil on a single node
 	started    time.Time
 
 	// stalled says that some outbox waits for something that sends no signal: a hold or a failing disk.
@@ -80,7 +85,8 @@ type Engine struct {
 }
 
 // Open loads the stored sessions and messages, and enforces snapshot on them.
-func Open(config Config, snapshot *policies.Snapshot) (*Engine, error) {
+// With a Mesh it joins the cluster, within ctx.
+func Open(ctx context.Context, config Config, snapshot *policies.Snapshot) (*Engine, error) {
 	e := &Engine{Config: config, started: time.Now()}
 	e.registry.byID = map[string][]*session{}
 	e.gate.snapshot.Store(snapshot)
@@ -89,8 +95,17 @@ func Open(config Config, snapshot *policies.Snapshot) (*Engine, error) {
 	if e.store, err = openStore(config.File, config.Log); err != nil {
 		return nil, err
 	}
-	if err := e.restore(); err != nil {
-		return nil, errors.Join(err, e.store.Close())
+	if config.Mesh != nil {
+		e.cluster, err = newCluster(e)
+	}
+	if err == nil {
+		err = e.restore()
+	}
+	if err == nil && e.cluster != nil {
+		err = e.cluster.join(ctx)
+	}
+	if err != nil {
+		return nil, errors.Join(err, e.Close())
 	}
 	return e, nil
 }
@@ -137,7 +152,7 @@ func (e *Engine) retryStalled() {
 	due.flush()
 }
 
-func (e *Engine) held() bool { return e.Held != nil && e.Held() }
+func (e *Engine) held() bool { return e.Held != nil && e.Held() || e.stale() }
 
 // Drain stops taking messages and waits while connected clients still take
 // theirs, until ctx ends.
@@ -164,6 +179,9 @@ func (e *Engine) Drain(ctx context.Context) {
 
 // Close records the last decisions and closes the file. Every connection must have ended.
 func (e *Engine) Close() error {
+	if e.cluster != nil {
+		e.cluster.leave()
+	}
 	e.stop()
 	e.chores.Wait()
 	e.CollectDecisions()

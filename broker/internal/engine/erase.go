@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/telos-mqtt/telos/broker/internal/journal"
+	"github.com/telos-mqtt/telos/broker/internal/mesh"
 	"github.com/telos-mqtt/telos/broker/internal/wire"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -11,7 +12,17 @@ import (
 // Erase drops the retained, queued, unacknowledged and will messages under
 // filter. When it returns they are gone from the disk, no write of one will
 // start, and the Recorder has every delivery that was made.
-func (e *Engine) Erase(filter policies.Filter) (erased policies.Erased, err error) {
+func (e *Engine) Erase(filter policies.Filter) (policies.Erased, error) {
+	if e.cluster == nil {
+		return e.eraseHere(filter)
+	}
+	e.cluster.barrier()
+	erased, err := e.eraseHere(filter)
+	e.cluster.eraseElsewhere(filter, &erased)
+	return erased, err
+}
+
+func (e *Engine) eraseHere(filter policies.Filter) (erased policies.Erased, err error) {
 	var ticket journal.Ticket
 	erased.Retained, ticket = e.dropRetained(
 		func(visit func(*message)) { e.retained.tree.Overlap(string(filter), visit) },
@@ -34,6 +45,12 @@ func (e *Engine) Erase(filter policies.Filter) (erased policies.Erased, err erro
 				due.add(s.schedule())
 			}
 		})
+	}
+	if e.cluster != nil {
+		for _, p := range e.cluster.allPeers() {
+			count, last := p.erase(filter)
+			erased.Queued, ticket = erased.Queued+count, max(ticket, last)
+		}
 	}
 	due.flush()
 	e.gate.settle()
@@ -75,10 +92,21 @@ func (s *session) blank(e *entry) {
 
 // NotifyErasure sends a notice to a connected client that has subscribed to them. Any other asks when it is back.
 func (e *Engine) NotifyErasure(principal, client string, notice []byte) {
+	if e.notifyHere(principal, client, notice); e.cluster == nil {
+		return
+	}
+	for _, p := range e.cluster.allPeers() {
+		if p.is(mesh.Present) {
+			p.tell(call{Method: methodNotify, Session: sessionKey{Client: client, Principal: principal}, Notice: notice}, false)
+		}
+	}
+}
+
+func (e *Engine) notifyHere(principal, client string, notice []byte) {
 	var due wakeups
-	for _, s := range e.registry.withID(client) {
+	for _, s := range e.registry.matching(client) {
 		s.locked(func() {
-			if s.identity.Principal == principal && s.wantsErasures() {
+			if s.id == client && s.identity.Principal == principal && s.wantsErasures() {
 				s.tell(e.Parser.ErasuresTopic(), wire.Publish{Payload: notice}, &due)
 			}
 		})

@@ -16,7 +16,7 @@ type gate struct {
 	stripes  [32]stripe
 }
 
-// stripe is one of the gate's doors, on a cache line of its own so that writers on other cores do not meet.
+// stripe is a lock on a cache line of its own, so that its readers meet nobody else on other cores.
 type stripe struct {
 	sync.RWMutex
 	_ [104]byte
@@ -29,6 +29,7 @@ func (g *gate) settle() {
 	}
 }
 
+// pass waits for those who hold a read lock now.
 func (s *stripe) pass() {
 	s.Lock()
 	defer s.Unlock()
@@ -106,6 +107,14 @@ func (s *session) clear(c *clearance, subs []*subscription, m *message, v *view)
 		if r.Allowed {
 			c.allowed, c.qos = append(c.allowed, sub), max(c.qos, min(sub.QoS, m.qos))
 		}
+	}
+}
+
+// admitAll queues m for all of subs, for the gate to decide on.
+func (c *clearance) admitAll(subs []*subscription, m *message) {
+	c.allowed = append(c.allowed[:0], subs...)
+	for _, sub := range subs {
+		c.qos = max(c.qos, min(sub.QoS, m.qos))
 	}
 }
 

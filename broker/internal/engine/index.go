@@ -27,7 +27,7 @@ type subscribers struct {
 
 // group is the members of one shared subscription.
 type group struct {
-	name    string
+	subscriptionKey
 	members atomic.Pointer[[]*subscription] // replaced, never changed
 	turn    atomic.Uint64
 }
@@ -59,7 +59,7 @@ func (x *index) add(sub *subscription) {
 	}
 	g := at.group(sub.group)
 	if g == nil {
-		g = &group{name: sub.group}
+		g = &group{subscriptionKey: sub.subscriptionKey}
 		g.members.Store(&[]*subscription{})
 		at.groups = append(at.groups, g)
 	}
@@ -89,7 +89,7 @@ func (x *index) remove(sub *subscription) {
 }
 
 func (at *subscribers) group(name string) *group {
-	if i := slices.IndexFunc(at.groups, func(g *group) bool { return g.name == name }); i >= 0 {
+	if i := slices.IndexFunc(at.groups, func(g *group) bool { return g.group == name }); i >= 0 {
 		return at.groups[i]
 	}
 	return nil

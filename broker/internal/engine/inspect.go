@@ -10,12 +10,17 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// Clients describes every session, by client id.
-func (e *Engine) Clients() []policies.Client { return e.describe(e.registry.all()) }
-
-// ClientsWithID describes the sessions under one client id, connected ones first.
-func (e *Engine) ClientsWithID(id string) []policies.Client {
-	return e.describe(e.registry.withID(id))
+// Clients describes the sessions under a client id, or all of them for "", on
+// every node that answers. They are sorted by id, and connected ones come first.
+func (e *Engine) Clients(id string) []policies.Client {
+	clients := e.describe(e.registry.matching(id))
+	if e.cluster != nil {
+		clients = append(clients, e.cluster.clientsElsewhere(id)...)
+	}
+	slices.SortFunc(clients, func(a, b policies.Client) int {
+		return cmp.Or(cmp.Compare(a.ID, b.ID), cmp.Compare(bit(b.Connected), bit(a.Connected)), cmp.Compare(a.Identity.Principal, b.Identity.Principal))
+	})
+	return clients
 }
 
 func (e *Engine) describe(sessions []*session) []policies.Client {
@@ -28,15 +33,6 @@ func (e *Engine) describe(sessions []*session) []policies.Client {
 			}
 		})
 	}
-	offline := func(c policies.Client) int {
-		if c.Connected {
-			return 0
-		}
-		return 1
-	}
-	slices.SortFunc(clients, func(a, b policies.Client) int {
-		return cmp.Or(cmp.Compare(a.ID, b.ID), offline(a)-offline(b), cmp.Compare(a.Identity.Principal, b.Identity.Principal))
-	})
 	return clients
 }
 
@@ -44,6 +40,9 @@ func (s *session) describe(v *view) policies.Client {
 	c := policies.Client{
 		ID: s.id, Identity: s.identity, Persistent: s.expiry > 0, Since: s.since.UTC(),
 		Queued: s.outbox.length(), Subscriptions: []policies.Subscription{},
+	}
+	if cluster := s.engine.cluster; cluster != nil {
+		c.Node = cluster.self.Name
 	}
 	if s.client != nil {
 		c.Connected, c.Protocol, c.Address = true, s.client.dialect.Version.String(), s.client.conn.Remote().String()
@@ -94,11 +93,23 @@ func (c *client) sight(topic string, now time.Time) {
 	}
 }
 
-// Unreserved returns the sample, less the topics that have been reserved since, by topic.
+// Unreserved returns every node's sample, by topic.
 func (e *Engine) Unreserved() []policies.Sighting {
+	all := e.unreservedHere()
+	if e.cluster != nil {
+		for _, r := range e.cluster.askAll(call{Method: methodUnreserved}) {
+			all = append(all, r.Sightings...)
+		}
+	}
+	slices.SortFunc(all, func(a, b policies.Sighting) int { return cmp.Or(cmp.Compare(a.Topic, b.Topic), b.Last.Compare(a.Last)) })
+	return slices.CompactFunc(all, func(a, b policies.Sighting) bool { return a.Topic == b.Topic })
+}
+
+// unreservedHere leaves out the topics that have been reserved since.
+func (e *Engine) unreservedHere() []policies.Sighting {
 	v := e.view()
 	e.unreserved.mu.Lock()
 	defer e.unreserved.mu.Unlock()
 	maps.DeleteFunc(e.unreserved.seen, func(topic string, _ policies.Sighting) bool { return v.Consent(topic, v.now).Reserved })
-	return slices.SortedFunc(maps.Values(e.unreserved.seen), func(a, b policies.Sighting) int { return cmp.Compare(a.Topic, b.Topic) })
+	return slices.Collect(maps.Values(e.unreserved.seen))
 }

@@ -17,6 +17,7 @@ type message struct {
 	origin     string // the publisher's client id
 	expires    int64  // Unix microseconds; 0 if it does not
 	revision   uint64 // in force when it was published
+	stamp      uint64 // in a cluster: tells it from every other message, and orders retained ones
 	consent    *policies.Consent
 	narrowing  *narrowing // nil unless the publisher narrowed it
 	onDisk     *storedMessage

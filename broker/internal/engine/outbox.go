@@ -43,6 +43,8 @@ type entry struct {
 
 func packetID(seq uint64) uint16 { return uint16((seq-1)%packetIDs) + 1 }
 
+func (e *entry) shared() bool { return e.via != nil && e.via.group != "" }
+
 func (e *entry) subscriptions(dst []*subscription) []*subscription {
 	if dst = append(dst, e.via); e.also != nil {
 		dst = append(dst, *e.also...)
@@ -96,6 +98,17 @@ func (o *outbox) find(id uint16) *entry {
 	return o.inflight.at(i)
 }
 
+// place adds an entry that has its seq and its state from the disk or from another node.
+func (o *outbox) place(e *entry) {
+	if e.state == queued {
+		o.waiting.push(e)
+	} else {
+		o.inflight.push(e)
+		o.open++
+	}
+	o.lastSeq, o.expiring = max(o.lastSeq, e.seq), o.expiring || e.message.expires != 0
+}
+
 // trim drops finished entries from the front, where none may stay.
 func (o *outbox) trim() {
 	for o.inflight.count > 0 && o.inflight.at(0).state == finished {
@@ -136,8 +149,7 @@ func (s *session) enqueue(e *entry) {
 			e.stored, e.ticket = true, s.engine.store.addEntry(s, e)
 		}
 	}
-	s.outbox.waiting.push(e)
-	s.outbox.expiring = s.outbox.expiring || e.message.expires != 0
+	s.outbox.place(e)
 	s.charge(e.message.size())
 }
 

@@ -13,6 +13,9 @@ import (
 // Publish takes one PUBLISH: a message or a command.
 func (c *client) Publish(p *wire.Publish) *wire.Error {
 	topic, err := c.topicOf(p)
+	if err == nil {
+		err = c.awaitLease()
+	}
 	if err != nil {
 		return err
 	}
@@ -93,7 +96,7 @@ func (c *client) forward(p *wire.Publish, written, topic string, terms []policie
 		return c.refuse(p, written, policies.DecidedPublish, err)
 	}
 	e.index.resolve(&c.route, topic)
-	if p.QoS > 0 && e.store.Err() != nil && (p.Retain || p.QoS == 2 && c.session.durable || c.route.needsDisk()) {
+	if p.QoS > 0 && e.store.Err() != nil && (p.Retain || p.QoS == 2 && c.session.durable || e.needsDisk(&c.route)) {
 		return c.refuse(p, written, policies.DecidedPublish, errCannotStore)
 	}
 	d := dispatch{view: v, due: &c.due, message: newMessage(topic, p, c.id, terms).seal(v, c.route.consentIn(&v))}
@@ -117,18 +120,12 @@ func (c *client) forward(p *wire.Publish, written, topic string, terms []policie
 	return nil
 }
 
-// distribute retains the message and puts it in outboxes.
-func (c *client) distribute(p *wire.Publish, d *dispatch) (full *wire.Error) {
-	if p.Retain {
-		if d.ticket, full = c.engine.retain(d.message, p.QoS > 0); full != nil {
-			return full
-		}
-		// A SUBSCRIBE that came too early for the retained message is on the route by now.
-		c.engine.index.resolve(&c.route, d.message.topic)
+func (c *client) distribute(p *wire.Publish, d *dispatch) *wire.Error {
+	full := c.engine.send(d, &c.route, p.QoS > 0)
+	if full == nil {
+		d.ticket = c.remember(p, d.ticket)
 	}
-	d.send(&c.route)
-	d.ticket = c.remember(p, d.ticket)
-	return nil
+	return full
 }
 
 // remember keeps the identifier of a QoS 2 PUBLISH, and returns the ticket that its PUBREC must wait for.
@@ -140,10 +137,7 @@ func (c *client) remember(p *wire.Publish, ticket journal.Ticket) journal.Ticket
 	if s.durable {
 		ticket = c.engine.store.addInbound(s, p.ID)
 	}
-	if s.inbound == nil {
-		s.inbound = map[uint16]inboundState{}
-	}
-	s.inbound[p.ID] = inboundState{ticket, c.serial}
+	s.keepInbound(p.ID, inboundState{ticket, c.serial})
 	return ticket
 }
 
@@ -202,11 +196,11 @@ func (c *client) refuse(p *wire.Publish, topic string, kind policies.DecisionKin
 	refused := c.engine.refusalOf(err)
 	isCommand := kind == policies.DecidedCommand
 	c.recordRefusal(kind, topic, refused)
-	told := c.reply(p, result{Command: topic, Error: refused.Reason}) || isCommand && c.engine.Parser.Compat
+	told, lenient := c.reply(p, result{Command: topic, Error: refused.Reason}), isCommand && c.engine.Parser.Compat
 	switch {
-	case p.QoS > 0 && c.dialect.Version == wire.V5:
+	case p.QoS > 0 && c.dialect.Version == wire.V5 && !lenient:
 		c.acknowledge(firstAck(p, refused.Code), refused.Reason, 0, true)
-	case told:
+	case told || lenient:
 		c.confirm(p, c.remember(p, 0))
 	case isCommand || p.QoS > 0:
 		return refused

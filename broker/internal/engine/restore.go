@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/telos-mqtt/telos/broker/internal/journal"
-	"github.com/telos-mqtt/telos/policies"
 )
 
 // restorer rebuilds the engine from its file, before anything else runs.
@@ -76,7 +75,7 @@ func (r *restorer) session(key, value []byte) error {
 	s := &session{
 		engine: r.Engine, id: record.ID, serial: binary.BigEndian.Uint64(key), durable: true,
 		identity: record.Identity, rights: r.view().Rights(record.Identity, record.ID),
-		since: record.Disconnected, expiry: record.Expiry, will: record.Will,
+		since: record.Disconnected, expiry: record.Expiry, will: record.Will, stamp: record.Stamp,
 		outbox: outbox{spent: record.Spent, lastSeq: record.Sent},
 	}
 	if s.since.IsZero() {
@@ -85,6 +84,7 @@ func (r *restorer) session(key, value []byte) error {
 	}
 	r.sessions[s.serial] = &restoredSession{s, record}
 	r.register(s)
+	r.cluster.observe(s.stamp)
 	return nil
 }
 
@@ -106,46 +106,23 @@ func (r *restorer) message(key, value []byte) error {
 }
 
 func (r *restorer) entry(s *restoredSession, seq uint64, value []byte) error {
-	d, o := decoder{data: value}, &s.outbox
-	e := entry{message: r.messages[d.number()], qos: byte(d.number()), retained: d.number() != 0, seq: seq, stored: true}
-	isReleased := d.number() != 0
-	var subs []*subscription
-	for len(d.data) > 0 {
-		key := subscriptionKey{string(d.text()), policies.Filter(d.text())}
-		sub := s.subs[key]
-		if sub == nil {
-			sub = &subscription{subscriptionKey: key, session: s.session, resolvedAt: unresolved, gone: true}
-		}
-		subs = append(subs, sub)
-	}
-	if d.err != nil || e.message == nil {
+	id, e, err := s.decodeEntry(seq, value)
+	if e.message = r.messages[id]; err != nil || e.message == nil {
 		return errDamaged
 	}
-	if len(subs) > 0 {
-		e.via, e.also = subs[0], new(subs[1:])
-	}
 	// After a crash there is no telling how much of a window the client has seen, so all of it counts as sent.
-	crashed := s.record.Disconnected.IsZero()
-	if isReleased || e.via == nil || seq <= s.record.Sent || crashed && o.waiting.count == 0 && o.open < mostUnacked && o.idFree(seq) {
-		if e.state = sent; isReleased {
-			e.state = released
-		}
-		o.inflight.push(&e)
-		o.open++
-	} else {
-		o.waiting.push(&e)
+	o, crashed := &s.outbox, s.record.Disconnected.IsZero()
+	if e.state == queued && (e.via == nil || seq <= s.record.Sent || crashed && o.waiting.count == 0 && o.open < mostUnacked && o.idFree(seq)) {
+		e.state = sent
 	}
 	e.message.onDisk.entries++
-	o.lastSeq, o.expiring = max(o.lastSeq, seq), o.expiring || e.message.expires != 0
+	o.place(&e)
 	s.charge(e.message.size())
 	return nil
 }
 
 func (r *restorer) inbound(s *restoredSession, id uint64, _ []byte) error {
-	if s.inbound == nil {
-		s.inbound = map[uint16]inboundState{}
-	}
-	s.inbound[uint16(id)] = inboundState{}
+	s.keepInbound(uint16(id), inboundState{})
 	return nil
 }
 
@@ -153,6 +130,7 @@ func (r *restorer) retainedMessage(_, value []byte) error {
 	d := decoder{data: value}
 	if m := d.message(r.consents); d.err == nil {
 		r.setRetained(m.topic, nil, m)
+		r.cluster.observe(m.stamp)
 	}
 	return d.err
 }

@@ -16,8 +16,24 @@ import (
 type retainedStore struct {
 	expiring atomic.Int64 // how many have an expiry
 
-	mu   sync.RWMutex // guards tree, and orders its writes to disk
+	mu   sync.RWMutex // guards the fields below, and orders their writes to disk
 	tree topictree.Tree[message]
+	// removed holds the stamps of recent removals, in a cluster, so that an older
+	// message that comes by a slower link does not bring a topic back.
+	removed, removedEarlier map[string]uint64
+}
+
+// outdated reports whether the topic has had a later word than m.
+func (r *retainedStore) outdated(m, old *message) bool {
+	return m.stamp != 0 && (old != nil && old.stamp >= m.stamp || max(r.removed[m.topic], r.removedEarlier[m.topic]) >= m.stamp)
+}
+
+func (r *retainedStore) noteRemoval(m *message) {
+	const generation = 50_000
+	if r.removed == nil || len(r.removed) >= generation {
+		r.removed, r.removedEarlier = map[string]uint64{}, r.removed
+	}
+	r.removed[m.topic] = m.stamp
 }
 
 // retain makes m its topic's retained message, or removes that if m is empty.
@@ -27,6 +43,9 @@ func (e *Engine) retain(m *message, mustKeep bool) (journal.Ticket, *wire.Error)
 	e.retained.mu.Lock()
 	defer e.retained.mu.Unlock()
 	old, kept := e.retained.tree.Get(m.topic), m
+	if e.retained.outdated(m, old) {
+		return 0, nil
+	}
 	growth := m.size()
 	if old != nil {
 		growth -= old.size()
@@ -42,7 +61,9 @@ func (e *Engine) retain(m *message, mustKeep bool) (journal.Ticket, *wire.Error)
 			e.Log.Warn("message delivered and not retained", "client", m.origin, "topic", m.topic, "cause", DropCauses[droppedRetainedFull], "limit", most)
 		}
 	}
-	e.setRetained(m.topic, old, kept)
+	if e.setRetained(m.topic, old, kept); kept == nil && m.stamp != 0 {
+		e.retained.noteRemoval(m)
+	}
 	if m.volatile {
 		return 0, nil
 	}

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/telos-mqtt/telos/broker/internal/journal"
+	"github.com/telos-mqtt/telos/broker/internal/wire"
 )
 
 // dispatch is one message on its way into outboxes.
@@ -28,8 +29,37 @@ const (
 	anyone // the last offer, so a denial or a drop is final and is recorded
 )
 
-// send offers the message to every subscription and group on r.
-func (d *dispatch) send(r *route) {
+// send retains and routes a message that was published on this node. r is
+// scratch space that may hold its route already. See retain for mustKeep.
+func (e *Engine) send(d *dispatch, r *route, mustKeep bool) (full *wire.Error) {
+	m, c := d.message, e.cluster
+	if m.volatile {
+		c = nil
+	}
+	if c != nil {
+		m.stamp = c.clock.next(d.now)
+		c.interests.routing.RLock()
+		defer c.interests.routing.RUnlock()
+	}
+	if m.retain {
+		if d.ticket, full = e.retain(m, mustKeep); full != nil {
+			return full
+		}
+	}
+	// Resolved last, so that a SUBSCRIBE that came too early for the retained message is on the route.
+	e.index.resolve(r, m.topic)
+	if d.sendOwn(r); c != nil {
+		c.spread(d, r)
+		return nil
+	}
+	for _, g := range r.groups {
+		d.share(g, readyOnly, anyone)
+	}
+	return nil
+}
+
+// sendOwn offers the message to every subscription on r that is not shared.
+func (d *dispatch) sendOwn(r *route) {
 	for subs := r.subs; len(subs) > 0; {
 		s, n := subs[0].session, 1
 		for n < len(subs) && subs[n].session == s {
@@ -38,16 +68,13 @@ func (d *dispatch) send(r *route) {
 		s.offer(d, subs[:n], anyone)
 		subs = subs[n:]
 	}
-	for _, g := range r.groups {
-		d.share(g)
-	}
 }
 
-// share gives the message to the next member of g that is allowed it.
-func (d *dispatch) share(g *group) bool {
+// share gives the message to the next member of g that is allowed it, asking with each demand from most to least.
+func (d *dispatch) share(g *group, most, least demand) bool {
 	members := *g.members.Load()
 	turn := g.turn.Add(1)
-	for wanted := readyOnly; wanted <= anyone; wanted++ {
+	for wanted := most; wanted <= least; wanted++ {
 		for skipped := range uint64(len(members)) {
 			i := (turn + skipped) % uint64(len(members))
 			if members[i].session.offer(d, members[i:i+1], wanted) {
@@ -64,7 +91,7 @@ func (s *session) offer(d *dispatch, subs []*subscription, wanted demand) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	c := s.client
-	if wanted <= connectedOnly && c == nil || wanted == readyOnly && (c.conn.Blocked() || c.unacked >= c.window) {
+	if s.handedOver && subs[0].group != "" || wanted <= connectedOnly && c == nil || wanted == readyOnly && (c.conn.Blocked() || c.unacked >= c.window) {
 		return false
 	}
 	return s.take(d, subs, wanted == anyone)
@@ -80,7 +107,9 @@ func (s *session) take(d *dispatch, subs []*subscription, final bool) bool {
 	if len(subs) == 0 || s == d.except {
 		return false
 	}
-	if s.clear(cleared, subs, m, &d.view); !cleared.Allowed {
+	if s.clear(cleared, subs, m, &d.view); len(cleared.allowed) < len(subs) && s.engine.behind(m, &d.view) {
+		cleared.admitAll(subs, m)
+	} else if !cleared.Allowed {
 		if final {
 			s.note(cleared, m, &d.view)
 		}
@@ -107,7 +136,7 @@ func (s *session) take(d *dispatch, subs []*subscription, final bool) bool {
 // orphan sets e aside for another member of its group, and reports whether it
 // is of a kind that may go to one. Its place on disk is kept until it has a new one.
 func (s *session) orphan(e *entry) bool {
-	if e.via == nil || e.via.group == "" || e.qos == 2 && e.state != queued {
+	if !e.shared() || e.qos == 2 && e.state != queued || s.superseded && s.handedOver {
 		return false
 	}
 	s.orphans = append(s.orphans, *e)
@@ -120,8 +149,12 @@ func (e *Engine) rehome(s *session, orphans []entry, due *wakeups) {
 	for i := range orphans {
 		orphan := &orphans[i]
 		d := dispatch{view: e.view(), message: orphan.message, due: due, except: s}
-		if g := e.index.groupOf(orphan.via.subscriptionKey); g != nil {
-			d.share(g)
+		if c := e.cluster; c != nil {
+			c.interests.routing.RLock()
+			c.share(&d, hop{group: orphan.via.subscriptionKey, demand: connectedOnly}, false)
+			c.interests.routing.RUnlock()
+		} else if g := e.index.groupOf(orphan.via.subscriptionKey); g != nil {
+			d.share(g, readyOnly, anyone)
 		} else {
 			s.locked(func() { s.dropped(droppedUnsubscribed, orphan.message.topic) })
 		}
@@ -133,18 +166,14 @@ func (e *Engine) rehome(s *session, orphans []entry, due *wakeups) {
 
 // publish retains and routes a message that no connection is waiting to have acknowledged.
 func (e *Engine) publish(m *message, except *session, due *wakeups) {
-	var r route
 	d := dispatch{view: e.view(), message: m, due: due, except: except}
-	if m.seal(d.view, d.Consent(m.topic, d.now)); m.retain {
-		_, _ = e.retain(m, false) // it fails only if told that it must not lose the message
-	}
-	e.index.resolve(&r, m.topic)
-	d.send(&r)
+	m.seal(d.view, d.Consent(m.topic, d.now))
+	_ = e.send(&d, &route{}, false) // it fails only if told that it must not lose the message
 }
 
-// needsDisk reports whether a message at QoS 1 or 2 on r could be owed to a persistent session.
-func (r *route) needsDisk() bool {
+// needsDisk reports whether a message at QoS 1 or 2 on r could be owed to a persistent session, or to another node.
+func (e *Engine) needsDisk(r *route) bool {
 	durable := func(sub *subscription) bool { return sub.session.durable }
-	return slices.ContainsFunc(r.subs, durable) ||
+	return slices.ContainsFunc(r.subs, durable) || e.cluster != nil && e.cluster.wantedElsewhere(r.topic) ||
 		slices.ContainsFunc(r.groups, func(g *group) bool { return slices.ContainsFunc(*g.members.Load(), durable) })
 }

@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"slices"
 	"sync"
 	"time"
 
@@ -38,11 +37,23 @@ type session struct {
 	cleared  clearance
 	tally    tally
 	drops    [dropCauseCount]uint64
+
+	// In a cluster:
+	stamp      uint64 // of the claim that last connected it
+	handedOver bool   // another node has been given its messages
+	superseded bool   // the client has a session on another node, so this one is to end
 }
 
 type inboundState struct {
 	ticket journal.Ticket
 	client uint64 // the connection whose Receive Maximum it counts against
+}
+
+func (s *session) keepInbound(id uint16, state inboundState) {
+	if s.inbound == nil {
+		s.inbound = map[uint16]inboundState{}
+	}
+	s.inbound[id] = state
 }
 
 func (s *session) locked(work func()) {
@@ -57,36 +68,6 @@ func (s *session) save() journal.Ticket {
 		return 0
 	}
 	return s.engine.store.putSession(s)
-}
-
-// registry finds sessions by client id.
-type registry struct {
-	mu         sync.Mutex // guards the fields below, and is held while a session gains or loses its client
-	byID       map[string][]*session
-	lastSerial uint64
-}
-
-func (r *registry) all() []*session {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	all := make([]*session, 0, len(r.byID))
-	for _, sessions := range r.byID {
-		all = append(all, sessions...)
-	}
-	return all
-}
-
-func (r *registry) withID(id string) []*session {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return slices.Clone(r.byID[id])
-}
-
-// register adds s to the registry, whose lock must be held.
-func (e *Engine) register(s *session) {
-	r := &e.registry
-	r.byID[s.id], r.lastSerial = append(r.byID[s.id], s), max(r.lastSerial, s.serial)
-	e.Stats.Sessions.Add(1)
 }
 
 // leftovers are what remains to be done, without locks, once a session has changed state.
@@ -127,7 +108,13 @@ func (e *Engine) advance(s *session, change func()) leftovers {
 	v := e.view()
 	offline := v.now.Sub(s.since)
 	next := time.Duration(s.expiry) * time.Second
-	if offline >= next || s.identity.Principal != "" && !s.rightsIn(&v).MayConnect() {
+	if s.will != nil && e.stale() {
+		// Its owner's rights are not known to be current.
+		s.stopTimer()
+		s.timer = time.AfterFunc(leaseMargin, func() { e.review(s) })
+		return leftovers{}
+	}
+	if offline >= next || s.superseded || s.identity.Principal != "" && !s.rightsIn(&v).MayConnect() {
 		left, _ := s.end()
 		return left
 	}
@@ -157,10 +144,7 @@ func (s *session) stopTimer() {
 // end removes an offline session and all that it holds. The registry's lock and s.mu must be held.
 func (s *session) end() (leftovers, journal.Ticket) {
 	e := s.engine
-	if e.registry.byID[s.id] = slices.DeleteFunc(e.registry.byID[s.id], func(o *session) bool { return o == s }); len(e.registry.byID[s.id]) == 0 {
-		delete(e.registry.byID, s.id)
-	}
-	e.Stats.Sessions.Add(-1)
+	e.unregister(s)
 	s.ended = true
 	s.stopTimer()
 	var ticket journal.Ticket
@@ -175,6 +159,9 @@ func (s *session) end() (leftovers, journal.Ticket) {
 			s.orphan(unacked)
 			s.finish(unacked)
 		}
+	}
+	for ; s.superseded && s.handedOver && s.outbox.waiting.count > 0; s.outbox.waiting.pop() {
+		s.forget(s.outbox.waiting.at(0)) // not lost: the other node has it
 	}
 	s.discard(droppedSessionEnded, func(*entry) bool { return true })
 	left := leftovers{session: s, will: s.will, sender: s.identity, orphans: s.orphans}

@@ -15,6 +15,8 @@ const (
 	droppedQueueFull dropCause = iota
 	droppedTooLarge
 	droppedRetainedFull
+	droppedLinkFull
+	droppedNodeGone
 	droppedExpired
 	droppedOffline
 	droppedUnsubscribed
@@ -26,7 +28,8 @@ const (
 
 // DropCauses names the counters in Stats.Dropped.
 var DropCauses = [dropCauseCount]string{
-	"queue_full", "too_large", "retained_full", "expired", "offline", "unsubscribed", "session_ended", "erased", "shutdown",
+	"queue_full", "too_large", "retained_full", "link_full", "node_gone",
+	"expired", "offline", "unsubscribed", "session_ended", "erased", "shutdown",
 }
 
 // DenialReasons names the counters in Stats.Denied.
@@ -37,6 +40,7 @@ var DenialReasons = [...]policies.Reason{
 
 // Stats are the engine's counters and gauges.
 type Stats struct {
+	ToNodes, FromNodes                              atomic.Uint64
 	Received, Delivered                             atomic.Uint64
 	Denied                                          [len(DenialReasons)]atomic.Uint64
 	Dropped                                         [dropCauseCount]atomic.Uint64

@@ -25,6 +25,11 @@ const (
 	tableMessages      journal.Table = 'm' // message id → see encodeMessage
 	tableRetained      journal.Table = 'r' // hash of topic → see encodeMessage
 	tableInbound       journal.Table = 'i' // session, packet id → one unused byte
+
+	tableNode    journal.Table = 'n' // "node" → nodeRecord as JSON
+	tableLinks   journal.Table = 'l' // hash of node, seq → node, topic, item
+	tableMarks   journal.Table = 'w' // another node's store → the last seq taken from it
+	tableGreeted journal.Table = 'g' // node → its store that has been sent the retained messages
 )
 
 type sessionRecord struct {
@@ -37,6 +42,7 @@ type sessionRecord struct {
 	Sent         uint64    `json:"sent,omitempty"`
 	Spent        []uint16  `json:"spent,omitempty"`
 	Will         *will     `json:"will,omitempty"`
+	Stamp        uint64    `json:"stamp,omitempty"`
 }
 
 type subscriptionRecord struct {
@@ -88,7 +94,7 @@ func mustJSON(record any) []byte {
 }
 
 func (st *store) putSession(s *session) journal.Ticket {
-	record := sessionRecord{ID: s.id, Identity: s.identity, Expiry: s.expiry, Spent: s.outbox.spent, Will: s.will}
+	record := sessionRecord{ID: s.id, Identity: s.identity, Expiry: s.expiry, Spent: s.outbox.spent, Will: s.will, Stamp: s.stamp}
 	record.Identity.Expires = time.Time{}
 	if inflight := &s.outbox.inflight; s.client == nil {
 		if record.Disconnected = s.since; inflight.count > 0 {
@@ -108,12 +114,16 @@ func (st *store) removeSession(s *session) journal.Ticket {
 	return ticket
 }
 
+func (sub *subscription) record() subscriptionRecord {
+	return subscriptionRecord{sub.group, sub.filter, sub.claimed, sub.Options}
+}
+
 func (sub *subscription) diskKey() []byte {
 	return withHash(keyOf(sub.session.serial), sub.group+"/"+string(sub.filter))
 }
 
 func (st *store) putSubscription(sub *subscription) journal.Ticket {
-	return st.Put(tableSubscriptions, sub.diskKey(), mustJSON(subscriptionRecord{sub.group, sub.filter, sub.claimed, sub.Options}))
+	return st.Put(tableSubscriptions, sub.diskKey(), mustJSON(sub.record()))
 }
 
 func (st *store) removeSubscription(sub *subscription) journal.Ticket {
@@ -130,13 +140,13 @@ func (st *store) addEntry(s *session, e *entry) journal.Ticket {
 		st.Put(tableMessages, keyOf(m.onDisk.id), encodeMessage(nil, m))
 	}
 	m.onDisk.entries++
-	return st.Put(tableEntries, keyOf(s.serial, e.seq), encodeEntry(e))
+	return st.Put(tableEntries, keyOf(s.serial, e.seq), encodeEntry(e.message.onDisk.id, e))
 }
 
 func (st *store) updateEntry(s *session, e *entry) journal.Ticket {
 	st.mu.Lock()
 	defer st.mu.Unlock()
-	return st.Put(tableEntries, keyOf(s.serial, e.seq), encodeEntry(e))
+	return st.Put(tableEntries, keyOf(s.serial, e.seq), encodeEntry(e.message.onDisk.id, e))
 }
 
 // removeEntry needs no session lock.

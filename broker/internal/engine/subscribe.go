@@ -21,6 +21,7 @@ type application struct {
 	command.Subscription
 	written string
 	options wire.Options
+	refused *wire.Error
 	verdict policies.Verdict
 	purpose policies.Purpose // claimed or presubscribed
 }
@@ -34,27 +35,30 @@ func (c *client) Subscribe(packet *wire.Subscribe) *wire.Error {
 		ticket   journal.Ticket
 		erasures bool
 	)
+	applications, wanted, err := c.vetAll(packet)
+	if err != nil {
+		return err
+	}
+	if c.engine.cluster != nil && len(wanted) > 0 {
+		defer c.engine.cluster.expect(wanted)()
+	}
 	s.locked(func() { c.muted = true })
-	for i, written := range packet.Filters {
-		a := application{written: written, options: packet.Options[i]}
-		refused := c.vet(&a, packet.Purposes)
-		if refused != nil && refused.Code == wire.ProtocolError {
-			return refused
-		}
-		if refused == nil {
+	for i := range applications {
+		a := &applications[i]
+		if a.refused == nil {
 			var stored journal.Ticket
-			stored, refused = c.grant(&a)
+			stored, a.refused = c.grant(a)
 			ticket = max(ticket, stored)
 		}
-		if refused != nil {
-			codes[i], remarks = refused.Code, append(remarks, refused.Reason)
-			c.decline(&a, refused)
+		if a.refused != nil {
+			codes[i], remarks = a.refused.Code, append(remarks, a.refused.Reason)
+			c.decline(a)
 			continue
 		}
 		codes[i], erasures = wire.Code(a.options.QoS), erasures || a.Channel == command.Erasures
 		if warnings := c.view().Undeclared(a.Purpose); len(warnings) > 0 {
 			remarks = append(remarks, warnings...)
-			c.engine.Log.Warn("subscription accepted with a warning", "client", c.id, "filter", written, "warning", warnings[0])
+			c.engine.Log.Warn("subscription accepted with a warning", "client", c.id, "filter", a.written, "warning", warnings[0])
 		}
 	}
 	s.locked(func() {
@@ -66,6 +70,24 @@ func (c *client) Subscribe(packet *wire.Subscribe) *wire.Error {
 		c.sendPendingErasures()
 	}
 	return nil
+}
+
+// vetAll returns an application for each filter, and what those that pass will want from other nodes.
+func (c *client) vetAll(packet *wire.Subscribe) (applications []application, wanted []interest, err *wire.Error) {
+	if err := c.awaitLease(); err != nil {
+		return nil, nil, err
+	}
+	for i, written := range packet.Filters {
+		a := application{written: written, options: packet.Options[i]}
+		switch a.refused = c.vet(&a, packet.Purposes); {
+		case a.refused != nil && a.refused.Code == wire.ProtocolError:
+			return nil, nil, a.refused
+		case a.refused == nil && a.Channel == command.Topics:
+			wanted = append(wanted, interestIn(subscriptionKey{a.Group, a.Filter}, a.Purpose, keyFor(c.id, c.identity)))
+		}
+		applications = append(applications, a)
+	}
+	return applications, wanted, nil
 }
 
 // vet parses an application and checks it against the roles and the mode.
@@ -130,7 +152,8 @@ func (c *client) grant(a *application) (ticket journal.Ticket, refused *wire.Err
 	return ticket, nil
 }
 
-func (c *client) decline(a *application, refused *wire.Error) {
+func (c *client) decline(a *application) {
+	refused := a.refused
 	if a.verdict.Reason == "" {
 		a.verdict = verdictOf(refused)
 	}

@@ -49,6 +49,11 @@ func (s *session) subscribe(key subscriptionKey, claimed policies.Purpose, optio
 			e.index.add(sub)
 		}
 		e.Stats.Subscriptions.Add(1)
+	} else if sub.indexed {
+		defer e.cluster.want(interestIn(key, sub.claimed, s.key()), -1)
+	}
+	if sub.indexed {
+		e.cluster.want(interestIn(key, claimed, s.key()), 1)
 	}
 	sub.Options, sub.claimed, sub.purpose, sub.resolvedAt = options, claimed, claimed, unresolved
 	// It is in the index before the snapshot is read, so a change either finds it or is seen here.
@@ -61,6 +66,7 @@ func (s *session) unsubscribe(sub *subscription) journal.Ticket {
 	e := s.engine
 	if sub.gone = true; sub.indexed {
 		e.index.remove(sub)
+		e.cluster.want(interestIn(sub.subscriptionKey, sub.claimed, s.key()), -1)
 	}
 	delete(s.subs, sub.subscriptionKey)
 	if e.Stats.Subscriptions.Add(-1); sub.paused {

@@ -98,6 +98,12 @@ func (c *client) write(b *batch) (more bool) {
 
 	b.out, b.delivered, b.orphans = b.out[:0], 0, nil
 	more = c.fill(b)
+	if b.delivered > 0 && c.engine.lapsed() {
+		// The process was frozen with the batch in hand. It cannot be put back, so it goes the way of any broken connection.
+		c.conn.Stop(errStale)
+		c.session.locked(func() { c.started = false })
+		return false
+	}
 	c.conn.Send(b.out)
 	if b.delivered > 0 {
 		c.engine.Stats.Delivered.Add(b.delivered)

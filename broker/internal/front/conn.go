@@ -93,6 +93,9 @@ func (c *Conn) Finish(cause *wire.Error) {
 	c.link.FinishReading()
 }
 
+// Ending reports whether Stop or Finish has been called.
+func (c *Conn) Ending() bool { return c.cause.Load() != nil }
+
 // finish tells the Peer, and then the client, that the connection is over.
 func (c *Conn) finish() {
 	c.watch(0, nil)

@@ -50,7 +50,7 @@ func (s *Server) start(ctx context.Context) error {
 	if err := s.openPlane(ctx); err != nil {
 		return err
 	}
-	if err := s.openBroker(mqttTLS); err != nil {
+	if err := s.openBroker(ctx, mqttTLS); err != nil {
 		return err
 	}
 	s.Plane.Attach(s.broker)
@@ -83,7 +83,7 @@ func (s *Server) openPlane(ctx context.Context) error {
 	return nil
 }
 
-func (s *Server) openBroker(secure *tls.Config) error {
+func (s *Server) openBroker(ctx context.Context, secure *tls.Config) error {
 	o := s.options
 	var (
 		listeners []broker.Listener
@@ -98,7 +98,7 @@ func (s *Server) openBroker(secure *tls.Config) error {
 	add(&s.Addresses.MQTTS, broker.Listener{Address: o.MQTTS, TLS: secure})
 	add(&s.Addresses.WS, broker.Listener{Address: o.WS, WebSocket: true, Origins: o.Origins})
 	add(&s.Addresses.WSS, broker.Listener{Address: o.WSS, WebSocket: true, Origins: o.Origins, TLS: secure})
-	b, err := broker.Open(broker.Config{
+	b, err := broker.Open(ctx, broker.Config{
 		DataDir: o.DataDir, Listeners: listeners, Syntax: o.Syntax, Limits: o.Limits, HivePBACCompat: o.HivePBACCompat,
 		Control: s.Plane, SysInterval: o.SysInterval, Version: s.version, Logger: s.log, Metrics: s.metrics,
 	}, s.Plane.Snapshot())
