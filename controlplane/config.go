@@ -29,6 +29,7 @@ type Config struct {
 	// HivePBACCompat lets any MQTT client send HivePBAC's settings, Clear, Mark and Reload.
 	HivePBACCompat bool
 	JWT            JWTConfig
+	Audit          AuditConfig
 	Version        string
 	Logger         *slog.Logger
 	Metrics        *prometheus.Registry // is added to, and served at /metrics

@@ -14,6 +14,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/audit"
 	"github.com/telos-mqtt/telos/controlplane/internal/identity"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/rest"
@@ -25,6 +26,7 @@ import (
 // Plane is a running control plane. Its methods may be called concurrently.
 type Plane struct {
 	service    *service.Service
+	audit      *audit.Trail
 	handler    http.Handler
 	adminToken string
 	logins     *prometheus.CounterVec
@@ -74,7 +76,7 @@ func (p *Plane) open(ctx context.Context, config Config) error {
 	}, []string{"result"})
 	p.handler = rest.New(rest.Config{
 		Service: p.service, Bearers: identity.NewBearers(book, p.adminToken), MaxBodyBytes: cmp.Or(config.MaxBodyBytes, DefaultMaxBodyBytes),
-		Version: cmp.Or(config.Version, "dev"), Log: config.Logger, Metrics: config.Metrics,
+		Version: cmp.Or(config.Version, "dev"), Log: config.Logger, Metrics: config.Metrics, Audit: p.audit,
 	})
 	return p.service.Start(ctx, config.PolicyDir, config.Settings)
 }
@@ -95,7 +97,7 @@ func (p *Plane) openLedger(ctx context.Context, config Config) (*ledger.Ledger, 
 		return nil, err
 	}
 	p.opened = append(p.opened, book)
-	return book, nil
+	return book, p.openAudit(ctx, config, db, book)
 }
 
 // Close finishes the commit under way, ends long polls, and gives up the database and the data folder.

@@ -17,6 +17,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/audit"
 	"github.com/telos-mqtt/telos/controlplane/internal/identity"
 	"github.com/telos-mqtt/telos/controlplane/internal/service"
 	"github.com/telos-mqtt/telos/policies"
@@ -25,6 +26,7 @@ import (
 // Config is what the API is made from.
 type Config struct {
 	Service      *service.Service
+	Audit        *audit.Trail
 	Bearers      *identity.Bearers
 	MaxBodyBytes int64
 	Version      string

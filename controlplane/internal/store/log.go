@@ -37,6 +37,7 @@ func (s *Store) Head(ctx context.Context, settle bool) (Head, error) {
 // Append adds entries to a log that still ends at from, and brings the state in
 // line with after, the snapshot they lead to. It stores all of that or nothing.
 func (s *Store) Append(ctx context.Context, from Head, entries []Entry, after *policies.Snapshot) error {
+	defer s.takeTurn()()
 	var tx *sql.Tx
 	err := s.withWriter(ctx, func(conn *sql.Conn) (err error) {
 		tx, err = conn.BeginTx(ctx, nil)

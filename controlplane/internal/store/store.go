@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/pressly/goose/v3"
@@ -37,7 +38,8 @@ type dialect struct {
 type Store struct {
 	db      *sql.DB
 	dialect dialect
-	writer  *sql.Conn // holds the claim; nil after a failure
+	writer  *sql.Conn  // holds the claim; nil after a failure
+	turn    sync.Mutex // on SQLite, held for each transaction that writes
 }
 
 // Open connects to the Postgres database at url or, if that is empty, to SQLite

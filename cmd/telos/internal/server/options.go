@@ -29,6 +29,7 @@ type Options struct {
 	// AdminToken is no flag, since every user of a machine can read a process's arguments.
 	AdminToken string
 
+	audit auditOptions
 	flags *pflag.FlagSet
 }
 
@@ -48,6 +49,7 @@ func NewOptions(f *pflag.FlagSet) *Options {
 	o.listenerFlags(f)
 	o.decisionFlags(f)
 	o.identityFlags(f)
+	o.audit.flags(f)
 	o.syntaxFlags(f)
 	o.limitFlags(f)
 	f.DurationVar(&o.SysInterval, "sys-interval", 10*time.Second, "time between updates of the $SYS topics; 0 for none")

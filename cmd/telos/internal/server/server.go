@@ -54,6 +54,9 @@ func (s *Server) start(ctx context.Context) error {
 		return err
 	}
 	s.Plane.Attach(s.broker)
+	if err := s.Plane.AttachAudit(ctx, s.broker); err != nil {
+		return err
+	}
 	if err := s.serveHTTP(webTLS); err != nil {
 		return err
 	}
@@ -74,7 +77,7 @@ func (s *Server) openPlane(ctx context.Context) error {
 	plane, err := controlplane.Open(ctx, controlplane.Config{
 		DataDir: o.DataDir, DatabaseURL: o.Database, AdminToken: o.AdminToken, PolicyDir: o.PolicyDir,
 		Settings: o.settings(), Snapshot: snapshot, Limits: o.Limits.Limits, MaxBodyBytes: int64(o.MaxHTTPBody),
-		HivePBACCompat: o.HivePBACCompat, JWT: o.JWT, Version: s.version, Logger: s.log, Metrics: s.metrics,
+		HivePBACCompat: o.HivePBACCompat, JWT: o.JWT, Audit: o.audit.config(), Version: s.version, Logger: s.log, Metrics: s.metrics,
 	})
 	if err != nil {
 		return err
@@ -98,10 +101,10 @@ func (s *Server) openBroker(ctx context.Context, secure *tls.Config) error {
 	add(&s.Addresses.MQTTS, broker.Listener{Address: o.MQTTS, TLS: secure})
 	add(&s.Addresses.WS, broker.Listener{Address: o.WS, WebSocket: true, Origins: o.Origins})
 	add(&s.Addresses.WSS, broker.Listener{Address: o.WSS, WebSocket: true, Origins: o.Origins, TLS: secure})
-	b, err := broker.Open(ctx, broker.Config{
+	b, err := broker.Open(ctx, s.audited(broker.Config{
 		DataDir: o.DataDir, Listeners: listeners, Syntax: o.Syntax, Limits: o.Limits, HivePBACCompat: o.HivePBACCompat,
 		Control: s.Plane, SysInterval: o.SysInterval, Version: s.version, Logger: s.log, Metrics: s.metrics,
-	}, s.Plane.Snapshot())
+	}), s.Plane.Snapshot())
 	if err != nil {
 		return explainListen(err, "--mqtt")
 	}

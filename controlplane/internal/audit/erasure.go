@@ -1,0 +1,179 @@
+package audit
+
+import (
+	"cmp"
+	"context"
+	"math"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/service"
+	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// Limits of an erasure.
+const (
+	mostNoteBytes    = 4096
+	mostHolders      = 100_000
+	mostHolderTopics = 20
+)
+
+// ErasureRequest asks for the data under a filter to be erased.
+type ErasureRequest struct {
+	Filter string `json:"filter"`
+	Note   string `json:"note,omitempty" doc:"For the record, such as a case number. Recipients do not see it."`
+	DryRun bool   `json:"-" query:"dry_run" doc:"Change nothing, and show who would be notified."`
+}
+
+// ErasureView is an erasure with those who received its data.
+type ErasureView struct {
+	store.Erasure
+	Recipients []*store.Holder `json:"recipients"`
+	Warnings   []string        `json:"warnings"`
+	DryRun     bool            `json:"dry_run,omitempty"`
+}
+
+func viewOf(e store.Erasure, holders []*store.Holder) ErasureView {
+	slices.SortFunc(holders, func(a, b *store.Holder) int {
+		return cmp.Or(cmp.Compare(a.Client, b.Client), cmp.Compare(a.Principal, b.Principal))
+	})
+	return ErasureView{Erasure: e, Recipients: append([]*store.Holder{}, holders...), Warnings: []string{}}
+}
+
+// Erase drops the stored messages under a filter, and gives a notice to each client that the log says received one.
+func (t *Trail) Erase(ctx context.Context, author string, r ErasureRequest) (view ErasureView, err error) {
+	filter, err := policies.ParseFilter(r.Filter)
+	if err != nil {
+		return view, invalid("filter", "%v", err)
+	}
+	if len(r.Note) > mostNoteBytes {
+		return view, invalid("note", "a note is at most %d bytes", mostNoteBytes)
+	}
+	e := store.Erasure{Filter: filter, Note: storable(r.Note), Author: author, Revision: t.Ledger.State().Revision(), Node: t.Node}
+	if !r.DryRun {
+		b := t.broker.Load()
+		if b == nil {
+			return view, policies.Refuse(policies.Unavailable, "the broker has not started")
+		}
+		if e.Erased, err = (*b).Erase(filter); err != nil {
+			return view, err
+		}
+		ctx = context.WithoutCancel(ctx) // the messages are gone, so the record must follow
+		if t.Node != "" {
+			// The other nodes have handed over their deliveries too, and each stores them in its own time.
+			pause(ctx, 2*writeInterval, nil)
+		}
+	}
+	e.Time = time.Now().UTC().Truncate(time.Microsecond)
+	if view, err = t.record(ctx, e, r.DryRun); err != nil {
+		if !r.DryRun {
+			t.Log.Warn("an erasure dropped messages and could not be recorded", "filter", filter, "erased", e.Erased, "error", err)
+			err = policies.Refuse(policies.Unavailable, "the stored messages are dropped, but no recipient is notified until you erase again: %v", err)
+		}
+		return view, err
+	}
+	view.Warnings = append(view.Warnings, "An erasure withdraws no consent: new messages on these topics are decided as before.")
+	return view, nil
+}
+
+func (t *Trail) record(ctx context.Context, e store.Erasure, dryRun bool) (view ErasureView, err error) {
+	holders, err := t.holdersUnder(ctx, e.Filter)
+	if err != nil {
+		return view, err
+	}
+	e.Notified = len(holders)
+	view = viewOf(e, holders)
+	if _, view.Warnings, err = t.Blindness(ctx, time.Time{}, time.Time{}); err != nil || dryRun {
+		view.DryRun = dryRun
+		return view, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	if err := t.Store.AddErasure(ctx, &view.Erasure, holders); err != nil {
+		return view, t.unavailable(err)
+	}
+	t.Log.Info("erased", "id", view.ID, "filter", e.Filter, "author", e.Author, "recipients", e.Notified)
+	wake(t.erased)
+	return view, nil
+}
+
+func (t *Trail) holdersUnder(ctx context.Context, filter policies.Filter) (holders []*store.Holder, err error) {
+	q, err := t.settled(ctx, store.DecisionQuery{Topic: filter, Allowed: new(true), NoGrants: true})
+	if err != nil {
+		return nil, err
+	}
+	known := map[store.Party]*store.Holder{}
+	err = t.Scan(ctx, q, func(d *store.Decision) bool {
+		party := store.Party{Client: d.Client, Principal: d.Principal}
+		h := known[party]
+		if h == nil {
+			h = &store.Holder{Party: party}
+			known[party], holders = h, append(holders, h)
+		}
+		if h.Count += d.Count; len(h.Topics) < mostHolderTopics && !slices.Contains(h.Topics, d.Topic) {
+			h.Topics = append(h.Topics, d.Topic)
+		}
+		return len(holders) <= mostHolders
+	})
+	if len(holders) > mostHolders {
+		return nil, invalid("filter", "more than %d clients received these topics; erase under narrower filters", mostHolders)
+	}
+	return holders, err
+}
+
+// Erasures lists erasures, newest first.
+func (t *Trail) Erasures(ctx context.Context, p service.Paging) (page service.Page[store.Erasure], err error) {
+	size, before, err := parsePaging(p)
+	if err != nil {
+		return page, err
+	}
+	found, err := t.Store.Erasures(ctx, 0, cmp.Or(before, math.MaxInt64), size+1)
+	if len(found) > size {
+		found, page.Next = found[:size], strconv.FormatUint(found[size-1].ID, 10)
+	}
+	page.Items = append([]store.Erasure{}, found...)
+	return page, t.unavailable(err)
+}
+
+func parseErasureID(id string) (uint64, error) {
+	number, err := strconv.ParseUint(id, 10, 62)
+	if err != nil || number == 0 {
+		return 0, noSuchErasure(id)
+	}
+	return number, nil
+}
+
+func noSuchErasure(id string) error {
+	return policies.Refuse(policies.NotFound, "there is no erasure %.40q", id)
+}
+
+// Erasure returns one erasure, and who has confirmed it.
+func (t *Trail) Erasure(ctx context.Context, id string) (view ErasureView, err error) {
+	number, err := parseErasureID(id)
+	if err != nil {
+		return view, err
+	}
+	found, err := t.Store.Erasures(ctx, number-1, number+1, 1)
+	if len(found) == 0 || err != nil {
+		return view, cmp.Or(t.unavailable(err), noSuchErasure(id))
+	}
+	holders, err := t.Store.Holders(ctx, number)
+	return viewOf(found[0], holders), t.unavailable(err)
+}
+
+// Confirm notes that a recipient has erased its copies: on its own word, or that of the token called by.
+func (t *Trail) Confirm(ctx context.Context, id string, who store.Party, by string) error {
+	number, err := parseErasureID(id)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, 4*store.Timeout)
+	defer cancel()
+	found, err := t.Store.ConfirmErasure(ctx, t.Node, number, who, by)
+	if err == nil && !found {
+		return policies.Refuse(policies.NotFound, "erasure %d has no notice for client %.120q of principal %.120q", number, who.Client, who.Principal)
+	}
+	return t.unavailable(err)
+}

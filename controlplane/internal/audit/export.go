@@ -1,0 +1,48 @@
+package audit
+
+import (
+	"cmp"
+	"context"
+	"strconv"
+	"time"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// Event is a row in the shape of an event of OPA's decision log.
+type Event struct {
+	Labels      map[string]string            `json:"labels"`
+	DecisionID  string                       `json:"decision_id"`
+	Bundles     map[string]map[string]string `json:"bundles"`
+	Path        string                       `json:"path"`
+	Input       map[string]string            `json:"input"`
+	Result      policies.Verdict             `json:"result"`
+	RequestedBy string                       `json:"requested_by"`
+	Timestamp   time.Time                    `json:"timestamp"`
+	// Custom is the whole row, from which its hash can be worked out again.
+	Custom *store.Decision `json:"custom"`
+}
+
+// Export calls visit for each row that s selects, oldest first, until it returns false.
+func (t *Trail) Export(ctx context.Context, s Selection, visit func(Event) bool) error {
+	q, err := s.parse()
+	if err == nil {
+		q, err = t.settled(ctx, q)
+	}
+	if err != nil {
+		return err
+	}
+	return t.Scan(ctx, q, func(d *store.Decision) bool {
+		path := "telos/" + string(d.Kind)
+		if d.Kind == policies.DecidedDelivery {
+			path = "telos/decision"
+		}
+		return visit(Event{
+			Labels:     map[string]string{"app": "telos", "id": cmp.Or(d.Node, "telos"), "version": t.Version},
+			DecisionID: d.Hash, Path: path, Result: d.Verdict, RequestedBy: d.Client, Timestamp: d.First, Custom: d,
+			Bundles: map[string]map[string]string{"telos": {"revision": strconv.FormatUint(d.Revision, 10)}},
+			Input:   map[string]string{"topic": d.Topic, "purpose": string(d.Purpose), "now": d.First.Format(time.RFC3339Nano)},
+		})
+	})
+}

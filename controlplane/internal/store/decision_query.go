@@ -1,0 +1,235 @@
+package store
+
+import (
+	"context"
+	"database/sql"
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// keyRunes is how much of a name the schema's indexes hold.
+const keyRunes = 128
+
+// DecisionQuery selects rows of the decision log. Its zero value selects all, oldest first.
+type DecisionQuery struct {
+	Topic                           policies.Filter
+	Client, Principal, Node, Reason string
+	Purpose                         policies.Purpose
+	Allowed                         *bool
+	Kinds                           []policies.DecisionKind
+	// NoGrants leaves out allowed rows that are not deliveries.
+	NoGrants     bool
+	Since, Until time.Time // rows that overlap this period
+	After        uint64    // rows in (After, Before); Before 0 sets no end
+	Before       uint64
+	NewestFirst  bool
+	// Wanted is about how many rows the caller will take, or 0 for all.
+	Wanted int
+}
+
+// statement is SQL with its arguments.
+type statement struct {
+	text string
+	args []any
+}
+
+// and adds a condition in which ? stands for each of values.
+func (s *statement) and(condition string, values ...any) {
+	for _, value := range values {
+		s.args = append(s.args, value)
+		condition = strings.Replace(condition, "?", "$"+strconv.Itoa(len(s.args)), 1)
+	}
+	s.text += " AND " + condition
+}
+
+func keyOf(name string) string {
+	runes := []rune(name)
+	return string(runes[:min(len(runes), keyRunes)])
+}
+
+// seek adds the condition that an index serves, and returns that index, or "" if none helps.
+func (q *DecisionQuery) seek(where *statement) (index string) {
+	topic := string(q.Topic)
+	wild := strings.IndexAny(topic, "+#")
+	switch {
+	case len(q.Kinds) > 0 && !slices.Contains(q.Kinds, policies.DecidedDelivery):
+		where.and("kind <> 'delivery'")
+		return "decisions_by_kind"
+	case topic != "" && wild < 0:
+		where.and("substr(topic, 1, 128) = ?", keyOf(topic))
+		return "decisions_by_topic"
+	case q.Client != "":
+		where.and("substr(client, 1, 128) = ?", keyOf(q.Client))
+		return "decisions_by_client"
+	case wild > 0:
+		// "a/#" matches "a" too, and '0' follows '/'.
+		prefix := topic[:wild-1]
+		where.and("substr(topic, 1, 128) >= ? AND substr(topic, 1, 128) < ?", keyOf(prefix), keyOf(prefix)+"0")
+		return "decisions_by_topic"
+	case q.Purpose != "":
+		where.and("(CASE WHEN kind = 'delivery' AND detail <> '' THEN '*' ELSE substr(purpose, 1, 128) END) IN (?, '*')", keyOf(string(q.Purpose)))
+		return "decisions_by_purpose"
+	}
+	return ""
+}
+
+// narrow adds conditions that every selected row meets. What SQL cannot say is left to keeps.
+func (q *DecisionQuery) narrow(where *statement) {
+	for _, field := range [][2]string{{"client", q.Client}, {"principal", q.Principal}, {"node", q.Node}, {"reason", q.Reason}} {
+		if field[1] != "" {
+			where.and(field[0]+" = ?", field[1])
+		}
+	}
+	if q.Topic != "" && len(q.Topic) < 1024 {
+		pattern := strings.NewReplacer("!", "!!", "%", "!%", "_", "!_", "/#", "%", "#", "%", "+", "%").Replace(string(q.Topic))
+		where.and("topic LIKE ? ESCAPE '!'", pattern)
+	}
+	if q.Purpose != "" {
+		where.and("(purpose = ? OR detail <> '')", string(q.Purpose))
+	}
+	if q.Allowed != nil {
+		where.and("(allowed <> 0) = ?", *q.Allowed)
+	}
+	if len(q.Kinds) > 0 {
+		kinds := make([]any, len(q.Kinds))
+		for i, kind := range q.Kinds {
+			kinds[i] = string(kind)
+		}
+		where.and("kind IN (?"+strings.Repeat(", ?", len(kinds)-1)+")", kinds...)
+	}
+	if q.NoGrants {
+		where.and("(allowed = 0 OR kind = 'delivery')")
+	}
+	if !q.Since.IsZero() {
+		where.and("last_at >= ?", q.Since.UnixMicro())
+	}
+	if !q.Until.IsZero() {
+		where.and("first_at <= ?", q.Until.UnixMicro())
+	}
+}
+
+func (q *DecisionQuery) keeps(d *Decision) bool {
+	return (q.Topic == "" || d.Topic != "" && q.Topic.Matches(d.Topic)) &&
+		(q.Purpose == "" || q.Purpose == d.Purpose || slices.Contains(d.AlsoFor, q.Purpose))
+}
+
+// Decisions calls visit for each row that q selects, until it returns false. It
+// holds no connection while visit runs. It searches a few blocks at a time, and
+// more at once while they hold little.
+func (s *Store) Decisions(ctx context.Context, q DecisionQuery, visit func(*Decision) bool) error {
+	const mostBlocks = 32
+	if q.Before == 0 {
+		q.Before = math.MaxInt64
+	}
+	if q.Wanted == 0 {
+		q.Wanted = blockRows
+	}
+	blocks, err := s.blocks(ctx, &q)
+	for width := 1; err == nil && len(blocks) > 0; {
+		window := blocks[:min(width, len(blocks))]
+		var rows []Decision
+		if rows, err = s.search(ctx, &q, window); err != nil {
+			break
+		}
+		for i := range rows {
+			if q.keeps(&rows[i]) && !visit(&rows[i]) {
+				return nil
+			}
+		}
+		if len(rows) < q.Wanted {
+			blocks, width = blocks[len(window):], min(2*width, mostBlocks)
+			continue
+		}
+		last := rows[len(rows)-1].Seq
+		if q.NewestFirst {
+			q.Before = last
+		} else {
+			q.After = last
+		}
+		blocks, width, q.Wanted = blocks[slices.Index(window, last/blockRows):], 1, min(2*q.Wanted, blockRows)
+	}
+	return err
+}
+
+// blocks returns those that may hold a row of q, in its order.
+func (s *Store) blocks(ctx context.Context, q *DecisionQuery) (blocks []uint64, err error) {
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
+	var where statement
+	where.and("block <= ?", q.Before/blockRows)
+	if !q.Since.IsZero() {
+		where.and("latest >= ?", q.Since.UnixMicro())
+	}
+	if !q.Until.IsZero() {
+		where.and("earliest <= ?", q.Until.UnixMicro())
+	}
+	err = eachRow(ctx, s.db, func(rows *sql.Rows) error {
+		blocks = append(blocks, 0)
+		return rows.Scan(&blocks[len(blocks)-1])
+	}, fmt.Sprintf("SELECT block FROM decision_blocks WHERE block >= %d%s ORDER BY block", q.After/blockRows, where.text), where.args...)
+	if q.NewestFirst {
+		slices.Reverse(blocks)
+	}
+	return blocks, err
+}
+
+func (s *Store) search(ctx context.Context, q *DecisionQuery, window []uint64) ([]Decision, error) {
+	ctx, cancel := context.WithTimeout(ctx, 4*Timeout)
+	defer cancel()
+	after := max(q.After+1, slices.Min(window)*blockRows) - 1
+	before := min(q.Before, (slices.Max(window)+1)*blockRows)
+	// Adding 0 keeps the planner from walking the primary key instead of the index.
+	where, hint, seq := statement{}, "", "seq"
+	if index := q.seek(&where); index != "" {
+		numbers := make([]string, len(window))
+		for i, block := range window {
+			numbers[i] = strconv.FormatUint(block, 10)
+		}
+		where.and("(seq / 8192) IN (" + strings.Join(numbers, ",") + ")")
+		if seq = "seq + 0"; !s.isPostgres() {
+			hint = "INDEXED BY " + index
+		}
+	}
+	q.narrow(&where)
+	order := seq
+	if q.NewestFirst {
+		order += " DESC"
+	}
+	if s.isPostgres() {
+		// Each text is used once, so preparing it would only cost a round trip.
+		where.args = slices.Insert(where.args, 0, any(pgx.QueryExecModeExec))
+	}
+	return readDecisions(ctx, s.db,
+		fmt.Sprintf("%s WHERE %s > %d AND %[2]s < %[4]d%s ORDER BY %s LIMIT %d", hint, seq, after, before, where.text, order, q.Wanted), where.args...)
+}
+
+// Extent is where the decision log begins and ends.
+type Extent struct {
+	Oldest uint64 // the first row that is there; one past Head if there is none
+	Head   Link
+	Last   time.Time // of the row at Head
+}
+
+// Extent returns the ends of the decision log.
+func (s *Store) Extent(ctx context.Context) (Extent, error) {
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
+	return readExtent(ctx, s.db)
+}
+
+func readExtent(ctx context.Context, db querier) (e Extent, err error) {
+	const query = `SELECT h.seq, h.hash, coalesce((SELECT min(seq) FROM decisions), h.seq + 1),
+		coalesce((SELECT last_at FROM decisions WHERE seq = h.seq), 0) FROM decision_head h`
+	var last int64
+	err = eachRow(ctx, db, func(rows *sql.Rows) error { return rows.Scan(&e.Head.Seq, &e.Head.Hash, &e.Oldest, &last) }, query)
+	e.Last = time.UnixMicro(last).UTC()
+	return e, err
+}

@@ -1,0 +1,180 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"database/sql"
+	"encoding/json"
+	"fmt"
+	"time"
+
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// Erasure is the record of one request to erase the data under a filter.
+type Erasure struct {
+	ID        uint64          `json:"id"`
+	Filter    policies.Filter `json:"filter"`
+	Note      string          `json:"note,omitempty"`
+	Author    string          `json:"author"`
+	Time      time.Time       `json:"time"`
+	Revision  uint64          `json:"revision"`
+	Node      string          `json:"node,omitempty"`
+	Erased    policies.Erased `json:"erased" doc:"The stored messages that were dropped."`
+	Notified  int             `json:"notified" doc:"Recipients that have a notice, fetched or not."`
+	Confirmed int             `json:"confirmed"`
+}
+
+// Party is a client id as one principal uses it.
+type Party struct {
+	Client    string `json:"client"`
+	Principal string `json:"principal"`
+}
+
+// key is short enough to index, however long the names are.
+func (p Party) key() string {
+	return fmt.Sprintf("%x", sha256.Sum256([]byte(p.Principal+"\x00"+p.Client)))
+}
+
+// Holder is a client that received data which an erasure covers.
+type Holder struct {
+	Party
+	Count       uint64    `json:"count" doc:"The messages that it received."`
+	Topics      []string  `json:"topics" doc:"Some of their topics."`
+	ConfirmedAt time.Time `json:"confirmed_at,omitzero"`
+	ConfirmedBy string    `json:"confirmed_by,omitempty" doc:"The token that confirmed for the client, if it did not itself."`
+}
+
+const erasureColumns = "id, at, revision, node, author, filter, note, retained, queued, wills, notified, confirmed"
+
+// AddErasure stores e under the next id, with its holders and a row in the
+// chain. The chain's lock makes ids visible in order.
+func (s *Store) AddErasure(ctx context.Context, e *Erasure, holders []*Holder) error {
+	return s.withChain(ctx, func(c *chain) error {
+		if err := c.QueryRowContext(ctx, "SELECT coalesce(max(id), 0) + 1 FROM erasures").Scan(&e.ID); err != nil {
+			return err
+		}
+		_, err := c.ExecContext(ctx, "INSERT INTO erasures ("+erasureColumns+") VALUES "+placeholders(1, 12), e.ID, e.Time.UnixMicro(), e.Revision,
+			e.Node, e.Author, string(e.Filter), e.Note, e.Erased.Retained, e.Erased.Queued, e.Erased.Wills, e.Notified, 0)
+		if err != nil {
+			return err
+		}
+		err = s.insert(ctx, c.Tx, "INSERT INTO erasure_recipients", "", 8, len(holders), func(i int) []any {
+			h := holders[i]
+			topics, _ := json.Marshal(h.Topics) // strings always marshal
+			return []any{e.ID, h.key(), h.Principal, h.Client, h.Count, string(topics), 0, ""}
+		})
+		if err != nil {
+			return err
+		}
+		return c.add(ctx, e.event("requested", Party{}, e.Node, e.Time, fmt.Sprintf("by %s; dropped %d retained, %d queued, %d wills; recipients: %d",
+			e.Author, e.Erased.Retained, e.Erased.Queued, e.Erased.Wills, e.Notified)))
+	})
+}
+
+func (e *Erasure) event(reason policies.Reason, who Party, node string, at time.Time, detail string) *Decision {
+	return &Decision{
+		Kind: KindErasure, Client: who.Client, Principal: who.Principal, Topic: string(e.Filter), Verdict: policies.Verdict{Reason: reason},
+		Detail: fmt.Sprintf("erasure %d %s", e.ID, detail), Revision: e.Revision, First: at, Last: at, Node: node,
+	}
+}
+
+// ConfirmErasure notes that a holder has erased, on the word of by or else its
+// own. A repeat changes nothing. It reports whether who is a holder.
+func (s *Store) ConfirmErasure(ctx context.Context, node string, id uint64, who Party, by string) (found bool, err error) {
+	const which = "WHERE erasure = $1 AND recipient = $2"
+	holders, err := s.holders(ctx, which, id, who.key())
+	if err != nil || len(holders) == 0 || !holders[0].ConfirmedAt.IsZero() {
+		return len(holders) > 0, err
+	}
+	return true, s.withChain(ctx, func(c *chain) error {
+		now := time.Now()
+		result, err := c.ExecContext(ctx, "UPDATE erasure_recipients SET confirmed_at = $3, confirmed_by = $4 "+which+" AND confirmed_at = 0",
+			id, who.key(), now.UnixMicro(), by)
+		if err != nil {
+			return err
+		}
+		if updated, err := result.RowsAffected(); err != nil || updated == 0 {
+			return err
+		}
+		e := Erasure{ID: id}
+		err = c.QueryRowContext(ctx, "UPDATE erasures SET confirmed = confirmed + 1 WHERE id = $1 RETURNING filter, revision", id).Scan(&e.Filter, &e.Revision)
+		if err != nil {
+			return err
+		}
+		return c.add(ctx, e.event("confirmed", who, node, now, "confirmed by "+cmp.Or(by, "the client")))
+	})
+}
+
+// Erasures returns up to limit of those with ids between after and before, newest first.
+func (s *Store) Erasures(ctx context.Context, after, before uint64, limit int) (found []Erasure, err error) {
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
+	err = eachRow(ctx, s.db, func(rows *sql.Rows) error {
+		var (
+			e  Erasure
+			at int64
+		)
+		err := rows.Scan(&e.ID, &at, &e.Revision, &e.Node, &e.Author, &e.Filter, &e.Note,
+			&e.Erased.Retained, &e.Erased.Queued, &e.Erased.Wills, &e.Notified, &e.Confirmed)
+		e.Time = time.UnixMicro(at).UTC()
+		found = append(found, e)
+		return err
+	}, "SELECT "+erasureColumns+" FROM erasures WHERE id > $1 AND id < $2 ORDER BY id DESC LIMIT $3", after, before, limit)
+	return found, err
+}
+
+// Holders returns those of one erasure.
+func (s *Store) Holders(ctx context.Context, id uint64) ([]*Holder, error) {
+	return s.holders(ctx, "WHERE erasure = $1", id)
+}
+
+func (s *Store) holders(ctx context.Context, which string, args ...any) (found []*Holder, err error) {
+	ctx, cancel := context.WithTimeout(ctx, 4*Timeout)
+	defer cancel()
+	err = eachRow(ctx, s.db, func(rows *sql.Rows) error {
+		var (
+			h      Holder
+			topics []byte
+			at     int64
+		)
+		if err := rows.Scan(&h.Principal, &h.Client, &h.Count, &topics, &at, &h.ConfirmedBy); err != nil {
+			return err
+		}
+		if found = append(found, &h); at != 0 {
+			h.ConfirmedAt = time.UnixMicro(at).UTC()
+		}
+		return json.Unmarshal(topics, &h.Topics)
+	}, "SELECT principal, client, count, topics, confirmed_at, confirmed_by FROM erasure_recipients "+which, args...)
+	return found, err
+}
+
+// Notice tells a holder what to erase. Its JSON form is what MQTT clients get.
+type Notice struct {
+	ID     uint64          `json:"id"`
+	Filter policies.Filter `json:"filter"`
+	Time   time.Time       `json:"time"`
+	Topics []string        `json:"topics"`
+}
+
+// PendingNotices returns up to limit of those that a client has not confirmed, oldest first.
+func (s *Store) PendingNotices(ctx context.Context, who Party, limit int) (found []Notice, err error) {
+	const query = `SELECT e.id, e.filter, e.at, r.topics FROM erasure_recipients r JOIN erasures e ON e.id = r.erasure
+		WHERE r.recipient = $1 AND r.confirmed_at = 0 ORDER BY e.id LIMIT $2`
+	err = eachRow(ctx, s.db, func(rows *sql.Rows) error {
+		var (
+			n      Notice
+			topics []byte
+			at     int64
+		)
+		if err := rows.Scan(&n.ID, &n.Filter, &at, &topics); err != nil {
+			return err
+		}
+		n.Time = time.UnixMicro(at).UTC()
+		err := json.Unmarshal(topics, &n.Topics)
+		found = append(found, n)
+		return err
+	}, query, who.key(), limit)
+	return found, err
+}
