@@ -54,7 +54,7 @@ func TestBadRequestsNameTheFieldAndChangeNothing(t *testing.T) {
 		status        int
 		field, says   string
 	}{
-		{"PUT /v1/reservations", `{"filter":"a","prohibt":["x"]}`, 400, "prohibt", "prohibit"},
+		{"PUT /v1/reservations", `{"filter":"a","prohibits":["x"]}`, 400, "prohibits", "prohibit"},
 		{"PUT /v1/reservations", `{"filter":"a","Prohibit":["x"]}`, 400, "Prohibit", "unknown"},
 		{"PUT /v1/reservations", `{"filter":"a","prohibit":["x"],"prohibit":[]}`, 400, "prohibit", "twice"},
 		{"PUT /v1/reservations", `{"filter":"a","allow":"x"}`, 400, "allow", "list of strings"},
@@ -170,7 +170,7 @@ func TestListsArePagedAndNarrowed(t *testing.T) {
 
 func TestWritesWarn(t *testing.T) {
 	s := start(t, controlplane.Config{Settings: map[string]string{"mode": "publish"}})
-	s.do("PUT /v1/reservations", `{"filter":"a/#","allow":["marketting"]}`).says("warnings", "not declared", `"marketing"`)
+	s.do("PUT /v1/reservations", `{"filter":"a/#","allow":["marketings"]}`).says("warnings", "not declared", `"marketing"`)
 	s.do("PUT /v1/reservations", `{"filter":"a/b","allow":["research"]}`).says("warnings", "broader")
 	s.do("PUT /v1/reservations", `{"filter":"b/HASH"}`).says("warnings", `"b/#"`)
 	s.do("PUT /v1/settings", `{"mode":"hybrid"}`).says("warnings", "--mode=publish")

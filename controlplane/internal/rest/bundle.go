@@ -37,7 +37,7 @@ func bundleRoutes(s *server) {
 		if tag := service.BundleTag(state); held(tag) {
 			c.w.Header().Set("ETag", tag)
 			// Under its usual spelling, net/http would drop this header from a 304.
-			c.w.Header()["content-type"] = []string{bundleType} //nolint:staticcheck // see above
+			c.w.Header()["content-type"] = []string{bundleType}
 			c.w.WriteHeader(http.StatusNotModified)
 			return nil
 		}
