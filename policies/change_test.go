@@ -23,7 +23,7 @@ func TestWarnings(t *testing.T) {
 		want    string
 	}{
 		{changes{reserve("t", "marketing,*|operational/billing")}, ""},
-		{changes{reserve("t", "|marketting")}, `purpose "marketting" is not declared in the policy; the nearest declared purpose is "marketing"`},
+		{changes{reserve("t", "|markeding")}, `purpose "markeding" is not declared in the policy; the nearest declared purpose is "marketing"`},
 		{changes{reserve("t", "billing")}, `purpose "billing" is not declared in the policy; the nearest declared purpose is "operational/billing"`},
 		{changes{presubscribe("c", "t", "research/traffic", "")}, `purpose "research/traffic" is not declared in the policy; the nearest declared purpose is "research"`},
 		{changes{expiring(reserve("t", "research"), -time.Second)}, "expires_at is in the past, so this reservation allows nothing"},

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -183,7 +184,11 @@ var genHierarchy = rapid.Custom(func(t *rapid.T) *policies.Hierarchy {
 var genHistory = rapid.Custom(func(t *rapid.T) changes {
 	filters := rapid.SampledFrom(rapid.SliceOfN(genFilter, 2, 8).Draw(t, "filters"))
 	kinds := rapid.SampledFrom(strings.Fields("reserve reserve reserve reserve reserve reserve withdraw policy setting unreserve lift reserve withdraw clear"))
-	return rapid.SliceOfN(rapid.Custom(func(t *rapid.T) policies.Change {
+	start := changes{
+		{Kind: policies.SetPolicy, Policy: &policies.Policy{Hierarchy: genHierarchy.Draw(t, "first hierarchy")}},
+		set("prohibit_ancestors", strconv.FormatBool(rapid.Bool().Draw(t, "prohibit ancestors"))),
+	}
+	return append(start, rapid.SliceOfN(rapid.Custom(func(t *rapid.T) policies.Change {
 		c := policies.Change{Kind: policies.ChangeKind(kinds.Draw(t, "kind")), Filter: filters.Draw(t, "filter")}
 		switch c.Kind {
 		case policies.Reserve:
@@ -201,16 +206,16 @@ var genHistory = rapid.Custom(func(t *rapid.T) changes {
 			c = set(rapid.SampledFrom([]string{"strict", "prohibit_ancestors"}).Draw(t, "key"), rapid.SampledFrom([]string{"true", "false"}).Draw(t, "value"))
 		}
 		return c
-	}), 3, 20).Draw(t, "history")
+	}), 3, 20).Draw(t, "history")...)
 })
 
 func topicsOf(filter policies.Filter) []string {
 	return slices.DeleteFunc(slices.Clone(allTopics), func(topic string) bool { return !matches(filter, topic) })
 }
 
-// drawTopic favours the topics that history is about.
+// drawTopic favours the topics that history is about, after its two opening changes.
 func drawTopic(t *rapid.T, history changes) string {
-	if c := rapid.SampledFrom(history).Draw(t, "about"); c.Filter != "" && rapid.IntRange(0, 4).Draw(t, "near") < 4 {
+	if c := rapid.SampledFrom(history[2:]).Draw(t, "about"); c.Filter != "" && rapid.IntRange(0, 4).Draw(t, "near") < 4 {
 		return rapid.SampledFrom(topicsOf(c.Filter)).Draw(t, "topic")
 	}
 	return genTopic.Draw(t, "topic")

@@ -25,16 +25,13 @@ func WriteBundle(w io.Writer, modules map[string]string, s *policies.Snapshot) e
 	}
 	files, oldSyntax := ownRego(), map[string]int{}
 	for name, source := range modules {
-		module, problems := parseModule(name, source)
-		if len(problems) > 0 {
-			return &CompileError{problems}
-		}
 		// OPA skips a file whose extension is not in lower case.
 		if !strings.HasSuffix(name, ".rego") {
 			name += ".rego"
 		}
 		files["policy/"+name] = source
-		if module.RegoVersion() == ast.RegoV0 {
+		// It has compiled, so what is not Rego 1.0 is the syntax before it.
+		if _, err := ast.ParseModuleWithOpts(name, source, ast.ParserOptions{RegoVersion: ast.RegoV1}); err != nil {
 			oldSyntax["/policy/"+globEscaper.Replace(name)] = 0
 		}
 	}

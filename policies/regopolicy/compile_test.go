@@ -100,7 +100,7 @@ func TestFaultsAreRefusedWithFileAndLine(t *testing.T) {
 		{`purposes["a"] := {"also_under": ["b"]}` + "\n" + `purposes["b"] := {"also_under": ["a"]}`, `p.rego:2: purpose "a" is in a cycle`},
 		{`purposes["z"] := {"also_under": ["a"]}` + "\n" + `purposes["a"] := {"also_under": ["a/b"]}` + "\n" + `purposes["a/b"] := {}`, `p.rego:3: purpose "a" is in a cycle`},
 		{`purposes["finance"] := {}` + "\npurposes[\"a\"] := {\n\"also_under\": [\"finanse\"]}", `p.rego:4: purpose "a" is also under "finanse", which is not declared; the nearest declared purpose is "finance"`},
-		{"purposes := {\n\"a\": {},\n\"b\": {\n\"descripton\": \"x\"}}", `p.rego:5: purposes["b"].descripton: unknown key`},
+		{"purposes := {\n\"a\": {},\n\"b\": {\n\"descr\": \"x\"}}", `p.rego:5: purposes["b"].descr: unknown key`},
 		{`purposes["A"] := {}` + "\n" + `purposes["a"] := {}`, `p.rego:3: purpose "a" is declared twice`},
 		{`purposes["a"] := {}` + "\n" + `purposes["a"] := {"description": "x"}`, `p.rego:`},
 		{`purposes["a"] := "text"`, `p.rego:2: purposes["a"]: must be an object`},
