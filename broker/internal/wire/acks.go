@@ -85,7 +85,11 @@ func (d Dialect) AppendDisconnect(dst []byte, cause *Error) []byte {
 	if d.Version != V5 {
 		return dst
 	}
-	return d.appendReasoned(dst, firstByte(TypeDisconnect), []byte{byte(cause.Code)}, cause.Reason, nil)
+	code := cause.Code
+	if code == ServerUnavailable {
+		code = serverBusy // the nearest that a DISCONNECT may carry
+	}
+	return d.appendReasoned(dst, firstByte(TypeDisconnect), []byte{byte(code)}, cause.Reason, nil)
 }
 
 // AppendRefusal appends a CONNACK that refuses the connection, if the client's

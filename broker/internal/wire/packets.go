@@ -48,6 +48,7 @@ const (
 	BadCredentials        Code = 0x86
 	NotAuthorized         Code = 0x87
 	ServerUnavailable     Code = 0x88
+	serverBusy            Code = 0x89
 	ShuttingDown          Code = 0x8B
 	BadAuthMethod         Code = 0x8C
 	KeepAliveTimeout      Code = 0x8D

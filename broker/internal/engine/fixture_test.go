@@ -1,0 +1,74 @@
+package engine
+
+import (
+	"context"
+	"log/slog"
+	"path/filepath"
+	"testing"
+	"time"
+
+	"github.com/telos-mqtt/telos/broker/internal/command"
+	"github.com/telos-mqtt/telos/broker/internal/front"
+	"github.com/telos-mqtt/telos/broker/internal/link"
+	"github.com/telos-mqtt/telos/broker/internal/wire"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// These tests need a hand inside the engine. All that a client can see for itself is tested in internal/e2e.
+
+// openControl lets everyone in, and has submit carry out their commands.
+type openControl struct{ submit func(policies.Change) }
+
+func (c openControl) Submit(_ context.Context, _ policies.Sender, change policies.Change) (policies.Receipt, error) {
+	c.submit(change)
+	return policies.Receipt{}, nil
+}
+
+func (openControl) Authenticate(context.Context, policies.Credentials) (policies.Identity, error) {
+	return policies.Identity{Local: true}, nil
+}
+
+func testConfig(t *testing.T) Config {
+	t.Helper()
+	return Config{
+		File: filepath.Join(t.TempDir(), "broker.db"), Parser: command.Parser{Syntax: command.Syntax{}.WithDefaults()},
+		Control: openControl{}, Log: slog.New(slog.DiscardHandler),
+		Limits: Limits{
+			Connections: 100, Sessions: 100, Subscriptions: 100, CommandRate: 100, ReceiveMaximum: 100,
+			QueueBytes: 1 << 20, TotalQueueBytes: 1 << 24, RetainedBytes: 1 << 20,
+		},
+	}
+}
+
+// serve starts an engine on a free port, for the rest of the test.
+func serve(t *testing.T, config Config, snapshot *policies.Snapshot) (*Engine, string) {
+	t.Helper()
+	e, err := Open(t.Context(), config, snapshot)
+	if err != nil {
+		t.Fatal(err)
+	}
+	server, err := front.NewServer(front.Config{
+		Accept: e.Accept, MaxPacketSize: 1 << 20, ConnectTimeout: time.Minute, Log: config.Log, OnPanic: func() { e.Stats.Panics.Add(1) },
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	listener, err := link.Listen("127.0.0.1:0", link.Options{Slots: &link.Slots{Most: 100}, Log: config.Log})
+	if err != nil {
+		t.Fatal(err)
+	}
+	e.Start()
+	go listener.Serve(server.Serve)
+	t.Cleanup(func() {
+		_ = listener.Close()
+		server.Close(wire.Errorf(wire.ShuttingDown, "the test is over"))
+		if err := e.Close(); err != nil {
+			t.Error(err)
+		}
+	})
+	return e, listener.Addr().String()
+}
+
+func reserving(filter policies.Filter, allow ...policies.Purpose) *policies.Snapshot {
+	return policies.NewSnapshot(policies.Options{}).Apply(1, policies.Change{Kind: policies.Reserve, Filter: filter, Allow: allow})
+}

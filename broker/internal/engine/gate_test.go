@@ -1,0 +1,84 @@
+package engine
+
+import (
+	"runtime"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/telos-mqtt/telos/internal/mqtttest"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// beforeWrite returns a lease that, once armed, asks between for its answer
+// when a batch has been decided and is about to be written.
+func beforeWrite(armed *atomic.Bool, between func() time.Duration) func() time.Duration {
+	return func() time.Duration {
+		caller, _, _, _ := runtime.Caller(1)
+		if strings.HasSuffix(runtime.FuncForPC(caller).Name(), ".lapsed") && armed.Swap(false) {
+			return between()
+		}
+		return time.Hour
+	}
+}
+
+// waitsAtADoor reports whether somebody is waiting for the writers inside the gate.
+func (g *gate) waitsAtADoor() bool {
+	for i := range g.stripes {
+		if !g.stripes[i].TryRLock() {
+			return true
+		}
+		g.stripes[i].RUnlock()
+	}
+	return false
+}
+
+func TestChangeWaitsForAWriteThatIsAlreadyDecided(t *testing.T) {
+	var armed atomic.Bool
+	decided, proceed := make(chan struct{}), make(chan struct{})
+	config, snapshot := testConfig(t), reserving("t", "a")
+	config.Lease = beforeWrite(&armed, func() time.Duration {
+		close(decided)
+		<-proceed
+		return time.Hour
+	})
+	e, address := serve(t, config, snapshot)
+	subscriber, publisher := mqtttest.Join(t, address, mqtttest.Options{}), mqtttest.Join(t, address, mqtttest.Options{})
+	subscriber.Subscribe("!AP/t{a}", 0)
+	armed.Store(true)
+	publisher.Send(mqtttest.Packet{Type: mqtttest.Publish, Topic: "t", Payload: "before"})
+	<-decided
+
+	withdrawal := policies.Change{Kind: policies.Withdraw, Filter: "t", Purposes: []policies.Purpose{"a"}}
+	writtenAtAck := make(chan uint64, 1)
+	go func() {
+		e.Enforce(snapshot.Apply(2, withdrawal), []policies.Change{withdrawal})
+		writtenAtAck <- e.Stats.Delivered.Load()
+	}()
+	for len(writtenAtAck) == 0 && !e.gate.waitsAtADoor() {
+		runtime.Gosched()
+	}
+	close(proceed)
+	if written := <-writtenAtAck; written != 1 {
+		t.Errorf("the change was in force with %d of 1 decided messages written", written)
+	}
+	publisher.Publish("t", "after", 1)
+	subscriber.ExpectOnly("before")
+}
+
+func TestBatchIsNotWrittenOnceTheLeaseHasLapsed(t *testing.T) {
+	var armed atomic.Bool
+	config := testConfig(t)
+	config.Lease = beforeWrite(&armed, func() time.Duration { return -time.Second })
+	_, address := serve(t, config, reserving("t", "a"))
+	options := mqtttest.Options{ID: "frozen", Persistent: true}
+	subscriber := mqtttest.Join(t, address, options)
+	subscriber.Subscribe("!AP/t{a}", 1)
+	armed.Store(true)
+	mqtttest.Join(t, address, mqtttest.Options{}).Publish("t", "in hand", 1)
+	if last := subscriber.AwaitClose(); last.Code != 0x89 || len(subscriber.Unread()) > 0 {
+		t.Errorf("the connection ended with %v", last)
+	}
+	mqtttest.Join(t, address, options).ExpectOnly("in hand")
+}
