@@ -24,6 +24,7 @@ type Options struct {
 	Limits                                   broker.Limits
 	MaxHTTPBody                              int
 	SysInterval, DrainTimeout                time.Duration
+	CPUProfile                               string
 	LogLevel, LogFormat                      string
 
 	// AdminToken is no flag, since every user of a machine can read a process's arguments.
@@ -56,6 +57,7 @@ func NewOptions(f *pflag.FlagSet) *Options {
 	f.DurationVar(&o.DrainTimeout, "drain-timeout", 5*time.Second, "time that subscribers get to take their messages at shutdown")
 	f.StringVar(&o.LogLevel, "log-level", "info", "debug, info, warn or error")
 	f.StringVar(&o.LogFormat, "log-format", "text", "text or json")
+	f.StringVar(&o.CPUProfile, "cpu-profile", "", "`file` to write a CPU profile to, from ready to shutdown, for go tool pprof")
 	return o
 }
 

@@ -62,6 +62,9 @@ func (s *Server) start(ctx context.Context) error {
 	}
 	s.broker.Start()
 	s.warn()
+	if err := s.profile(); err != nil {
+		return err
+	}
 	return s.announce()
 }
 
