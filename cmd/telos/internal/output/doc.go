@@ -1,0 +1,2 @@
+// Package output prints tables and progress for people, and JSON for scripts.
+package output
