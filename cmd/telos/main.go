@@ -47,5 +47,6 @@ func newRootCommand() *cobra.Command {
 	root.AddCommand(newServeCommand())
 	root.AddCommand(newBenchCommand())
 	root.AddCommand(newPolicyCommand())
+	root.AddCommand(newAuditCommand(), newEraseCommand(), newErasuresCommand())
 	return root
 }
