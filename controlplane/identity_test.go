@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -171,15 +172,16 @@ func TestEachScopeReachesItsRoutesAndNoOthers(t *testing.T) {
 	}
 	equal(t, "no token", reaches("", 401), map[string]bool{})
 	equal(t, "a wrong token", reaches("wrong", 401), map[string]bool{})
-	equal(t, "bundle", reaches(tokenFor("bundle", ""), 403), map[string]bool{"GET /v1/bundle": true})
+	equal(t, "bundle", reaches(tokenFor("bundle", ""), 403), map[string]bool{"GET /v1/bundle": true, "GET /v1/whoami": true})
 	equal(t, "reservations", reaches(tokenFor("reservations", `,"filters":["a/#"]`), 403), map[string]bool{
 		"PUT /v1/reservations": true, "GET /v1/reservations": true, "DELETE /v1/reservations": true, "GET /v1/purposes": true,
 		"POST /v1/withdrawals": true, "GET /v1/withdrawals": true, "DELETE /v1/withdrawals": true,
-		"POST /v1/reservations/import": true, "GET /v1/reservations/export": true,
+		"POST /v1/reservations/import": true, "GET /v1/reservations/export": true, "GET /v1/whoami": true,
 	})
 	auditor := reaches(tokenFor("auditor", ""), 403)
 	for request := range reaches(tokenFor("admin", ""), 403) {
-		reads := strings.HasPrefix(request, "GET") && request != "GET /v1/tokens" || request == "POST /v1/explain"
+		reads := strings.HasPrefix(request, "GET") && request != "GET /v1/tokens" ||
+			slices.Contains([]string{"POST /v1/explain", "POST /v1/audit/verify", "POST /v1/audit/replay"}, request)
 		equal(t, "auditor on "+request, auditor[request], reads)
 	}
 }

@@ -236,3 +236,23 @@ func TestHealthAndOpenAPINeedNoToken(t *testing.T) {
 		}
 	}
 }
+
+func TestSearchStatusAndStandingWarnings(t *testing.T) {
+	s := start(t, controlplane.Config{})
+	s.do(importRoute, "filter,allow,prohibit,note\na/#,marketing,,\na/b,research,,Signed\nc,,research,\n")
+	s.do("POST /v1/withdrawals", `{"filter":"c","purposes":["marketing"]}`)
+	s.do("PUT /v1/principals/Bill", `{}`)
+	s.broker.clients = []policies.Client{{ID: "one", Connected: true, Identity: policies.Identity{Principal: "Bill"}}, {ID: "two"}}
+	s.get("/v1/reservations?search=SEARCH").is("items.*.filter", "[a/b c]")
+	s.get("/v1/reservations?search=sign").is("items.*.filter", "[a/b]", "items.0.warnings", "<nil>")
+	s.get("/v1/withdrawals?search=research").is("items", "[]")
+	s.get("/v1/clients?search=bil").is("items.*.id", "[one]")
+	s.get("/v1/principals?search=x").is("items", "[]")
+	s.get("/v1/status").is("revision", "4", "reservations", "3", "principals", "1", "sessions", "2", "connected", "1")
+	s.get("/v1/roles").is("items.0.name", "billing", "items.0.purposes", "[operational/billing]")
+	s.get("/v1/reservations?warnings=true").is("items.0.warnings", "[]").says("items.1.warnings", `"a/#"`)
+
+	app := s.as(s.do("POST /v1/tokens", `{"name":"app","scope":"reservations","filters":["a/b"]}`).at("token"))
+	app.get("/v1/whoami").is("name", "app", "scope", "reservations", "filters", "[a/b]")
+	app.get("/v1/reservations?warnings=true").is("items.*.warnings", "[[]]")
+}

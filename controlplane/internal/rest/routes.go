@@ -20,6 +20,7 @@ var (
 	auditors  = []identity.Scope{identity.ScopeAuditor}
 	reservers = []identity.Scope{identity.ScopeReservations}
 	readers   = []identity.Scope{identity.ScopeAuditor, identity.ScopeReservations}
+	everyone  = []identity.Scope{identity.ScopeAuditor, identity.ScopeReservations, identity.ScopeBundle}
 )
 
 const (
@@ -34,7 +35,7 @@ func consentRoutes(s *server) {
 	write(s, route{"reserve", put, "/v1/reservations", "Reserve a filter for purposes", reservers}, x.Reserve)
 	write(s, route{"unreserve", remove, "/v1/reservations", "Remove a reservation", reservers}, x.Unreserve)
 	read(s, route{"listReservations", get, "/v1/reservations", "List reservations", readers},
-		func(c call, q service.FilterQuery) (service.Page[policies.Reservation], error) {
+		func(c call, q service.ReservationQuery) (service.Page[service.ReservationView], error) {
 			return x.Reservations(c.state, c.caller, q)
 		})
 
@@ -107,6 +108,9 @@ func inquiryRoutes(s *server) {
 			return x.Changes(c.Context(), q)
 		})
 	list(s, route{"listClients", get, "/v1/clients", "List MQTT sessions and their subscriptions", auditors}, x.Clients)
+	list(s, route{"listRoles", get, "/v1/roles", "List the policy's roles", auditors}, x.Roles)
+	list(s, route{"getStatus", get, "/v1/status", "Count what is in force and who is connected", auditors},
+		func(state *ledger.State, _ struct{}) (service.Status, error) { return x.Status(state), nil })
 }
 
 func identityRoutes(s *server) {
@@ -120,4 +124,6 @@ func identityRoutes(s *server) {
 	write(s, route{"createToken", post, "/v1/tokens", "Make a REST token", nobody}, x.CreateToken)
 	write(s, route{"revokeToken", remove, "/v1/tokens/{name}", "Revoke a REST token", nobody}, x.RevokeToken)
 	list(s, route{"listTokens", get, "/v1/tokens", "List REST tokens", nobody}, x.Tokens)
+	read(s, route{"whoAmI", get, "/v1/whoami", "Describe the caller's own token", everyone},
+		func(c call, _ struct{}) (identity.Caller, error) { return c.caller, nil })
 }

@@ -92,13 +92,16 @@ type SubscriptionView struct {
 type ClientQuery struct {
 	Client    string `json:"-" query:"client"`
 	Principal string `json:"-" query:"principal"`
+	Search
 	Paging
 }
 
 // Clients lists sessions by client id.
 func (s *Service) Clients(state *ledger.State, q ClientQuery) (Page[ClientView], error) {
 	page, err := pageOf(q.Paging, slices.Values(s.clients()), func(c policies.Client) string { return c.ID },
-		func(c policies.Client) bool { return fits(q.Client, c.ID) && fits(q.Principal, c.Identity.Principal) })
+		func(c policies.Client) bool {
+			return fits(q.Client, c.ID) && fits(q.Principal, c.Identity.Principal) && q.finds(nil, c.ID, c.Identity.Principal)
+		})
 	now := time.Now()
 	return mapPage(page, func(c policies.Client) ClientView {
 		view := ClientView{c, c.Identity.Principal, make([]SubscriptionView, len(c.Subscriptions))}

@@ -5,6 +5,9 @@ import (
 	"encoding/base64"
 	"iter"
 	"slices"
+	"strings"
+
+	"github.com/telos-mqtt/telos/policies"
 )
 
 // The sizes of a page.
@@ -65,6 +68,16 @@ func pageOf[T any](p Paging, all iter.Seq[T], key func(T) string, keep func(T) b
 	trim()
 	page.Next = cursorAfter(last)
 	return page, nil
+}
+
+// Search narrows a list to the items that hold a text.
+type Search struct {
+	Text string `json:"-" query:"search" doc:"Only items with this text in a name, filter, purpose or note, in any case."`
+}
+
+func (s Search) finds(purposes []policies.Purpose, texts ...string) bool {
+	holds := func(text string) bool { return strings.Contains(strings.ToLower(text), strings.ToLower(s.Text)) }
+	return s.Text == "" || slices.ContainsFunc(texts, holds) || slices.ContainsFunc(purposes, func(p policies.Purpose) bool { return holds(string(p)) })
 }
 
 // only yields item if ok.

@@ -134,9 +134,16 @@ func (s *Service) Principal(state *ledger.State, in Named) (PrincipalView, error
 	return s.viewOf(p), nil
 }
 
+// PrincipalQuery narrows a list of principals.
+type PrincipalQuery struct {
+	Search
+	Paging
+}
+
 // Principals lists principals by name.
-func (s *Service) Principals(state *ledger.State, p Paging) (Page[PrincipalView], error) {
-	page, err := pageOf(p, state.Principals(), func(p policies.Principal) string { return p.Name }, nil)
+func (s *Service) Principals(state *ledger.State, q PrincipalQuery) (Page[PrincipalView], error) {
+	page, err := pageOf(q.Paging, state.Principals(), func(p policies.Principal) string { return p.Name },
+		func(p policies.Principal) bool { return q.finds(nil, p.Name) })
 	return mapPage(page, s.viewOf), err
 }
 

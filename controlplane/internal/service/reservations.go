@@ -104,6 +104,7 @@ type FilterQuery struct {
 	Filter   string `json:"-" query:"filter,filter" doc:"Only the one on exactly this filter."`
 	Within   string `json:"-" query:"within,filter" doc:"Only those wholly inside this filter."`
 	Overlaps string `json:"-" query:"overlaps,filter" doc:"Only those that share a topic with this topic or filter."`
+	Search
 	Paging
 }
 
@@ -128,11 +129,35 @@ func (q FilterQuery) reservations(state *ledger.State) iter.Seq[policies.Reserva
 	return state.Reservations()
 }
 
+// ReservationQuery narrows a list of reservations.
+type ReservationQuery struct {
+	FilterQuery
+	Warnings bool `json:"-" query:"warnings" doc:"Add the warnings that each would get if it were made now."`
+}
+
+// ReservationView is a reservation in a list.
+type ReservationView struct {
+	policies.Reservation
+	Warnings []string `json:"warnings,omitzero" required:"false"`
+}
+
 // Reservations lists reservations by filter.
-func (s *Service) Reservations(state *ledger.State, caller identity.Caller, q FilterQuery) (Page[policies.Reservation], error) {
-	keep := q.keep(caller)
-	return pageOf(q.Paging, q.reservations(state),
-		func(r policies.Reservation) string { return string(r.Filter) }, func(r policies.Reservation) bool { return keep(r.Filter) })
+func (s *Service) Reservations(state *ledger.State, caller identity.Caller, q ReservationQuery) (Page[ReservationView], error) {
+	keep, now := q.keep(caller), time.Now()
+	page, err := pageOf(q.Paging, q.reservations(state), func(r policies.Reservation) string { return string(r.Filter) },
+		func(r policies.Reservation) bool {
+			return keep(r.Filter) && (q.finds(r.Allow, string(r.Filter), r.Note) || q.finds(r.Prohibit))
+		})
+	return mapPage(page, func(r policies.Reservation) ReservationView {
+		switch {
+		case !q.Warnings:
+			return ReservationView{r, nil}
+		case caller.Scope == identity.ScopeReservations: // the other warnings name filters that may not be its own
+			return ReservationView{r, append([]string{}, state.Undeclared(slices.Concat(r.Allow, r.Prohibit)...)...)}
+		}
+		c := policies.Change{Kind: policies.Reserve, Filter: r.Filter, Allow: r.Allow, Prohibit: r.Prohibit, ExpiresAt: r.ExpiresAt}
+		return ReservationView{r, append([]string{}, state.Warnings(c, now)...)}
+	}), err
 }
 
 // NewWithdrawal withdraws consent to purposes.
@@ -203,6 +228,6 @@ func (s *Service) Withdrawals(state *ledger.State, caller identity.Caller, q Fil
 	if q.Filter != "" {
 		all = only(state.Withdrawal(policies.Filter(q.Filter)))
 	}
-	return pageOf(q.Paging, all,
-		func(w policies.Withdrawal) string { return string(w.Filter) }, func(w policies.Withdrawal) bool { return keep(w.Filter) })
+	return pageOf(q.Paging, all, func(w policies.Withdrawal) string { return string(w.Filter) },
+		func(w policies.Withdrawal) bool { return keep(w.Filter) && q.finds(w.Purposes, string(w.Filter)) })
 }
