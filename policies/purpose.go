@@ -1,7 +1,6 @@
 package policies
 
 import (
-	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -91,7 +90,12 @@ func (p Purpose) within(root Purpose) bool {
 }
 
 func (p Purpose) withinAny(roots []Purpose) bool {
-	return slices.ContainsFunc(roots, p.within)
+	for _, root := range roots {
+		if p.within(root) {
+			return true
+		}
+	}
+	return false
 }
 
 func foldCase(s string) string {

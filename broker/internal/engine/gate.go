@@ -48,7 +48,10 @@ func (s *session) judge(sub *subscription, m *message, v *view, current *policie
 	if !s.rightsIn(v).MayReceive(m.topic, purpose) {
 		return ruling{Verdict: policies.Verdict{Reason: policies.ReasonNotAuthorized}}
 	}
-	verdict := current.Decide(purpose)
+	if sub.decidedUnder != current {
+		sub.decidedUnder, sub.verdict = current, current.Decide(purpose)
+	}
+	verdict := sub.verdict
 	if !verdict.Allowed {
 		return ruling{Verdict: verdict}
 	}
@@ -128,7 +131,7 @@ func (s *session) rightsIn(v *view) *policies.Rights {
 // purposeOf returns the access purpose of sub in v: the one claimed, or else the presubscribed one.
 func (s *session) purposeOf(sub *subscription, v *view) policies.Purpose {
 	if sub.claimed == "" && sub.resolvedAt != v.Revision() {
-		sub.purpose, sub.resolvedAt = s.subscribedPurpose(sub, v), v.Revision()
+		sub.setPurpose(s.subscribedPurpose(sub, v), v.Revision())
 	}
 	return sub.purpose
 }

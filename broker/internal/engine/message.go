@@ -44,13 +44,27 @@ func (e *Engine) view() view { return view{e.gate.snapshot.Load(), time.Now()} }
 
 // newMessage copies p. The message must be sealed before it is routed.
 func newMessage(topic string, p *wire.Publish, origin string, terms []policies.Terms) *message {
-	m := &message{topic: topic, origin: origin, properties: int32(len(p.Forward)), qos: p.QoS, retain: p.Retain}
-	m.data = make([]byte, len(p.Forward)+len(p.Payload))
+	m := allocate(len(p.Forward) + len(p.Payload))
+	m.topic, m.origin, m.properties, m.qos, m.retain = topic, origin, int32(len(p.Forward)), p.QoS, p.Retain
 	copy(m.data[copy(m.data, p.Forward):], p.Payload)
 	if len(terms) > 0 {
 		m.narrowing = &narrowing{Terms: terms}
 	}
 	return m
+}
+
+// allocate returns a message with room for size bytes; a small one takes one allocation, not two.
+func allocate(size int) *message {
+	const small = 112
+	if size > small {
+		return &message{data: make([]byte, size)}
+	}
+	whole := &struct {
+		message
+		room [small]byte
+	}{}
+	whole.data = whole.room[:size]
+	return &whole.message
 }
 
 // seal binds m to the restrictions it is published under.

@@ -28,12 +28,19 @@ type subscription struct {
 	claimed    policies.Purpose // "" if the subscription is plain
 	purpose    policies.Purpose // read it through purposeOf
 	resolvedAt uint64
-	gone       bool
+	// verdict is what decidedUnder says of purpose. A Consent is immutable, so the same one says the same.
+	decidedUnder *policies.Consent
+	verdict      policies.Verdict
+	gone         bool
 	pause
 }
 
 // unresolved is a revision that no snapshot has.
 const unresolved = math.MaxUint64
+
+func (sub *subscription) setPurpose(purpose policies.Purpose, revision uint64) {
+	sub.purpose, sub.resolvedAt, sub.decidedUnder = purpose, revision, nil
+}
 
 func (sub *subscription) samePurpose(other *subscription) bool { return sub.purpose == other.purpose }
 
@@ -55,7 +62,8 @@ func (s *session) subscribe(key subscriptionKey, claimed policies.Purpose, optio
 	if sub.indexed {
 		e.cluster.want(interestIn(key, claimed, s.key()), 1)
 	}
-	sub.Options, sub.claimed, sub.purpose, sub.resolvedAt = options, claimed, claimed, unresolved
+	sub.Options, sub.claimed = options, claimed
+	sub.setPurpose(claimed, unresolved)
 	// It is in the index before the snapshot is read, so a change either finds it or is seen here.
 	s.reviewPause(sub, "")
 	return sub

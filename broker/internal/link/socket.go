@@ -21,6 +21,7 @@ type socket struct {
 	*net.TCPConn
 	raw     syscall.RawConn
 	release func() // frees the listener's slot, once
+	reading attempt
 
 	// blocked is set while there is a spill, and for good after a write error.
 	blocked atomic.Bool
@@ -30,7 +31,7 @@ type socket struct {
 	draining chan struct{} // closed when the spill has gone; nil if there is none
 	broken   bool
 	onReady  func()
-	attempt  writeAttempt
+	writing  attempt
 }
 
 func newSocket(conn *net.TCPConn, release func()) (*socket, error) {
@@ -45,7 +46,7 @@ func (s *socket) Write(p []byte) (int, error) {
 	defer s.mu.Unlock()
 	rest := p
 	if s.draining == nil && !s.broken {
-		n, err := s.attempt.write(s.raw, p)
+		n, err := s.tryWrite(p)
 		rest, s.broken = p[n:], err != nil
 	}
 	if len(rest) == 0 {

@@ -8,6 +8,16 @@ import (
 	"runtime/pprof"
 )
 
+// ballast makes the collector wait for this much garbage at least. Without it a
+// small heap is marked many times a second under load. It is never touched, so it takes no memory itself.
+var ballast []byte
+
+func calmCollector() {
+	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" && ballast == nil {
+		ballast = make([]byte, 48<<20)
+	}
+}
+
 func (s *Server) profile() error {
 	if s.options.CPUProfile == "" {
 		return nil

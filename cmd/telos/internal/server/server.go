@@ -35,6 +35,7 @@ type Server struct {
 // Start loads everything that is stored, and only then lets clients in.
 func Start(ctx context.Context, o *Options, version string, log *slog.Logger) (*Server, error) {
 	s := &Server{options: o, version: version, log: log, metrics: prometheus.NewRegistry()}
+	calmCollector()
 	s.metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	if err := s.start(ctx); err != nil {
 		return nil, errors.Join(err, s.Close())

@@ -1,0 +1,22 @@
+package link
+
+import (
+	"syscall"
+	"unsafe"
+)
+
+// The sockets never block, so the scheduler is not told of these calls. Told,
+// it takes a write on loopback, which runs the whole receive path, for one that
+// hangs, and hands the processor to another thread.
+
+func rawWrite(fd uintptr, p []byte) (int, error) { return rawCall(syscall.SYS_WRITE, fd, p) }
+
+func rawRead(fd uintptr, p []byte) (int, error) { return rawCall(syscall.SYS_READ, fd, p) }
+
+func rawCall(call, fd uintptr, p []byte) (int, error) {
+	n, _, errno := syscall.RawSyscall(call, fd, uintptr(unsafe.Pointer(unsafe.SliceData(p))), uintptr(len(p)))
+	if errno != 0 {
+		return 0, errno
+	}
+	return int(n), nil
+}
