@@ -48,5 +48,5 @@ func newRootCommand() *cobra.Command {
 	root.AddCommand(newBenchCommand())
 	root.AddCommand(newPolicyCommand())
 	root.AddCommand(newAuditCommand(), newEraseCommand(), newErasuresCommand())
-	return root
+	return arranged(root)
 }

@@ -1,0 +1,67 @@
+package main
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// changeView is an item of GET /v1/changes.
+type changeView struct {
+	policies.Change
+	Revision     uint64    `json:"revision"`
+	Time         time.Time `json:"time"`
+	Author       string    `json:"author"`
+	AuthorClient string    `json:"author_client"`
+	Via          string    `json:"via"`
+	Scope        string    `json:"scope"`
+	Modules      []string  `json:"modules"`
+}
+
+func newChangesCommand() *cobra.Command {
+	var (
+		api  apiCall
+		kind string
+		most uint
+	)
+	cmd := &cobra.Command{
+		Use:               "changes [FILTER]",
+		Short:             "Show who changed what, newest first",
+		Long:              "Show the change log, newest first: all of it, or the changes on exactly FILTER.",
+		Example:           "  telos changes\n  telos changes 'cars/7/#' --kind withdraw --limit 0",
+		Args:              operands("[FILTER]"),
+		ValidArgsFunction: completeInTurn(api.completeFilters(), cobra.NoFileCompletions),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return apiList[changeView]{
+				path: "/v1/changes", query: queryOf("order", "newest", "filter", optional(args, 0), "kind", kind), most: most,
+				header: []string{"REVISION", "TIME", "AUTHOR", "VIA", "KIND", "WHAT"}, rows: eachRow(changeView.row), none: "No changes found.",
+			}.print(cmd, &api)
+		},
+	}
+	cmd.Flags().StringVar(&kind, "kind", "", "only changes of this `kind`, such as reserve or withdraw")
+	cmd.Flags().UintVar(&most, "limit", 50, "the most changes to show; 0 for all")
+	return api.reads(cmd)
+}
+
+func (c changeView) row() []string {
+	labelled := func(label, value string) string {
+		if value == "" {
+			return ""
+		}
+		return label + "=" + value
+	}
+	what := []string{
+		c.Client, string(c.Filter), string(c.Purpose), output.List(c.Purposes), c.Principal, c.Key, c.Value, c.Scope, output.List(c.Modules),
+		labelled("allow", output.List(c.Allow)), labelled("prohibit", output.List(c.Prohibit)),
+		labelled("roles", output.List(c.Roles)), labelled("expires", output.Time(c.ExpiresAt)),
+	}
+	what = slices.DeleteFunc(what, func(part string) bool { return part == "" })
+	via := strings.TrimSpace(c.Via + " " + c.AuthorClient)
+	return []string{fmt.Sprint(c.Revision), output.Time(c.Time), c.Author, via, string(c.Kind), strings.Join(what, " ")}
+}

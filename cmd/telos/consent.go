@@ -1,0 +1,178 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+func newReserveCommand() *cobra.Command {
+	var (
+		api             apiCall
+		allow, prohibit []string
+		expires         momentFlag
+		note            string
+		remove          bool
+	)
+	cmd := &cobra.Command{
+		Use:   "reserve FILTER",
+		Short: "Say which purposes a filter's messages may be delivered for",
+		Long: `Say which purposes a filter's messages may be delivered for. This replaces the whole
+reservation on the same filter, with its expiry and note. A withdrawal there stays.`,
+		Example: `  telos reserve 'cars/7/location/#' --allow operational,marketing --prohibit marketing/individualized
+  telos reserve 'cars/7/trips/#' --allow research --expires 90d --note 'consent form 12'
+  telos reserve 'cars/7/camera/#' --allow ''   # for no purpose at all
+  telos reserve 'cars/7/trips/#' --remove --dry-run`,
+		Args:              operands("FILTER"),
+		ValidArgsFunction: completeInTurn(api.completeFilters(), cobra.NoFileCompletions),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			filter := filterOperand(args[0])
+			request := remote.Request{Method: http.MethodDelete, Path: "/v1/reservations", Body: map[string]any{"filter": filter}}
+			if remove {
+				return api.change(cmd, request, "removed the reservation on "+filter)
+			}
+			if !cmd.Flags().Changed("allow") && !cmd.Flags().Changed("prohibit") {
+				return usageError(cmd, errors.New("give --allow, --prohibit or --remove; --allow '' reserves for no purpose at all"))
+			}
+			request.Method = http.MethodPut
+			request.Body = map[string]any{"filter": filter, "allow": allow, "prohibit": prohibit, "expires_at": expires.at, "note": note}
+			return api.change(cmd, request, "reserved "+filter)
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringSliceVar(&allow, "allow", nil, "`purposes` to allow, with all below them")
+	flags.StringSliceVar(&prohibit, "prohibit", nil, "`purposes` to prohibit, whatever else allows them")
+	flags.Var(&expires, "expires", "time, date or span (30d) after which it allows nothing")
+	flags.StringVar(&note, "note", "", "`text` to keep with it, such as where the consent was given")
+	flags.BoolVar(&remove, "remove", false, "remove the reservation, which may leave its topics open to all")
+	for _, term := range []string{"allow", "prohibit", "expires", "note"} {
+		cmd.MarkFlagsMutuallyExclusive("remove", term)
+	}
+	completeFlags(cmd, api.completePurposes(), "allow", "prohibit")
+	return api.writes(cmd)
+}
+
+func newWithdrawCommand() *cobra.Command {
+	var (
+		api        apiCall
+		list, lift bool
+	)
+	cmd := &cobra.Command{
+		Use:   "withdraw FILTER PURPOSE...",
+		Short: "Withdraw consent to purposes; list or lift withdrawals",
+		Long: `Withdraw consent to purposes on a filter. Once this returns, no message there is sent for
+them, whatever is reserved now or later, until the withdrawal is lifted.`,
+		Example: `  telos withdraw 'cars/7/#' marketing research
+  telos withdraw 'cars/7/#' '*'              # every purpose
+  telos withdraw --list 'cars/#'
+  telos withdraw --lift 'cars/7/#' research  # without a purpose, all of it`,
+		Args: func(cmd *cobra.Command, args []string) error {
+			switch {
+			case list:
+				return operands("[FILTER]")(cmd, args)
+			case lift:
+				return operands("FILTER", "[PURPOSE...]")(cmd, args)
+			}
+			return operands("FILTER", "PURPOSE...")(cmd, args)
+		},
+		ValidArgsFunction: func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
+			filters := api.completeFilters()
+			if list || lift {
+				filters = api.completes("/v1/withdrawals", "filter")
+			}
+			return completeInTurn(filters, api.completePurposes())(cmd, args, typed)
+		},
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if list {
+				return withdrawalList(optional(args, 0)).print(cmd, &api)
+			}
+			filter, purposes := filterOperand(args[0]), strings.Join(args[1:], ",")
+			body := map[string]any{"filter": filter}
+			if purposes != "" {
+				body["purposes"] = strings.Split(purposes, ",")
+			}
+			request, what := remote.Request{Method: http.MethodPost, Path: "/v1/withdrawals", Body: body}, "withdrew "+purposes
+			if lift {
+				request.Method, what = http.MethodDelete, strings.TrimSuffix("lifted the withdrawal of "+purposes, " of ")
+			}
+			return api.change(cmd, request, what+" on "+filter)
+		},
+	}
+	cmd.Flags().BoolVar(&list, "list", false, "list the withdrawals, or those that touch FILTER")
+	cmd.Flags().BoolVar(&lift, "lift", false, "end the withdrawal on FILTER, or that of the purposes named")
+	api.writes(cmd).MarkFlagsMutuallyExclusive("list", "lift")
+	return cmd
+}
+
+func withdrawalList(filter string) apiList[policies.Withdrawal] {
+	return apiList[policies.Withdrawal]{
+		path: "/v1/withdrawals", query: queryOf("overlaps", filter), none: "No withdrawals found.",
+		header: []string{"FILTER", "WITHDRAWN", "REVISION"},
+		rows: eachRow(func(w policies.Withdrawal) []string {
+			return []string{string(w.Filter), output.List(w.Purposes), fmt.Sprint(w.Revision)}
+		}),
+	}
+}
+
+func newPresubscribeCommand() *cobra.Command {
+	var (
+		api          apiCall
+		principal    string
+		list, remove bool
+	)
+	cmd := &cobra.Command{
+		Use:   "presubscribe CLIENT FILTER PURPOSE",
+		Short: "Give a purpose to the subscription of a client that cannot name one",
+		Long: `Give a purpose to a client's plain subscription to exactly this filter, whether it has
+subscribed already or not. The client needs no change.`,
+		Example: `  telos presubscribe dashboard 'cars/#' operational/routing
+  telos presubscribe --list
+  telos presubscribe --remove dashboard 'cars/#'`,
+		Args: func(cmd *cobra.Command, args []string) error {
+			switch {
+			case list:
+				return operands("[CLIENT]")(cmd, args)
+			case remove:
+				return operands("CLIENT", "FILTER", "[PURPOSE]")(cmd, args)
+			}
+			return operands("CLIENT", "FILTER", "PURPOSE")(cmd, args)
+		},
+		ValidArgsFunction: completeInTurn(api.completeClients(), api.completeFilters(), api.completePurposes(), cobra.NoFileCompletions),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if list {
+				return presubscriptionList(optional(args, 0), principal).print(cmd, &api)
+			}
+			body := map[string]string{"client": args[0], "filter": filterOperand(args[1]), "purpose": optional(args, 2)}
+			request, subject := remote.Request{Method: http.MethodDelete, Path: "/v1/presubscriptions", Body: body}, args[0]+" to "+body["filter"]
+			if remove {
+				return api.change(cmd, request, "removed the presubscription of "+subject)
+			}
+			request.Method, body["principal"] = http.MethodPut, principal
+			return api.change(cmd, request, "presubscribed "+subject+" for "+args[2])
+		},
+	}
+	cmd.Flags().StringVar(&principal, "principal", "", "`name` of the principal it belongs to (default: that of the client's session)")
+	cmd.Flags().BoolVar(&list, "list", false, "list the presubscriptions, or those of CLIENT")
+	cmd.Flags().BoolVar(&remove, "remove", false, "remove the presubscription")
+	cmd.MarkFlagsMutuallyExclusive("list", "remove")
+	cmd.MarkFlagsMutuallyExclusive("principal", "remove")
+	completeFlags(cmd, api.completePrincipals(), "principal")
+	return api.writes(cmd)
+}
+
+func presubscriptionList(client, principal string) apiList[policies.Presubscription] {
+	return apiList[policies.Presubscription]{
+		path: "/v1/presubscriptions", query: queryOf("client", client, "principal", principal), none: "No presubscriptions found.",
+		header: []string{"CLIENT", "FILTER", "PURPOSE", "PRINCIPAL", "REVISION"},
+		rows: eachRow(func(p policies.Presubscription) []string {
+			return []string{p.Client, string(p.Filter), string(p.Purpose), p.Principal, fmt.Sprint(p.Revision)}
+		}),
+	}
+}
