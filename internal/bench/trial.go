@@ -133,7 +133,7 @@ func (b *bench) sample(ctx context.Context, s *server, t *trial) (sample, error)
 	err = errors.Join(append(failures, err, churning.Wait())...)
 	got.Result = result
 	if err == nil && result.Deliveries == 0 {
-		err = errors.New("nothing was delivered in the measured period")
+		err = errors.New("nothing was delivered in the measured period; quieten the machine or raise RUN_SECONDS")
 	}
 	return got, err
 }
