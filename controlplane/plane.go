@@ -15,6 +15,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/audit"
+	"github.com/telos-mqtt/telos/controlplane/internal/backup"
 	"github.com/telos-mqtt/telos/controlplane/internal/identity"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/rest"
@@ -27,6 +28,7 @@ import (
 type Plane struct {
 	service    *service.Service
 	audit      *audit.Trail
+	backups    *backup.Live
 	handler    http.Handler
 	adminToken string
 	logins     *prometheus.CounterVec
@@ -76,7 +78,7 @@ func (p *Plane) open(ctx context.Context, config Config) error {
 	}, []string{"result"})
 	p.handler = rest.New(rest.Config{
 		Service: p.service, Bearers: identity.NewBearers(book, p.adminToken), MaxBodyBytes: cmp.Or(config.MaxBodyBytes, DefaultMaxBodyBytes),
-		Version: cmp.Or(config.Version, "dev"), Log: config.Logger, Metrics: config.Metrics, Audit: p.audit,
+		Version: cmp.Or(config.Version, "dev"), Log: config.Logger, Metrics: config.Metrics, Audit: p.audit, Backups: p.backups,
 	})
 	return p.service.Start(ctx, config.PolicyDir, config.Settings)
 }
@@ -97,6 +99,7 @@ func (p *Plane) openLedger(ctx context.Context, config Config) (*ledger.Ledger, 
 		return nil, err
 	}
 	p.opened = append(p.opened, book)
+	p.backups = &backup.Live{Store: db, Version: config.Version, Flush: func(ctx context.Context) error { return p.audit.Flush(ctx) }}
 	return book, p.openAudit(ctx, config, db, book)
 }
 

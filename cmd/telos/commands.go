@@ -29,7 +29,7 @@ func init() { cobra.EnableCommandSorting = false }
 func arranged(root *cobra.Command) *cobra.Command {
 	root.AddCommand(newDemoCommand(), newReserveCommand(), newWithdrawCommand(), newReservationsCommand(), newPresubscribeCommand(),
 		newPurposesCommand(), newPrincipalsCommand(), newTokensCommand(), newSettingsCommand(),
-		newExplainCommand(), newClientsCommand(), newChangesCommand(), newVersionCommand())
+		newExplainCommand(), newClientsCommand(), newChangesCommand(), newBackupCommand(), newRestoreCommand(), newVersionCommand())
 	root.Version = buildVersion()
 	root.SetVersionTemplate("telos {{.Version}}\n")
 	root.Example = `  telos demo      # see it work

@@ -18,6 +18,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/audit"
+	"github.com/telos-mqtt/telos/controlplane/internal/backup"
 	"github.com/telos-mqtt/telos/controlplane/internal/identity"
 	"github.com/telos-mqtt/telos/controlplane/internal/service"
 	"github.com/telos-mqtt/telos/policies"
@@ -27,6 +28,7 @@ import (
 type Config struct {
 	Service      *service.Service
 	Audit        *audit.Trail
+	Backups      *backup.Live
 	Bearers      *identity.Bearers
 	MaxBodyBytes int64
 	Version      string

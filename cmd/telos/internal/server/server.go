@@ -55,6 +55,7 @@ func (s *Server) start(ctx context.Context) error {
 		return err
 	}
 	s.Plane.Attach(s.broker)
+	s.Plane.AttachBackup(s.broker.CopyStore)
 	if err := s.Plane.AttachAudit(ctx, s.broker); err != nil {
 		return err
 	}

@@ -1,0 +1,2 @@
+// Package backup writes all that a server stores to one checksummed stream, and restores it.
+package backup

@@ -1,0 +1,140 @@
+package backup
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/store"
+)
+
+const (
+	sqliteFile = "telos.db"
+	lockFile   = "lock"
+	// stageFolder holds a restore until it is whole. The next one clears what a crash left there.
+	stageFolder = "restoring"
+)
+
+// harmless are the names that a folder may hold and still count as empty.
+var harmless = []string{lockFile, stageFolder, "admin-token", "lost+found"}
+
+// Restore puts a backup in an empty data folder and, if url is set, an empty
+// Postgres database. If it fails they hold no data, and it can be tried again.
+func Restore(ctx context.Context, from io.Reader, dataDir, url string) (info Info, err error) {
+	r, err := newReader(ctx, from)
+	if err != nil {
+		return info, err
+	}
+	release, err := claimFolder(dataDir)
+	if err != nil {
+		return info, err
+	}
+	defer func() { release(err != nil) }()
+	s := &stage{dir: filepath.Join(dataDir, stageFolder)}
+	defer s.clear()
+	if err := errors.Join(os.RemoveAll(s.dir), os.Mkdir(s.dir, 0o700)); err != nil {
+		return info, err
+	}
+	if s.load, err = store.OpenLoad(ctx, s.dir, url, r.Schema, r.Tables); err != nil {
+		return info, err
+	}
+	if err := r.drain(ctx, s); err != nil {
+		return info, err
+	}
+	return r.Info, s.commit(dataDir, url == "")
+}
+
+// claimFolder locks an empty folder. After a failure, release also removes what this made.
+func claimFolder(dir string) (release func(failed bool), err error) {
+	lockPath := filepath.Join(dir, lockFile)
+	_, noFolder := os.Stat(dir)
+	_, noLock := os.Stat(lockPath)
+	lock, err := store.LockFolder(dir)
+	if err != nil {
+		return nil, err
+	}
+	release = func(failed bool) {
+		lock.Close()
+		if failed && errors.Is(noLock, fs.ErrNotExist) {
+			os.Remove(lockPath)
+		}
+		if failed && errors.Is(noFolder, fs.ErrNotExist) {
+			os.Remove(dir)
+		}
+	}
+	entries, err := os.ReadDir(dir)
+	if i := slices.IndexFunc(entries, func(e fs.DirEntry) bool { return !slices.Contains(harmless, e.Name()) }); i >= 0 {
+		err = fmt.Errorf("the data folder %s is %w: it holds %q; move it aside, or give a new one with --data", dir, store.ErrNotEmpty, entries[i].Name())
+	}
+	if err != nil {
+		release(true)
+		return nil, err
+	}
+	return release, nil
+}
+
+// stage is the sink of a restore.
+type stage struct {
+	dir   string
+	load  *store.Load
+	files []*os.File
+}
+
+func (s *stage) rows(ctx context.Context, table store.Table, rows [][]any) error {
+	return s.load.Insert(ctx, table, rows)
+}
+
+func (s *stage) file(name string) (io.Writer, error) {
+	file, err := os.OpenFile(filepath.Join(s.dir, name), os.O_CREATE|os.O_EXCL|os.O_WRONLY, 0o600)
+	if err == nil {
+		s.files = append(s.files, file)
+	}
+	return file, err
+}
+
+// commit puts the database in place before the sessions, so that no crash can leave messages without their consent.
+func (s *stage) commit(dataDir string, sqlite bool) error {
+	var names []string
+	for _, file := range s.files {
+		if err := errors.Join(file.Sync(), file.Close()); err != nil {
+			return err
+		}
+		names = append(names, filepath.Base(file.Name()))
+	}
+	if err := s.load.Commit(); err != nil {
+		return err
+	}
+	if sqlite {
+		// Closing moves SQLite's journal into its file, unless the disk is full.
+		err := s.load.Close()
+		if journal, _ := os.Stat(filepath.Join(s.dir, sqliteFile+"-wal")); err != nil || journal != nil && journal.Size() > 0 {
+			return errors.Join(errors.New("SQLite could not finish its file; is the disk full?"), err)
+		}
+		names = slices.Insert(names, 0, sqliteFile)
+	}
+	for _, name := range names {
+		if err := os.Rename(filepath.Join(s.dir, name), filepath.Join(dataDir, name)); err != nil {
+			return fmt.Errorf("the last step failed, so start again with an empty folder and database: %w", err)
+		}
+	}
+	if folder, err := os.Open(dataDir); err == nil {
+		_ = folder.Sync() // not every system can sync a folder
+		folder.Close()
+	}
+	return nil
+}
+
+func (s *stage) clear() {
+	if s.load != nil {
+		s.load.Close()
+	}
+	for _, file := range s.files {
+		file.Close()
+	}
+	os.RemoveAll(s.dir)
+}
