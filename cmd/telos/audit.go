@@ -15,6 +15,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 )
 
@@ -76,9 +77,9 @@ func (c *auditCall) say(w io.Writer, format string, args ...any) {
 	for i, arg := range args {
 		switch arg := arg.(type) {
 		case string:
-			args[i] = strings.NewReplacer("\n", `\n`, "\t", `\t`).Replace(remote.Printable(arg))
+			args[i] = output.Text(arg)
 		case time.Time:
-			args[i] = arg.Local().Format(time.DateTime)
+			args[i] = output.Time(arg)
 		}
 	}
 	fmt.Fprintf(w, format+"\n", args...)
@@ -90,7 +91,7 @@ func (c *auditCall) show(answer json.RawMessage, view any, describe func(w io.Wr
 		return err
 	}
 	if c.asJSON {
-		return printJSON(c.cmd.OutOrStdout(), answer)
+		return output.JSON(c.cmd.OutOrStdout(), answer)
 	}
 	table := tabwriter.NewWriter(c.cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
 	describe(table)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -129,7 +130,7 @@ func (c *auditCall) fetchErasure(r remote.Request) error {
 		for _, to := range e.Recipients {
 			confirmed := "not yet"
 			if !to.ConfirmedAt.IsZero() {
-				confirmed = to.ConfirmedAt.Local().Format(time.DateTime) + " by " + cmp.Or(to.ConfirmedBy, "the client")
+				confirmed = output.Time(to.ConfirmedAt) + " by " + cmp.Or(to.ConfirmedBy, "the client")
 			}
 			c.say(w, "%s\t%s\t%d\t%s", to.Client, cmp.Or(to.Principal, "-"), to.Count, confirmed)
 		}

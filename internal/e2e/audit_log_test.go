@@ -52,6 +52,20 @@ func joinFor(s *harness.Server, id, filter, purpose string) *mqtttest.Client {
 	return c
 }
 
+// countReceived counts the messages from cars by client and topic, and by client.
+func countReceived(subscribers map[string]*mqtttest.Client) (map[[2]string]int, map[string]int) {
+	received, total := map[[2]string]int{}, map[string]int{}
+	for id, c := range subscribers {
+		for _, m := range c.Drain() {
+			if m.Topic != "weather" {
+				received[[2]string{id, m.Topic}]++
+				total[id]++
+			}
+		}
+	}
+	return received, total
+}
+
 func TestTheLogCountsWhatSubscribersReceived(t *testing.T) {
 	t.Parallel()
 	harness.OnEachDatabase(t, func(t *testing.T, flags ...string) {
@@ -73,15 +87,7 @@ func TestTheLogCountsWhatSubscribersReceived(t *testing.T) {
 			car.Publish(fmt.Sprintf("cars/%d/location", random.IntN(4)), "top secret", byte(random.IntN(3)))
 		}
 		car.Publish("weather", "rain", 1)
-		received, total := map[[2]string]int{}, map[string]int{}
-		for id, c := range subscribers {
-			for _, m := range c.Drain() {
-				if m.Topic != "weather" {
-					received[[2]string{id, m.Topic}]++
-					total[id]++
-				}
-			}
-		}
+		received, total := countReceived(subscribers)
 		if total["billing"] != published || total["ads"] >= published {
 			t.Fatalf("received %v of %d", total, published)
 		}
@@ -277,4 +283,37 @@ func TestTheSpoolBridgesAnAbsentDatabase(t *testing.T) {
 			t.Errorf("gaps %+v", gaps)
 		}
 	})
+}
+
+func TestAnAuditorReadsUntilTheTokenIsRevoked(t *testing.T) {
+	t.Parallel()
+	s := harness.Start(t)
+	var made struct{ Token string }
+	s.Must(http.MethodPost, "/v1/tokens", harness.Object{"name": "dpo", "scope": "auditor"}).Decode(&made)
+	as := []string{"Authorization", "Bearer " + made.Token}
+	equal(t, "an auditor's erasure", s.Call(http.MethodPost, "/v1/erasures", harness.Object{"filter": "#"}, as...).Status, http.StatusForbidden)
+
+	c := s.Client()
+	c.Subscribe("weather", 1)
+	c.Publish("weather", "rain", 1)
+	contains(t, "the unreserved topics", s.Must(http.MethodGet, "/v1/unreserved", nil, as...).Body, `"weather"`)
+	s.Reserve("weather", "research", "")
+	equal(t, "unreserved topics after reserving", len(s.List("/v1/unreserved")), 0)
+
+	tail := harness.Spawn(t, harness.Command(harness.Binary(t), "audit", "tail", "--server", s.HTTP, "--token", made.Token))
+	tail.AwaitOutput(t, "Waiting")
+	s.Must(http.MethodDelete, "/v1/tokens/dpo", nil)
+	equal(t, "the exit status of the auditor's tail", tail.Wait(t), 3)
+}
+
+func TestRetentionPrunesOldRows(t *testing.T) {
+	t.Parallel()
+	s := harness.Start(t, "--audit-retention", "1s")
+	s.Reserve("cars/#", "marketing", "")
+	joinFor(s, "ads", "cars/HASH", "marketing").Publish("cars/1", "x", 1)
+	harness.Eventually(t, "only the pruning is on record", func() bool {
+		rows := logRows(t, s, "kind=all")
+		return len(rows) == 1 && rows[0].Kind == "prune"
+	})
+	expectAuditCommand(t, s, 0, "audit verify", "intact")
 }

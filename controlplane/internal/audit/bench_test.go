@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"slices"
 	"testing"
 	"time"
 
@@ -21,6 +22,20 @@ func fleetRow(i int, at time.Time) policies.Decision {
 		d.Client, d.Purpose, d.Topic = "retired", "retired", "retired/"+d.Topic
 	}
 	return d
+}
+
+// timeEach reports the spread too, since a mean says little of a machine that is doing other work.
+func timeEach(b *testing.B, work func()) {
+	var times []float64
+	for b.Loop() {
+		began := time.Now()
+		work()
+		times = append(times, time.Since(began).Seconds()*1000)
+	}
+	slices.Sort(times)
+	b.ReportMetric(times[0], "best-ms")
+	b.ReportMetric(times[len(times)/2], "median-ms")
+	b.ReportMetric(times[len(times)-1], "worst-ms")
 }
 
 // BenchmarkFiveMillionRows fills Postgres through the writer, and times first pages of 1,000 rows with their JSON.
@@ -55,12 +70,12 @@ func BenchmarkFiveMillionRows(b *testing.B) {
 		{"prefix/oldest_rows_only", Selection{Topic: "retired/#"}, 1000},
 	} {
 		b.Run(c.name, func(b *testing.B) {
-			for b.Loop() {
+			timeEach(b, func() {
 				page, err := f.List(b.Context(), Listing{Selection: c.Selection})
 				if err != nil || len(page.Items) < c.items || json.NewEncoder(io.Discard).Encode(page) != nil {
 					b.Fatalf("%d rows, want %d: %v", len(page.Items), c.items, err)
 				}
-			}
+			})
 		})
 	}
 }
@@ -77,10 +92,10 @@ func BenchmarkWrite(b *testing.B) {
 			for i := range decisions {
 				decisions[i] = fleetRow(5000+i, time.Now())
 			}
-			for b.Loop() {
+			timeEach(b, func() {
 				f.Record(decisions)
 				f.log(decisions...)
-			}
+			})
 		})
 	}
 }

@@ -135,7 +135,7 @@ func parsePaging(p service.Paging) (size int, beyond uint64, err error) {
 // List returns one page of the decision log.
 func (t *Trail) List(ctx context.Context, l Listing) (service.Page[store.Decision], error) {
 	page := service.Page[store.Decision]{Items: []store.Decision{}}
-	q, err := l.Selection.parse()
+	q, err := l.parse()
 	size, beyond, badPage := parsePaging(l.Paging)
 	if err = cmp.Or(err, badPage); err != nil {
 		return page, err

@@ -93,7 +93,7 @@ type summarizer struct {
 
 // Summarize returns the Summary that q asks for, of the last five minutes unless it gives a period.
 func (t *Trail) Summarize(ctx context.Context, q SummaryQuery) (Summary, error) {
-	query, err := q.Selection.parse()
+	query, err := q.parse()
 	if err != nil {
 		return Summary{}, err
 	}

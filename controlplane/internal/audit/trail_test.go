@@ -36,6 +36,22 @@ func TestTheSpoolIsBoundedAtAMillionTopics(t *testing.T) {
 	}
 }
 
+// revisions returns those of the rows on all pages of l, oldest first.
+func (f *fixture) revisions(l Listing) (got []uint64) {
+	for more := true; more; more = l.Cursor != "" {
+		page, err := f.List(f.tb.Context(), l)
+		f.must(err)
+		for _, d := range page.Items {
+			got = append(got, d.Revision)
+		}
+		l.Cursor = page.Next
+	}
+	if l.Order == "newest" {
+		slices.Reverse(got)
+	}
+	return got
+}
+
 func TestSearchesAgreeWithReadingEveryRow(t *testing.T) {
 	long := strings.Repeat("é", 130)
 	levels := []string{"a", "A", "a-b", "a%", "_", "!", "", "$x", long, long + "2"}
@@ -63,25 +79,14 @@ func TestSearchesAgreeWithReadingEveryRow(t *testing.T) {
 			}
 			since := all[random.IntN(2)*random.IntN(len(all))].First
 			l.Since = since.Format(time.RFC3339Nano)
-			var want, got []uint64
+			var want []uint64
 			for _, d := range all {
 				if (l.Topic == "" || policies.Filter(l.Topic).Matches(d.Topic)) && (l.Client == "" || l.Client == d.Client) &&
 					(l.Purpose == "" || d.Purpose == "p3" && d.Allowed) && !d.Last.Before(since) {
 					want = append(want, d.Revision)
 				}
 			}
-			for more := true; more; more = l.Cursor != "" {
-				page, err := f.List(t.Context(), l)
-				f.must(err)
-				for _, d := range page.Items {
-					got = append(got, d.Revision)
-				}
-				l.Cursor = page.Next
-			}
-			if l.Order == "newest" {
-				slices.Reverse(got)
-			}
-			if !slices.Equal(got, want) {
+			if got := f.revisions(l); !slices.Equal(got, want) {
 				t.Errorf("%+v gives %d rows, want %d", l, len(got), len(want))
 			}
 		}
