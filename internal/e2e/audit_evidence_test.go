@@ -155,6 +155,9 @@ func TestAuditReportsNameRecipientsAndConsent(t *testing.T) {
 		equal(t, "the report on a time before", report("access?until=1h"), "{[] []}")
 		equal(t, "the processing report", report("processing?topic=cars/2/HASH"),
 			"{[{marketing changed since 0 0 [] [cars/#] []} {marketing/mail consent 1 0 [cars/2/location] [] [{"+hostile+"}]} {research  0 0 [] [cars/#] []}] []}")
+		s.Reserve("cars/1/#", "*", "")
+		equal(t, "the processing report after a withdrawal", report("processing?topic=cars/1/battery"),
+			"{[{*  0 0 [] [cars/1/#] []} {research  0 0 [] [cars/#] []}] []}")
 
 		page := expectAuditCommand(t, s, 0, "audit report access --format html", "&lt;script&gt;", "withdrew consent to marketing")
 		equal(t, "a script in the page", strings.Contains(page, "<script"), false)

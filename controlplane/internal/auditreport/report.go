@@ -240,15 +240,23 @@ func (b *builder) addConsent(ctx context.Context) error {
 	return err
 }
 
-// addReserved lists under each purpose the reservations that allow it, whether or not anything was delivered.
+// addReserved lists under each purpose the reservations that allow it, whether or not
+// anything was delivered, unless it is withdrawn or prohibited on all their topics.
 func (b *builder) addReserved(s *policies.Snapshot) {
+	// A purpose that is closed only as a prohibited one's ancestor is still open below.
+	settings := s.Settings()
+	settings.ProhibitAncestors = false
+	s = s.WithSettings(settings)
 	for r := range s.Overlapping(b.Topic) {
 		if !r.ExpiresAt.IsZero() && !b.Until.Before(r.ExpiresAt) {
 			continue
 		}
+		part, _ := r.Filter.Intersect(b.Topic)
 		for _, purpose := range r.Allow {
-			u := b.use(purpose, s.Revision())
-			u.Reserved = include(u.Reserved, r.Filter, &u.MoreReserved)
+			if _, open := s.AnyAllowed(part, purpose, b.Until); open {
+				u := b.use(purpose, s.Revision())
+				u.Reserved = include(u.Reserved, r.Filter, &u.MoreReserved)
+			}
 		}
 	}
 }
