@@ -132,7 +132,7 @@ func (s *Server) serveHTTP(secure *tls.Config) error {
 	// Streams and long polls end with this context, or Shutdown would wait for them.
 	requests, endRequests := context.WithCancel(context.Background())
 	web := &http.Server{
-		Handler:           s.Plane.Handler(),
+		Handler:           s.withConsole(s.Plane.Handler()),
 		BaseContext:       func(net.Listener) context.Context { return requests },
 		ReadHeaderTimeout: 10 * time.Second,
 		IdleTimeout:       2 * time.Minute,

@@ -1,0 +1,97 @@
+package pages
+
+import (
+	"cmp"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+
+	"github.com/telos-mqtt/telos/web/internal/api"
+)
+
+func principalsPage(v *visit) error {
+	return showList[api.Principal](v, "principals", "/v1/principals", nil, "search")
+}
+
+func rolesPage(v *visit) error { return showList[api.Role](v, "roles", "/v1/roles", nil) }
+
+func principalRoute(name string) string { return "/v1/principals/" + url.PathEscape(name) }
+
+func principalPage(v *visit) error {
+	var roles api.Page[api.Role]
+	var status api.Status
+	if err := cmp.Or(v.need(v.User.IsAdmin()), v.api.Get(&roles, "/v1/roles"), v.api.Get(&status, "/v1/status")); err != nil {
+		return err
+	}
+	if name := v.Form.Get("name"); name != "" && !v.posted() {
+		var p api.Principal
+		if err := v.api.Get(&p, principalRoute(name)); err != nil {
+			return err
+		}
+		v.Form["roles"], v.Form["revision"] = p.Roles, []string{fmt.Sprint(p.Revision)}
+	}
+	// A role that the policy lacks is offered too, lest saving drop it.
+	for _, name := range v.Form["roles"] {
+		if !slices.ContainsFunc(roles.Items, func(r api.Role) bool { return r.Name == name }) {
+			roles.Items = append(roles.Items, api.Role{Name: name})
+		}
+	}
+	return v.render("principal", object{"Roles": roles.Items, "First": status.Principals == 0})
+}
+
+func putPrincipal(v *visit) (change, error) {
+	name, revision := v.Form.Get("name"), v.Form.Get("revision")
+	if name == "" {
+		return change{}, refuse(http.StatusBadRequest, "name", "enter a name")
+	}
+	if revision == "" && v.api.Get(&api.Principal{}, principalRoute(name)) == nil {
+		return change{}, refuse(http.StatusConflict, "name", "there is a principal %.120q already; edit it from the list", name)
+	}
+	body := object{"roles": v.picked("roles")}
+	if password := v.Form.Get("password"); password != "" {
+		body["password"] = password
+	}
+	return change{
+		Request: api.Request{Method: http.MethodPut, Path: principalRoute(name), Body: body, IfMatch: revision},
+		done:    "The principal was saved.", then: link("/access"),
+	}, nil
+}
+
+func deletePrincipal(v *visit) (change, error) {
+	name := v.Form.Get("name")
+	return change{
+		Request: api.Request{Method: http.MethodDelete, Path: principalRoute(name)},
+		review: &review{
+			Question: "Remove the principal?", Subject: name, Button: "Remove it",
+			Consequence: "Its clients lose their rights at once, and its password and presubscriptions are deleted.",
+		},
+		done: "The principal was removed.", then: link("/access"),
+	}, nil
+}
+
+func tokensPage(v *visit) error { return showList[api.Token](v, "tokens", "/v1/tokens", nil) }
+
+func createToken(v *visit) (change, error) {
+	body := object{"name": v.Form.Get("name"), "scope": v.Form.Get("scope"), "filters": items(v.Form.Get("filters"), "\n")}
+	expires, err := v.moment("expires_at")
+	if expires != nil {
+		body["expires_at"] = expires
+	}
+	return change{
+		Request: api.Request{Method: http.MethodPost, Path: "/v1/tokens", Body: body},
+		done:    "The token was made.", then: link("/access/tokens"),
+	}, err
+}
+
+func revokeToken(v *visit) (change, error) {
+	name := v.Form.Get("name")
+	return change{
+		Request: api.Request{Method: http.MethodDelete, Path: "/v1/tokens/" + url.PathEscape(name)},
+		review: &review{
+			Question: "Revoke the token?", Subject: name, Button: "Revoke it",
+			Consequence: "It stops working at once, and whoever is signed in to the console with it is signed out.",
+		},
+		done: "The token was revoked.", then: link("/access/tokens"),
+	}, nil
+}

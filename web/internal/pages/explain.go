@@ -1,0 +1,169 @@
+package pages
+
+import (
+	"cmp"
+	"fmt"
+	"net/http"
+	"slices"
+
+	"github.com/telos-mqtt/telos/policies"
+	"github.com/telos-mqtt/telos/web/internal/api"
+)
+
+// answer says whether a client, or a purpose, gets a topic.
+type answer struct {
+	Allowed  bool
+	Sentence string
+	Notes    []string
+	Grounds  []ground
+	Logged   []api.Decision
+}
+
+// ground is the API's explanation for one purpose, and the subscription that has it, if any.
+type ground struct {
+	policies.Explanation
+	Purpose      policies.Purpose
+	Subscription *api.Subscription
+}
+
+func explainPage(v *visit) error {
+	declared, err := v.declared()
+	if err := cmp.Or(v.need(v.User.MayAudit()), err); err != nil {
+		return err
+	}
+	var a *answer
+	if v.Form.Get("topic") != "" {
+		if a, err = v.answer(); statusOf(err) == http.StatusNotFound {
+			err = refuse(http.StatusBadRequest, "", "%s", err)
+		}
+	}
+	if err := v.shown(err); err != nil {
+		return err
+	}
+	return v.render("explain", object{"Answer": a, "Purposes": declared})
+}
+
+func (v *visit) answer() (*answer, error) {
+	client, topic := v.Form.Get("client"), v.Form.Get("topic")
+	var sessions api.Page[api.Session]
+	var logged api.Page[api.Decision]
+	if client != "" {
+		if err := v.api.Get(&sessions, "/v1/clients", "client", client); err != nil {
+			return nil, err
+		}
+	}
+	a := &answer{}
+	var err error
+	// Past subscriptions are not kept, so a question about the past is about the purpose that it names.
+	if client == "" || v.Form.Get("purpose") != "" || v.Form.Get("at") != "" || v.Form.Get("revision") != "" {
+		err = a.suppose(v, len(sessions.Items) > 0)
+	} else {
+		err = a.follow(v, sessions.Items)
+	}
+	if err == nil && client != "" && spellable(topic) {
+		err = v.api.Get(&logged, "/v1/decisions", "client", client, "topic", topic, "limit", "5")
+	}
+	if a.Logged = logged.Items; err != nil {
+		return nil, err
+	}
+	return a, nil
+}
+
+func (v *visit) explain(purpose policies.Purpose, withRoles bool) (g ground, err error) {
+	body := object{"topic": v.Form.Get("topic"), "purpose": purpose}
+	if principal := v.Form.Get("principal"); withRoles || principal != "" {
+		body["client"], body["principal"] = v.Form.Get("client"), principal
+	}
+	at, err := v.moment("at")
+	if err != nil {
+		return g, err
+	} else if at != nil {
+		body["at"] = at
+	}
+	if text := v.Form.Get("revision"); text != "" {
+		var revision uint64
+		if _, err := fmt.Sscan(text, &revision); err != nil {
+			return g, refuse(http.StatusBadRequest, "revision", "a revision is a whole number")
+		}
+		body["revision"] = revision
+	}
+	g.Purpose = purpose
+	return g, v.api.Do(api.Request{Method: http.MethodPost, Path: "/v1/explain", Body: body}, &g.Explanation)
+}
+
+// suppose answers for a subscription with the purpose that was asked about.
+func (a *answer) suppose(v *visit, hasSession bool) error {
+	g, err := v.explain(policies.Purpose(v.Form.Get("purpose")), hasSession)
+	who, verb := "A subscription with no purpose", "would not get"
+	if g.Purpose != "" {
+		who = fmt.Sprintf("A subscription for %q", g.Purpose)
+	}
+	if g.Allowed {
+		verb = "would get"
+	}
+	a.Allowed, a.Grounds = g.Allowed, []ground{g}
+	a.Sentence = fmt.Sprintf("%s %s this topic, because %s.", who, verb, g.Detail)
+	if client := v.Form.Get("client"); client != "" && !hasSession && v.Form.Get("principal") == "" {
+		a.Notes = append(a.Notes, fmt.Sprintf("%q has no session, so its roles were not looked at. Name its principal to include them.", client))
+	}
+	return err
+}
+
+// follow answers for the subscriptions that the client has. It gets the topic if any of them does.
+func (a *answer) follow(v *visit, sessions []api.Session) error {
+	client, topic := v.Form.Get("client"), v.Form.Get("topic")
+	for _, s := range sessions {
+		for _, sub := range s.Subscriptions {
+			if !sub.Filter.Matches(topic) {
+				continue
+			}
+			g, err := v.explain(sub.Purpose, true)
+			if err != nil {
+				return err
+			}
+			if g.Subscription = &sub; g.Allowed && sub.Paused {
+				g.Verdict = policies.Verdict{Reason: policies.ReasonPaused}
+				g.Detail = fmt.Sprintf("its subscription to %q is paused: in subscribe mode, one denied topic pauses the whole filter", sub.Filter)
+			}
+			a.Grounds = append(a.Grounds, g)
+		}
+	}
+	if len(a.Grounds) == 0 {
+		why := "none of its subscriptions matches it"
+		if len(sessions) == 0 {
+			why = "no client with that id has a session"
+		}
+		a.Sentence = fmt.Sprintf("%q does not get this topic, because %s.", client, why)
+		a.Notes = []string{"A subscription that was refused leaves nothing behind but a row in the decision log. Enter a purpose to see what it would get."}
+		return blame("topic", policies.CheckTopic(topic))
+	}
+	decisive := a.Grounds[max(slices.IndexFunc(a.Grounds, func(g ground) bool { return g.Allowed }), 0)]
+	if a.Allowed = decisive.Allowed; !a.Allowed {
+		a.Sentence = fmt.Sprintf("%q does not get this topic, because %s.", client, decisive.Detail)
+		return nil
+	}
+	a.Sentence = fmt.Sprintf("%q gets this topic, because %s.", client, decisive.Detail)
+	a.Notes = otherCauses(sessions[0], decisive.Subscription)
+	return nil
+}
+
+func blame(field string, err error) error {
+	if err != nil {
+		return refuse(http.StatusBadRequest, field, "%s", err)
+	}
+	return nil
+}
+
+// otherCauses lists why a message may be missed on a topic that is allowed.
+func otherCauses(s api.Session, sub *api.Subscription) (notes []string) {
+	if !s.Connected {
+		notes = append(notes, "The client is offline. Messages at QoS 1 and 2 wait for it; those at QoS 0 do not.")
+	}
+	if sub.Group != "" {
+		notes = append(notes, fmt.Sprintf("The subscription is shared: each message goes to one member of the group %q.", sub.Group))
+	}
+	if s.Dropped > 0 {
+		notes = append(notes, fmt.Sprintf("The broker has dropped %s for this client; its log says why.", count(s.Dropped, "message")))
+	}
+	return append(notes, "One message can still be denied if its publisher narrowed its purposes, or if it was stored under stricter consent.")
+}

@@ -1,0 +1,65 @@
+package pages
+
+import (
+	"cmp"
+	"math"
+	"net/http"
+	"slices"
+
+	"github.com/telos-mqtt/telos/policies"
+	"github.com/telos-mqtt/telos/web/internal/api"
+	"github.com/telos-mqtt/telos/web/internal/chart"
+)
+
+// window is a period that the overview can show.
+type window struct {
+	Since, Label, Words string
+	Clock               string // the layout of the times on its axis
+	Refresh             int    // in seconds: a longer period costs more to add up, and changes less
+}
+
+var windows = []window{
+	{"1m", "1 min", "minute", "15:04:05", 2},
+	{"5m", "5 min", "5 minutes", "15:04:05", 2},
+	{"1h", "1 hour", "hour", "15:04", 15},
+	{"24h", "24 hours", "24 hours", "15:04", 60},
+}
+
+type overview struct {
+	Window   window
+	Windows  []window
+	Depth    string
+	Status   api.Status
+	Settings policies.Settings
+	Audit    api.Standing
+	Summary  api.Summary
+	Step     int64
+	Legend   []chart.Key
+	Timeline chart.Timeline
+	Flow     chart.Flow
+}
+
+func overviewPage(v *visit) error {
+	if !v.User.MayAudit() {
+		return v.redirect(link("/reservations"))
+	}
+	since := cmp.Or(v.Form.Get("since"), "5m")
+	i := slices.IndexFunc(windows, func(w window) bool { return w.Since == since })
+	if i < 0 {
+		return refuse(http.StatusBadRequest, "since", "the overview shows the last 1m, 5m, 1h or 24h")
+	}
+	o := overview{Window: windows[i], Windows: windows, Depth: cmp.Or(v.Form.Get("depth"), "2")}
+	err := cmp.Or(
+		v.api.Get(&o.Status, "/v1/status"),
+		v.api.Get(&o.Settings, "/v1/settings"),
+		v.api.Get(&o.Audit, "/v1/audit"),
+		v.api.Get(&o.Summary, "/v1/decisions/summary", "since", since, "depth", o.Depth),
+	)
+	if err != nil {
+		return err
+	}
+	o.Step = int64(math.Round(o.Summary.StepSeconds))
+	o.Legend = chart.Legend(o.Summary.Purposes)
+	o.Timeline, o.Flow = chart.NewTimeline(o.Summary.Times, o.Legend), chart.NewFlow(o.Summary.Flows, o.Legend)
+	return v.render("overview", o)
+}

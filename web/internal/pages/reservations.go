@@ -1,0 +1,210 @@
+package pages
+
+import (
+	"cmp"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/telos-mqtt/telos/policies"
+	"github.com/telos-mqtt/telos/web/internal/api"
+)
+
+// searchOrOverlap narrows a list by the search box. What has a wildcard, or is asked for as a topic, finds the filters that share a topic with it.
+func (v *visit) searchOrOverlap() []string {
+	text := strings.TrimSpace(v.Form.Get("search"))
+	if _, err := policies.ParseFilter(text); v.Has("by", "topic") || err == nil && strings.ContainsAny(text, "+#") {
+		return []string{"overlaps", text}
+	}
+	return []string{"search", text}
+}
+
+func reservationsPage(v *visit) error {
+	return showList[api.Reservation](v, "reservations", "/v1/reservations", api.Query(append(v.searchOrOverlap(), "warnings", "true")...))
+}
+
+func exportReservations(v *visit) error {
+	return v.api.Relay(api.Request{Method: http.MethodGet, Path: "/v1/reservations/export", Query: api.Query("format", "csv")}, v.w, "reservations.csv")
+}
+
+func withdrawalsPage(v *visit) error {
+	return showList[policies.Withdrawal](v, "withdrawals", "/v1/withdrawals", api.Query(v.searchOrOverlap()...))
+}
+
+func unreservedPage(v *visit) error {
+	var list api.Page[policies.Sighting]
+	var settings policies.Settings
+	if err := cmp.Or(v.api.Get(&list, "/v1/unreserved"), v.api.Get(&settings, "/v1/settings")); err != nil {
+		return err
+	}
+	return v.render("unreserved", object{"Items": list.Items, "Strict": settings.Strict})
+}
+
+// spellable reports whether a query can name filter. There the API reads a level HASH or PLUS as a wildcard, and refuses a blank one.
+func spellable(filter string) bool {
+	return policies.Unescape(filter, "HASH", "PLUS") == filter && !slices.Contains(strings.Split(filter, "/"), " ")
+}
+
+// onFilter returns the item of a list that is on exactly filter, or nil.
+func onFilter[T any](v *visit, route, filter string, of func(T) policies.Filter, query ...string) (*T, error) {
+	by := "filter"
+	if !spellable(filter) {
+		by = "search"
+	}
+	var list api.Page[T]
+	err := v.api.Get(&list, route, append(query, by, filter)...)
+	if i := slices.IndexFunc(list.Items, func(item T) bool { return string(of(item)) == filter }); i >= 0 {
+		return &list.Items[i], nil
+	}
+	return nil, err
+}
+
+func (v *visit) reservation(filter string) (*api.Reservation, error) {
+	return onFilter(v, "/v1/reservations", filter, func(r api.Reservation) policies.Filter { return r.Filter }, "warnings", "true")
+}
+
+// filterView is all that bears on one filter.
+type filterView struct {
+	Filter      string
+	Reservation *api.Reservation
+	Withdrawal  *policies.Withdrawal
+	Others      api.Page[api.Reservation]
+	Withdrawn   api.Page[policies.Withdrawal] // on other filters
+	History     api.Page[api.Change]
+}
+
+func filterPage(v *visit) error {
+	f := filterView{Filter: v.Form.Get("filter")}
+	if f.Filter == "" {
+		return v.redirect(link("/reservations"))
+	}
+	var failed [5]error
+	f.Reservation, failed[0] = v.reservation(f.Filter)
+	f.Withdrawal, failed[1] = onFilter(v, "/v1/withdrawals", f.Filter, func(w policies.Withdrawal) policies.Filter { return w.Filter })
+	if spellable(f.Filter) {
+		failed[2] = v.api.Get(&f.Others, "/v1/reservations", "overlaps", f.Filter, "limit", "11")
+		failed[3] = v.api.Get(&f.Withdrawn, "/v1/withdrawals", "overlaps", f.Filter, "limit", "11")
+		if v.User.MayAudit() {
+			f.History, failed[4] = readList[api.Change](v, "/v1/changes", api.Query("filter", f.Filter, "order", "newest"))
+		}
+	}
+	if err := cmp.Or(failed[:]...); err != nil {
+		return err
+	}
+	f.Others.Items = slices.DeleteFunc(f.Others.Items, func(r api.Reservation) bool { return string(r.Filter) == f.Filter })
+	f.Withdrawn.Items = slices.DeleteFunc(f.Withdrawn.Items, func(w policies.Withdrawal) bool { return string(w.Filter) == f.Filter })
+	return v.render("filter", f)
+}
+
+func reservePage(v *visit) error {
+	if err := v.need(v.User.MayReserve()); err != nil {
+		return err
+	}
+	if filter := v.Form.Get("filter"); !v.posted() && filter != "" {
+		r, err := v.reservation(filter)
+		if err := v.shown(err); err != nil {
+			return err
+		}
+		if r != nil {
+			v.fillIn(r.Reservation)
+		}
+	}
+	rows, err := v.choices("allow", "prohibit")
+	if err != nil {
+		return err
+	}
+	return v.render("reserve", rows)
+}
+
+func (v *visit) fillIn(r policies.Reservation) {
+	v.Form = api.Query("filter", string(r.Filter), "note", r.Note, "revision", fmt.Sprint(r.Revision))
+	for _, p := range r.Allow {
+		v.Form.Add("allow", string(p))
+	}
+	for _, p := range r.Prohibit {
+		v.Form.Add("prohibit", string(p))
+	}
+	if !r.ExpiresAt.IsZero() {
+		v.Form.Set("expires_at", r.ExpiresAt.UTC().Format(inputTime))
+	}
+}
+
+// typedFilter returns the form's filter. A blank that was pasted along would reserve topics that nobody uses and leave the meant ones open.
+func (v *visit) typedFilter() (string, error) {
+	filter := v.Form.Get("filter")
+	if strings.TrimSpace(filter) != filter && !v.Has("exact", filter) && v.Form.Get("revision") == "" {
+		v.Form.Set("exact", filter)
+		return "", refuse(http.StatusBadRequest, "filter",
+			"the filter %.120q begins or ends with a blank, which counts in MQTT; remove it, or send the form again if it is meant", filter)
+	}
+	return filter, nil
+}
+
+func reserve(v *visit) (change, error) {
+	filter, badFilter := v.typedFilter()
+	expires, badExpiry := v.moment("expires_at")
+	if err := cmp.Or(badFilter, badExpiry); err != nil {
+		return change{}, err
+	}
+	body := object{"filter": filter, "allow": v.picked("allow"), "prohibit": v.picked("prohibit"), "note": v.Form.Get("note")}
+	if expires != nil {
+		body["expires_at"] = expires
+	}
+	c := change{
+		Request: api.Request{Method: http.MethodPut, Path: "/v1/reservations", Body: body, IfMatch: v.Form.Get("revision")},
+		done:    "The reservation was saved.", then: link("/reservations/filter", "filter", filter),
+	}
+	if c.IfMatch != "" || filter == "" {
+		return c, nil
+	}
+	existing, err := v.reservation(filter)
+	if existing != nil {
+		c.review = &review{
+			Question: "Replace the reservation?", Subject: filter, Button: "Replace it",
+			Consequence: "This filter is reserved already. What that reservation allows and prohibits gives way to what you entered.",
+		}
+	}
+	return c, err
+}
+
+func unreserve(v *visit) (change, error) {
+	filter := v.Form.Get("filter")
+	return change{
+		Request: api.Request{Method: http.MethodDelete, Path: "/v1/reservations", Body: object{"filter": filter}, IfMatch: v.Form.Get("revision")},
+		review: &review{
+			Question: "Remove the reservation?", Subject: filter, Button: "Remove it",
+			Consequence: "Removing a reservation can open its topics: unless strict mode is on, those that nothing else covers go to any subscriber. " +
+				"To stop delivery, withdraw consent instead.",
+		},
+		done: "The reservation was removed.", then: link("/reservations/filter", "filter", filter),
+	}, nil
+}
+
+func withdrawPage(v *visit) error {
+	rows, err := v.choices("purposes")
+	if err := cmp.Or(v.need(v.User.MayReserve()), err); err != nil {
+		return err
+	}
+	return v.render("withdraw", rows)
+}
+
+func withdraw(v *visit) (change, error) {
+	filter, err := v.typedFilter()
+	return change{
+		Request: api.Request{Method: http.MethodPost, Path: "/v1/withdrawals", Body: object{"filter": filter, "purposes": v.picked("purposes")}},
+		done:    "Consent was withdrawn.", then: link("/reservations/filter", "filter", filter),
+	}, err
+}
+
+func lift(v *visit) (change, error) {
+	filter := v.Form.Get("filter")
+	return change{
+		Request: api.Request{Method: http.MethodDelete, Path: "/v1/withdrawals", Body: object{"filter": filter}, IfMatch: v.Form.Get("revision")},
+		review: &review{
+			Question: "Lift the withdrawal?", Subject: filter, Button: "Lift it",
+			Consequence: "Messages flow again for the withdrawn purposes, as far as the reservations allow them. Do this only if consent was given anew.",
+		},
+		done: "The withdrawal was lifted.", then: link("/reservations/filter", "filter", filter),
+	}, nil
+}
