@@ -81,7 +81,7 @@ type Change struct {
 type Session struct {
 	policies.Client
 	Principal     string
-	Subscriptions []Subscription
+	Subscriptions []Subscription `json:"subscriptions"`
 }
 
 // Subscription is one with how many of its topics are delivered.
