@@ -13,7 +13,7 @@ import (
 )
 
 const sqliteOptions = "_txlock=immediate&_pragma=busy_timeout(3000)&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)" +
-	"&_pragma=journal_size_limit(67108864)"
+	"&_pragma=journal_size_limit(67108864)&_pragma=cache_size(-65536)&_pragma=temp_store(MEMORY)"
 
 func openSQLite(dataDir string) (*Store, error) {
 	path, err := filepath.Abs(filepath.Join(dataDir, "telos.db"))
