@@ -30,6 +30,7 @@ type Config struct {
 	HivePBACCompat bool
 	JWT            JWTConfig
 	Audit          AuditConfig
+	Cluster        *ClusterConfig // nil for a server on its own
 	Version        string
 	Logger         *slog.Logger
 	Metrics        *prometheus.Registry // is added to, and served at /metrics

@@ -37,14 +37,17 @@ type Plane struct {
 	closing sync.Once
 }
 
-// Open takes the data folder and the database for this process alone, migrates
-// the database, and loads all that was ever acknowledged.
+// Open takes the data folder and the database for this process alone (a
+// cluster shares the database), migrates it, and loads all that was ever acknowledged.
 func Open(ctx context.Context, config Config) (*Plane, error) {
 	if config.DataDir == "" {
 		return nil, errors.New("no data folder was given")
 	}
 	config.Logger = cmp.Or(config.Logger, slog.Default())
 	config.Metrics = cmp.Or(config.Metrics, prometheus.NewRegistry())
+	if config.Cluster != nil {
+		config.Audit.Node = config.Cluster.Node
+	}
 	p := &Plane{}
 	if err := p.open(ctx, config); err != nil {
 		return nil, errors.Join(err, p.Close())
@@ -89,12 +92,12 @@ func (p *Plane) openLedger(ctx context.Context, config Config) (*ledger.Ledger, 
 		return nil, err
 	}
 	p.opened = append(p.opened, lock)
-	db, err := store.Open(ctx, config.DataDir, config.DatabaseURL)
+	db, node, err := openStore(ctx, config)
 	if err != nil {
 		return nil, err
 	}
 	p.opened = append(p.opened, db)
-	book, err := ledger.Open(ctx, db, config.Snapshot, config.Logger, config.Metrics)
+	book, err := ledger.Open(ctx, db, node, config.Snapshot, config.Logger, config.Metrics)
 	if err != nil {
 		return nil, err
 	}
@@ -120,6 +123,7 @@ func (p *Plane) Snapshot() *policies.Snapshot { return p.service.Ledger.State().
 func (p *Plane) Attach(b Broker) {
 	p.service.Ledger.Attach(b.Enforce)
 	p.service.Attach(b)
+	_ = p.service.Ledger.Current(context.Background()) // spares the first clients a refusal; a lease that is late comes by itself
 }
 
 // Submit checks an MQTT command against its sender's rights and the policy,

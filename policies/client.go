@@ -63,4 +63,6 @@ type Erased struct {
 	Retained int `json:"retained"`
 	Queued   int `json:"queued"`
 	Wills    int `json:"wills"`
+	// Unreached names the nodes of a cluster that have not confirmed, and whose messages are not counted.
+	Unreached []string `json:"-"`
 }

@@ -61,10 +61,6 @@ func (t *Trail) Erase(ctx context.Context, author string, r ErasureRequest) (vie
 			return view, err
 		}
 		ctx = context.WithoutCancel(ctx) // the messages are gone, so the record must follow
-		if t.Node != "" {
-			// The other nodes have handed over their deliveries too, and each stores them in its own time.
-			pause(ctx, 2*writeInterval, nil)
-		}
 	}
 	e.Time = time.Now().UTC().Truncate(time.Microsecond)
 	if view, err = t.record(ctx, e, r.DryRun); err != nil {
@@ -73,6 +69,10 @@ func (t *Trail) Erase(ctx context.Context, author string, r ErasureRequest) (vie
 			err = policies.Refuse(policies.Unavailable, "the stored messages are dropped, but no recipient is notified until you erase again: %v", err)
 		}
 		return view, err
+	}
+	for _, node := range e.Erased.Unreached {
+		view.Warnings = append(view.Warnings, "The node "+node+" did not confirm. It erases when the order reaches it; "+
+			"erase again then, to notify those whom it has delivered to.")
 	}
 	view.Warnings = append(view.Warnings, "An erasure withdraws no consent: new messages on these topics are decided as before.")
 	return view, nil

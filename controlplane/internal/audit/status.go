@@ -95,7 +95,11 @@ func (t *Trail) Blindness(ctx context.Context, since, until time.Time) (gaps []s
 	if gaps, err = t.gaps(ctx, since, until, mostGapsShown); err != nil {
 		return nil, nil, err
 	}
-	caveats = []string{}
+	lapsed, err := t.lapsedNodes(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	caveats = append([]string{}, lapsed...)
 	if t.Disabled {
 		caveats = append(caveats, "The decision log is off (--audit=false), so recent deliveries are unknown.")
 	}

@@ -34,7 +34,7 @@ type job struct {
 	done    chan struct{}
 }
 
-// Commit returns once the request is stored and in force.
+// Commit returns once the request is stored and in force, in a cluster on every node.
 func (l *Ledger) Commit(ctx context.Context, r Request) (Outcome, error) {
 	j := &job{Request: r, done: make(chan struct{})}
 	started := time.Now()
@@ -46,6 +46,10 @@ func (l *Ledger) Commit(ctx context.Context, r Request) (Outcome, error) {
 		return Outcome{}, policies.Refuse(policies.Unavailable, "the request ended before its turn; nothing was changed")
 	}
 	<-j.done
+	// A repeat waits too: it may have overtaken the change that it repeats. A start that changes nothing promises nothing.
+	if l.member != nil && j.err == nil && (r.Origin.Via != store.ViaStartup || j.outcome.Before != j.outcome.After) {
+		j.err = l.member.awaitOthers(ctx, j.outcome.After.Revision())
+	}
 	l.metrics.count(j, time.Since(started))
 	return j.outcome, j.err
 }
@@ -75,9 +79,14 @@ func (l *Ledger) commit(ctx context.Context, group []*job) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	err := l.attempt(ctx, group)
-	for tries := 0; errors.Is(err, store.ErrMoved) && tries < 16; tries++ {
+	if errors.Is(err, store.ErrMoved) {
+		// Another process had the database while this one was cut off. Now the claim keeps it out.
 		err = l.attempt(ctx, group)
 	}
+	l.finish(group, err)
+}
+
+func (l *Ledger) finish(group []*job, err error) {
 	if err != nil {
 		l.observe(err)
 	}

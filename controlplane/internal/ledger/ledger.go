@@ -28,6 +28,7 @@ type Ledger struct {
 	options policies.Options
 	log     *slog.Logger
 	metrics *metrics
+	member  *member // nil outside a cluster
 
 	state    atomic.Pointer[State]
 	accounts accounts
@@ -46,7 +47,8 @@ type Ledger struct {
 }
 
 // Open loads the current state from db, which stays the caller's to close.
-func Open(ctx context.Context, db *store.Store, options policies.Options, log *slog.Logger, registry prometheus.Registerer) (*Ledger, error) {
+// With a node, db is shared, and the Ledger joins the cluster as that node.
+func Open(ctx context.Context, db *store.Store, node *store.Node, options policies.Options, log *slog.Logger, registry prometheus.Registerer) (*Ledger, error) {
 	l := &Ledger{
 		store: db, options: options, log: log,
 		accounts: accounts{byName: map[string]Account{}},
@@ -54,12 +56,21 @@ func Open(ctx context.Context, db *store.Store, options policies.Options, log *s
 		enforce:  func(*policies.Snapshot, []policies.Change) {},
 		queue:    make(chan *job), stopped: make(chan struct{}),
 	}
-	state, err := l.load(ctx)
+	var state *State
+	err := db.Frozen(ctx, func(from store.Reader) (err error) {
+		state, err = l.load(ctx, from, node != nil)
+		return err
+	})
 	if err != nil {
 		return nil, fmt.Errorf("loading from the database: %w", err)
 	}
 	state.superseded = make(chan struct{})
 	l.state.Store(state)
+	if node != nil {
+		if l.member, err = l.join(ctx, *node); err != nil {
+			return nil, err
+		}
+	}
 	l.metrics = newMetrics(l, registry)
 	ctx, l.stop = context.WithCancel(context.WithoutCancel(ctx))
 	go l.run(ctx)
@@ -97,11 +108,17 @@ func (l *Ledger) Attach(enforce Enforcer) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.enforce = enforce
-	enforce(l.State().Snapshot, nil)
+	if enforce(l.State().Snapshot, nil); l.member != nil {
+		l.member.attach()
+	}
 }
 
 func (l *Ledger) run(ctx context.Context) {
 	defer close(l.stopped)
+	if l.member != nil {
+		l.member.run(ctx)
+		return
+	}
 	poll := time.NewTimer(pollInterval)
 	defer poll.Stop()
 	for ctx.Err() == nil {
@@ -124,12 +141,16 @@ func (l *Ledger) run(ctx context.Context) {
 func (l *Ledger) catchUp(ctx context.Context) error {
 	brief, cancel := context.WithTimeout(ctx, store.Timeout)
 	defer cancel()
-	state := l.State()
 	head, err := l.store.Head(brief, l.unsure)
 	if err != nil {
 		return err
 	}
-	if head.Hash != state.Head.Hash {
+	return l.advance(ctx, head)
+}
+
+// advance puts the log in force up to head. The write lock must be held.
+func (l *Ledger) advance(ctx context.Context, head store.Head) error {
+	if state := l.State(); head.Hash != state.Head.Hash {
 		l.unsure = true
 		entries, err := l.readOn(ctx, state.Head, head)
 		if err != nil {
@@ -143,13 +164,18 @@ func (l *Ledger) catchUp(ctx context.Context) error {
 	return nil
 }
 
-// readOn returns the entries that lead from one head to another, with their secrets.
+// readOn returns the entries that lead from one head to another, with their
+// secrets. It takes as long as they keep coming, and gives up on a silent connection.
 func (l *Ledger) readOn(ctx context.Context, from, to store.Head) ([]store.Entry, error) {
-	ctx, cancel := context.WithTimeout(ctx, bulkTimeout)
+	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
+	silence := time.AfterFunc(2*store.Timeout, cancel)
+	defer silence.Stop()
+	progress := func() { silence.Reset(2 * store.Timeout) }
 	var entries []store.Entry
 	hash := from.Hash
 	err := l.store.Entries(ctx, store.Query{Since: from.Revision, Until: to.Revision}, func(e store.Entry) bool {
+		progress()
 		hash, entries = e.Digest(hash), append(entries, e)
 		return true
 	})
@@ -157,26 +183,43 @@ func (l *Ledger) readOn(ctx context.Context, from, to store.Head) ([]store.Entry
 		return nil, err
 	}
 	if hash != to.Hash {
-		return nil, fmt.Errorf("the log, now at revision %d, does not continue revision %d as this process knows it; "+
-			"if the database was restored, restart Telos", to.Revision, from.Revision)
+		return nil, diverged(from, to)
 	}
-	for kind, thing := range map[policies.ChangeKind]store.Thing{policies.PutPrincipal: store.Principals, store.CreateToken: store.Tokens} {
-		wanted := map[string]*store.Record{}
-		for i := range entries {
-			if r := &entries[i].Record; r.Kind == kind {
-				wanted[r.Principal+r.Key] = r
-			}
+	return entries, errors.Join(
+		l.addSecrets(ctx, entries, policies.PutPrincipal, store.Principals, progress),
+		l.addSecrets(ctx, entries, store.CreateToken, store.Tokens, progress))
+}
+
+func diverged(known, found store.Head) error {
+	return fmt.Errorf("the log, now at revision %d, does not continue revision %d as this process knows it; "+
+		"if the database was restored, restart Telos", found.Revision, known.Revision)
+}
+
+// addSecrets completes the entries of one kind from the state, which may have moved on since.
+func (l *Ledger) addSecrets(ctx context.Context, entries []store.Entry, kind policies.ChangeKind, thing store.Thing, progress func()) error {
+	const mostSingly = 256
+	wanted := map[string]*store.Record{}
+	for i := range entries {
+		if r := &entries[i].Record; r.Kind == kind {
+			wanted[r.Principal+r.Key] = r
 		}
-		if len(wanted) == 0 {
-			continue
-		}
-		err = errors.Join(err, l.store.State(ctx, thing, func(stored store.Record) {
-			if r := wanted[stored.Principal+stored.Key]; r != nil && r.Revision == stored.Revision {
-				r.Secret = stored.Secret
-			}
-		}))
 	}
-	return entries, err
+	complete := func(stored store.Record) {
+		progress()
+		// A principal that has changed again, and was not made anew, keeps a password meanwhile.
+		if r := wanted[stored.Principal+stored.Key]; r != nil && (r.Revision == stored.Revision || r.Since != 0 && r.Since == stored.Since) {
+			r.Secret = stored.Secret
+		}
+	}
+	if len(wanted) > mostSingly {
+		return l.store.State(ctx, thing, complete)
+	}
+	for name := range wanted {
+		if err := l.store.Thing(ctx, thing, name, complete); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // publish puts committed entries in force. If that fails the state stays behind
@@ -201,6 +244,8 @@ func (l *Ledger) publish(next *State, entries []store.Entry) error {
 // observe logs when the database stops or starts working.
 func (l *Ledger) observe(err error) {
 	switch wasDown := l.down.Swap(err != nil); {
+	case err != nil && !wasDown && l.member != nil:
+		l.log.Error("the database is unavailable: changes fail, and delivery stops when this node's lease runs out", "error", err)
 	case err != nil && !wasDown:
 		l.log.Error("the database is unavailable: delivery goes on, and changes fail until it is back", "error", err)
 	case err == nil && wasDown:

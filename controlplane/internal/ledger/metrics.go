@@ -31,6 +31,10 @@ func newMetrics(l *Ledger, registry prometheus.Registerer) *metrics {
 		}
 		return 0
 	})
+	if l.member != nil {
+		factory.NewGaugeFunc(prometheus.GaugeOpts{Name: "telos_lease_seconds", Help: "What is left of this node's lease; without one it delivers nothing."},
+			func() float64 { return l.Lease().Seconds() })
+	}
 	return &metrics{
 		changes: factory.NewCounterVec(prometheus.CounterOpts{
 			Name: "telos_changes_total", Help: "Changes that reached the write path, by how they came and ended.",

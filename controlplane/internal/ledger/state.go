@@ -113,15 +113,18 @@ func (l *loader) finish(revision uint64) *policies.Snapshot {
 	return l.snapshot
 }
 
-// load reads the current state. Its caller holds the claim on the database, so nothing moves meanwhile.
-func (l *Ledger) load(ctx context.Context) (*State, error) {
-	head, err := l.store.Head(ctx, true)
+// load reads the current state from a database in which nothing moves meanwhile.
+func (l *Ledger) load(ctx context.Context, from store.Reader, shared bool) (*State, error) {
+	head, err := from.Latest(ctx)
+	if err == nil && !shared {
+		head, err = l.store.Head(ctx, true) // the last process may have left a commit under way
+	}
 	if err != nil {
 		return nil, err
 	}
 	s := &State{Snapshot: policies.NewSnapshot(l.options), Rules: &Rules{}, SetVia: map[string]store.Via{}, Tokens: map[string]store.Record{}}
 	for _, q := range []store.Query{{Kind: policies.SetPolicy, NewestFirst: true, Limit: 1}, {Kind: policies.SetSetting}} {
-		err := l.store.Entries(ctx, q, func(e store.Entry) bool {
+		err := from.Entries(ctx, q, func(e store.Entry) bool {
 			s = s.after([]store.Entry{e})
 			return true
 		})
@@ -131,7 +134,7 @@ func (l *Ledger) load(ctx context.Context) (*State, error) {
 	}
 	things := loader{snapshot: s.Snapshot}
 	for _, thing := range []store.Thing{store.Reservations, store.Withdrawals, store.Presubscriptions, store.Principals, store.Tokens} {
-		err := l.store.State(ctx, thing, func(r store.Record) {
+		err := from.State(ctx, thing, func(r store.Record) {
 			switch thing {
 			case store.Tokens:
 				s.Tokens[r.Key] = r

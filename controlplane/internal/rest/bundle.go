@@ -31,7 +31,7 @@ func bundleRoutes(s *server) {
 			return slices.Contains(entityTags(c.Header, "If-None-Match"), strings.Trim(tag, `"`))
 		}
 		state := s.Service.AwaitBundle(c.Context(), held, waitOf(c.Header))
-		if err := c.caller.CheckIn(state); err != nil {
+		if err := s.readmit(c); err != nil {
 			return err
 		}
 		if tag := service.BundleTag(state); held(tag) {

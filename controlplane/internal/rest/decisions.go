@@ -69,7 +69,7 @@ func (s *server) streamDecisions(c call, q audit.Selection) error {
 	}
 	answer := &trickle{w: c.w, contentType: eventStream}
 	out := bufio.NewWriterSize(answer, 32<<10) // keeps its first error for Flush
-	admitted := func() bool { return c.caller.CheckIn(s.Service.Ledger.State()) == nil }
+	admitted := func() bool { return s.readmit(c) == nil }
 	send := func(d *store.Decision) bool {
 		if !admitted() {
 			return false

@@ -6,6 +6,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -22,10 +23,14 @@ func healthRoutes(s *server) {
 		s.router.Get(path, handle)
 	}
 	open("health", "/healthz", "Say that the process is alive", jsonOf[health](), s.sendHealth)
-	// Without its database the broker still delivers, so it stays ready.
+	// Without its database a broker on its own still delivers, so it stays ready.
 	open("ready", "/readyz", "Say whether the broker enforces and delivers", jsonOf[health](), func(w http.ResponseWriter, r *http.Request) {
 		if !s.Service.Attached() || s.Service.Ledger.Stopped() {
 			s.fail(w, r, policies.Refuse(policies.Unavailable, "the broker is starting or stopping"))
+			return
+		}
+		if s.Service.Ledger.Lease() <= 0 {
+			s.fail(w, r, ledger.ErrNoLease)
 			return
 		}
 		s.sendHealth(w, r)

@@ -12,7 +12,7 @@ import (
 )
 
 // routeGroups add the routes.
-var routeGroups = []func(*server){consentRoutes, bulkRoutes, policyRoutes, bundleRoutes, backupRoutes, inquiryRoutes, identityRoutes, healthRoutes, auditRoutes}
+var routeGroups = []func(*server){consentRoutes, bulkRoutes, policyRoutes, bundleRoutes, backupRoutes, inquiryRoutes, identityRoutes, nodeRoutes, healthRoutes, auditRoutes}
 
 // Who may call a route, beside admins.
 var (

@@ -96,10 +96,22 @@ func (s *server) admit(r *http.Request, scopes []identity.Scope) (identity.Calle
 		return identity.Caller{}, policies.Refuse(policies.Unauthenticated,
 			`send a token as "Authorization: Bearer <token>"; the first is TELOS_ADMIN_TOKEN, or admin-token in the data folder`)
 	}
+	// A node that may be behind cannot know that a token has not been revoked.
+	if err := s.Service.Ledger.Current(r.Context()); err != nil {
+		return identity.Caller{}, err
+	}
 	from, _ := netip.ParseAddrPort(r.RemoteAddr) // a call from within the process has no address
 	caller, err := s.Bearers.Identify(token, from.Addr())
 	if err == nil && caller.Scope != identity.ScopeAdmin && !slices.Contains(scopes, caller.Scope) {
 		err = policies.Refuse(policies.Forbidden, "a token with the scope %s may not do this", caller.Scope)
 	}
 	return caller, err
+}
+
+// readmit checks the caller of a long request again.
+func (s *server) readmit(c call) error {
+	if err := s.Service.Ledger.Current(c.Context()); err != nil {
+		return err
+	}
+	return c.caller.CheckIn(s.Service.Ledger.State())
 }

@@ -58,7 +58,11 @@ func (s *Service) SetSettings(ctx context.Context, w Write, in NewSettings) (Res
 	now := settingValues(result.after.Settings())
 	for _, r := range records {
 		if atStart, ok := s.pinned[r.Key]; ok && atStart != now[r.Key] {
-			result.warn("the server was started with --%s=%s, which will apply again at its next start", strings.ReplaceAll(r.Key, "_", "-"), atStart)
+			consequence := "which will apply again at its next start"
+			if s.Ledger.Node() != "" {
+				consequence = "with which no node of the cluster will start now"
+			}
+			result.warn("the server was started with --%s=%s, %s", strings.ReplaceAll(r.Key, "_", "-"), atStart, consequence)
 		}
 	}
 	return result, nil

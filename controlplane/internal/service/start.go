@@ -18,34 +18,47 @@ import (
 // Start records, in one revision, how the operator's policy folder and settings
 // differ from what is stored. It comes before any other use of s.
 func (s *Service) Start(ctx context.Context, policyDir string, settings map[string]string) error {
-	state := s.Ledger.State()
-	changed, err := s.pinSettings(state, settings)
+	if err := s.pin(settings); err != nil {
+		return err
+	}
+	planner := s.planStart
+	if s.Ledger.Node() != "" {
+		planner = s.planJoin
+	}
+	plan, err := planner(ctx, policyDir)
 	if err != nil {
 		return err
 	}
-	records, err := s.policyAtStart(ctx, state, policyDir)
-	if err != nil {
-		return fmt.Errorf("the policy in %s: %w", policyDir, err)
-	}
-	records = append(records, settingRecords(changed)...)
-	_, err = s.Ledger.Commit(ctx, ledger.Request{
-		Origin: store.Origin{Author: "operator", Via: store.ViaStartup},
-		Plan:   func(*ledger.State) ([]store.Record, error) { return records, nil },
-	})
+	_, err = s.Ledger.Commit(ctx, ledger.Request{Origin: store.Origin{Author: "operator", Via: store.ViaStartup}, Plan: plan})
 	return err
 }
 
-// pinSettings returns the settings that must change: those given, and those that a flag set and that flag is gone.
-func (s *Service) pinSettings(state *ledger.State, given map[string]string) (changed map[string]string, err error) {
-	s.pinned, changed = map[string]string{}, map[string]string{}
+func (s *Service) planStart(ctx context.Context, policyDir string) (func(*ledger.State) ([]store.Record, error), error) {
+	state := s.Ledger.State()
+	records, err := s.policyAtStart(ctx, state, policyDir)
+	if err != nil {
+		return nil, fmt.Errorf("the policy in %s: %w", policyDir, err)
+	}
+	records = append(records, settingRecords(s.changedSettings(state))...)
+	return func(*ledger.State) ([]store.Record, error) { return records, nil }, nil
+}
+
+func (s *Service) pin(given map[string]string) error {
+	s.pinned = map[string]string{}
 	for key, value := range given {
 		key = strings.ReplaceAll(key, "-", "_")
 		settings, err := policies.DefaultSettings().With(key, value)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		s.pinned[key] = settingValues(settings)[key]
 	}
+	return nil
+}
+
+// changedSettings returns those that must change: those given, and those that a flag set and that flag is gone.
+func (s *Service) changedSettings(state *ledger.State) map[string]string {
+	changed := map[string]string{}
 	defaults := settingValues(policies.DefaultSettings())
 	for key, stored := range settingValues(state.Settings()) {
 		wanted, pinned := s.pinned[key]
@@ -59,7 +72,7 @@ func (s *Service) pinSettings(state *ledger.State, given map[string]string) (cha
 			}
 		}
 	}
-	return changed, nil
+	return changed
 }
 
 func (s *Service) policyAtStart(ctx context.Context, state *ledger.State, dir string) (records []store.Record, err error) {

@@ -91,6 +91,9 @@ func (s *Service) propose(ctx context.Context, origin store.Origin, principal st
 		return state.Check(c, s.Limits)
 	}
 	reserves := slices.ContainsFunc(p.records, func(r store.Record) bool { return r.Kind == policies.Reserve })
+	if err := s.Ledger.Current(ctx); err != nil {
+		return ledger.Outcome{}, err
+	}
 	for {
 		// Users' Rego runs outside the write lock, so that it can never hold up a withdrawal.
 		seen := s.Ledger.State()

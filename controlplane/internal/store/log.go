@@ -18,18 +18,28 @@ var (
 )
 
 // Head returns the end of the log. With settle it first waits for any commit that is under way.
-func (s *Store) Head(ctx context.Context, settle bool) (Head, error) {
-	query := "SELECT revision, at, hash FROM head"
+func (s *Store) Head(ctx context.Context, settle bool) (head Head, err error) {
+	query := selectHead
 	if settle {
 		query += s.dialect.forUpdate
 	}
-	var (
-		head Head
-		at   int64
-	)
-	err := s.withWriter(ctx, func(conn *sql.Conn) error {
-		return conn.QueryRowContext(ctx, query).Scan(&head.Revision, &at, &head.Hash)
+	err = s.writer.with(ctx, func(conn *sql.Conn) (err error) {
+		head, err = scanHead(conn.QueryRowContext(ctx, query))
+		return err
 	})
+	return head, err
+}
+
+// Latest returns the end of the log, and waits for nobody.
+func (r Reader) Latest(ctx context.Context) (Head, error) {
+	return scanHead(r.from.QueryRowContext(ctx, selectHead))
+}
+
+const selectHead = "SELECT revision, at, hash FROM head"
+
+func scanHead(row *sql.Row) (head Head, err error) {
+	var at int64
+	err = row.Scan(&head.Revision, &at, &head.Hash)
 	head.At = time.UnixMicro(at).UTC()
 	return head, err
 }
@@ -39,7 +49,7 @@ func (s *Store) Head(ctx context.Context, settle bool) (Head, error) {
 func (s *Store) Append(ctx context.Context, from Head, entries []Entry, after *policies.Snapshot) error {
 	defer s.takeTurn()()
 	var tx *sql.Tx
-	err := s.withWriter(ctx, func(conn *sql.Conn) (err error) {
+	err := s.writer.with(ctx, func(conn *sql.Conn) (err error) {
 		tx, err = conn.BeginTx(ctx, nil)
 		return err
 	})
@@ -48,12 +58,12 @@ func (s *Store) Append(ctx context.Context, from Head, entries []Entry, after *p
 	}
 	if err = s.write(ctx, tx, from, entries, after); err != nil {
 		if tx.Rollback() != nil {
-			s.disconnect()
+			s.writer.disconnect()
 		}
 		return err
 	}
 	if err = tx.Commit(); err != nil {
-		s.disconnect()
+		s.writer.disconnect()
 		return fmt.Errorf("%w: %w", ErrOutcomeUnknown, err)
 	}
 	return nil
@@ -126,9 +136,9 @@ func (q Query) sql() (string, []any) {
 }
 
 // Entries calls visit for each entry that q selects, until it returns false.
-func (s *Store) Entries(ctx context.Context, q Query, visit func(Entry) bool) error {
+func (r Reader) Entries(ctx context.Context, q Query, visit func(Entry) bool) error {
 	text, args := q.sql()
-	rows, err := s.db.QueryContext(ctx, text, args...)
+	rows, err := r.from.QueryContext(ctx, text, args...)
 	if err != nil {
 		return err
 	}

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"database/sql"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -23,15 +24,39 @@ func openPostgres(url string) (*Store, error) {
 	}
 	db := stdlib.OpenDB(*config, stdlib.OptionShouldPing(func(context.Context, stdlib.ShouldPingParams) bool { return true }))
 	db.SetMaxOpenConns(16)
-	process := "telos-writer-" + rand.Text()
 	return &Store{db: db, dialect: dialect{
 		name: "postgres", goose: goose.DialectPostgres, rowsPerInsert: 500, forUpdate: " FOR UPDATE",
-		claim: func(ctx context.Context, conn *sql.Conn) error { return claimPostgres(ctx, conn, process) },
+		claim: postgresClaim(soleLock),
 	}}, nil
 }
 
-// claimPostgres takes an advisory lock for the schema in use.
-func claimPostgres(ctx context.Context, conn *sql.Conn, process string) error {
+// The functions that take the database's lock, for a server on its own and for a node of a cluster.
+const (
+	soleLock   = "pg_try_advisory_lock"
+	sharedLock = "pg_try_advisory_lock_shared"
+)
+
+// lockKey returns the arguments that name an advisory lock for the schema in use.
+func lockKey(literal string) string {
+	return "hashtext(" + literal + "), hashtext(coalesce(current_schema(), ''))"
+}
+
+// postgresClaim returns the claim of one line.
+func postgresClaim(lock string) func(context.Context, *sql.Conn) error {
+	process := "telos-writer-" + rand.Text()
+	return func(ctx context.Context, conn *sql.Conn) error {
+		if err := preparePostgres(ctx, conn, process); err != nil {
+			return err
+		}
+		err := tryLock(ctx, conn, "SELECT "+lock+"("+lockKey("'telos'")+")")
+		if errors.Is(err, ErrInUse) {
+			return fmt.Errorf("%w; processes share a database only if all of them have --nats", err)
+		}
+		return err
+	}
+}
+
+func preparePostgres(ctx context.Context, conn *sql.Conn, process string) error {
 	// The server may not have noticed that this process lost its last
 	// connection. The keepalives bound the same wait after a machine is lost.
 	const prepare = `SELECT set_config('application_name', $1, false),
@@ -39,13 +64,15 @@ func claimPostgres(ctx context.Context, conn *sql.Conn, process string) error {
 		set_config('tcp_keepalives_count', '3', false),
 		set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), false),
 		(SELECT count(pg_terminate_backend(pid)) FROM pg_stat_activity WHERE application_name = $1 AND pid <> pg_backend_pid())`
-	if _, err := conn.ExecContext(ctx, prepare, process); err != nil {
-		return err
-	}
+	_, err := conn.ExecContext(ctx, prepare, process)
+	return err
+}
+
+func tryLock(ctx context.Context, conn *sql.Conn, query string, args ...any) error {
 	// The lock of a process that was just killed takes a moment to go.
 	for range 40 {
 		var locked bool
-		err := conn.QueryRowContext(ctx, `SELECT pg_try_advisory_lock(hashtext('telos'), hashtext(coalesce(current_schema(), '')))`).Scan(&locked)
+		err := conn.QueryRowContext(ctx, query, args...).Scan(&locked)
 		if locked || err != nil {
 			return err
 		}

@@ -37,8 +37,17 @@ type stateRow struct {
 }
 
 // State calls visit for each thing of one kind, as the change that would make it again.
-func (s *Store) State(ctx context.Context, thing Thing, visit func(Record)) error {
-	rows, err := s.db.QueryContext(ctx, "SELECT revision, body, secret FROM state WHERE kind = $1", string(thing))
+func (r Reader) State(ctx context.Context, thing Thing, visit func(Record)) error {
+	return r.things(ctx, thing, visit, "")
+}
+
+// Thing is State for the one principal or token of that name, if there is one.
+func (r Reader) Thing(ctx context.Context, thing Thing, name string, visit func(Record)) error {
+	return r.things(ctx, thing, visit, " AND id = $2", indexKey(name))
+}
+
+func (r Reader) things(ctx context.Context, thing Thing, visit func(Record), condition string, args ...any) error {
+	rows, err := r.from.QueryContext(ctx, "SELECT revision, body, secret FROM state WHERE kind = $1"+condition, append([]any{string(thing)}, args...)...)
 	if err != nil {
 		return err
 	}

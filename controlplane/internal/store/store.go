@@ -3,7 +3,6 @@ package store
 import (
 	"context"
 	"database/sql"
-	"database/sql/driver"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -33,13 +32,23 @@ type dialect struct {
 	claim func(ctx context.Context, conn *sql.Conn) error
 }
 
-// Store is an open database. Head, Append and Close are for one goroutine at a
+// Store is an open database. Head, Append, TakeTurn and Close are for one goroutine at a
 // time; all else may be called concurrently.
 type Store struct {
+	Reader
 	db      *sql.DB
 	dialect dialect
-	writer  *sql.Conn  // holds the claim; nil after a failure
+	writer  line
+	shared  bool       // with other nodes of a cluster
 	turn    sync.Mutex // on SQLite, held for each transaction that writes
+}
+
+// Reader reads the log and the state.
+type Reader struct {
+	from interface {
+		QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error)
+		QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row
+	}
 }
 
 // Open connects to the Postgres database at url or, if that is empty, to SQLite
@@ -53,19 +62,28 @@ func Open(ctx context.Context, dataDir, url string) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err = s.connect(ctx); err == nil {
+	return s, s.start(ctx)
+}
+
+// start claims and migrates the database, and closes s if it cannot.
+func (s *Store) start(ctx context.Context) error {
+	s.Reader, s.writer = Reader{s.db}, line{db: s.db, claim: s.dialect.claim}
+	err := s.writer.connect(ctx)
+	if err == nil && s.shared {
+		err = s.migrateInTurn(ctx)
+	} else if err == nil {
 		err = s.migrate(ctx)
 	}
 	if err != nil {
 		s.Close()
-		return nil, fmt.Errorf("the %s database: %w", s.dialect.name, err)
+		return fmt.Errorf("the %s database: %w", s.dialect.name, err)
 	}
-	return s, nil
+	return nil
 }
 
 // Close gives up the claim and every connection.
 func (s *Store) Close() error {
-	s.disconnect()
+	s.writer.disconnect()
 	return s.db.Close()
 }
 
@@ -89,49 +107,15 @@ func (s *Store) migrate(ctx context.Context) error {
 	return err
 }
 
-func (s *Store) connect(ctx context.Context) (err error) {
-	if s.writer != nil {
-		return nil
-	}
-	if s.writer, err = s.db.Conn(ctx); err != nil {
-		return err
-	}
-	if err = s.dialect.claim(ctx, s.writer); err != nil {
-		s.disconnect()
-	}
-	return err
-}
-
-// disconnect keeps the writer's connection out of the pool, where it would go on holding the claim.
-func (s *Store) disconnect() {
-	if s.writer != nil {
-		_ = s.writer.Raw(func(any) error { return driver.ErrBadConn })
-		s.writer = nil
-	}
-}
-
-// withWriter runs step, which must be safe to repeat, on the writer's
-// connection, and again on a new one if that had died unnoticed.
-func (s *Store) withWriter(ctx context.Context, step func(*sql.Conn) error) error {
-	for {
-		fresh := s.writer == nil
-		if err := s.connect(ctx); err != nil {
-			return err
-		}
-		err := step(s.writer)
-		if err == nil {
-			return nil
-		}
-		if s.disconnect(); fresh || ctx.Err() != nil {
-			return err
-		}
-	}
-}
-
 // insert runs "head VALUES (...), ... tail" for count rows of width values each.
 func (s *Store) insert(ctx context.Context, tx *sql.Tx, head, tail string, width, count int, row func(i int) []any) error {
 	var full *sql.Stmt // prepared once if it is needed more than once; tx closes it
 	most := s.dialect.rowsPerInsert
+	if most == 1 {
+		// SQLite's driver starts a goroutine for each statement that can be
+		// cancelled. The end of tx's own context still stops the loop.
+		ctx = context.WithoutCancel(ctx)
+	}
 	statement := func(rows int) string { return head + " VALUES " + placeholders(rows, width) + " " + tail }
 	for start := 0; start < count; start += most {
 		rows := min(most, count-start)

@@ -1,0 +1,129 @@
+package store
+
+import (
+	"context"
+	"crypto/rand"
+	"database/sql"
+	"errors"
+	"fmt"
+	"time"
+)
+
+// Standing says whether a node may hold a lease. The values are stored.
+type Standing string
+
+// The standings.
+const (
+	Starting Standing = "starting"
+	Up       Standing = "up"
+	Lapsed   Standing = "lapsed"
+	Stopped  Standing = "stopped"
+)
+
+// Node is one run of a cluster's node.
+type Node struct {
+	Run, Name, Role, Version string
+	Lease                    time.Duration
+	Standing                 Standing
+	Replaced                 bool // a later run has its name
+	Renewals, Applied        uint64
+	Started, Seen            time.Time
+}
+
+// ErrDismissed says that this run can never have a lease again.
+var ErrDismissed = errors.New("this node was removed from the cluster, or another process has run under its name")
+
+// Seat is this process's row among the nodes. Renew and Leave are for one goroutine at a time.
+type Seat struct {
+	Run  string
+	line line // holds the node's name
+}
+
+// Join takes the name, role, version and lease of n, and enters a run that has no lease yet.
+func (s *Store) Join(ctx context.Context, n Node) (*Seat, error) {
+	shared := postgresClaim(sharedLock)
+	seat := &Seat{Run: rand.Text(), line: line{db: s.db, claim: func(ctx context.Context, conn *sql.Conn) error {
+		if err := shared(ctx, conn); err != nil {
+			return err
+		}
+		err := tryLock(ctx, conn, "SELECT pg_try_advisory_lock(hashtextextended('telos node ' || $1 || ' ' || coalesce(current_schema(), ''), 0))", n.Name)
+		if errors.Is(err, ErrInUse) {
+			return fmt.Errorf("another process is running as the node %q; give each node a name (--node) and a data folder of its own", n.Name)
+		}
+		return err
+	}}}
+	const join = `WITH gone AS (DELETE FROM nodes WHERE name = $2 AND replaced AND state <> 'up'),
+		earlier AS (UPDATE nodes SET replaced = true WHERE name = $2 AND NOT replaced)
+		INSERT INTO nodes (run, name, role, version, lease, state) VALUES ($1, $2, $3, $4, $5, 'starting')`
+	return seat, seat.line.with(ctx, func(conn *sql.Conn) error {
+		_, err := conn.ExecContext(ctx, join, seat.Run, n.Name, n.Role, n.Version, int64(n.Lease))
+		return err
+	})
+}
+
+// Renew commits the node as up, and then reads the head. A writer commits and
+// then reads the nodes, so one of the two always sees the other. They share no
+// lock, so neither a long import nor a frozen writer costs anyone a lease.
+func (s *Seat) Renew(ctx context.Context) (head Head, err error) {
+	var renewed int64
+	err = s.line.with(ctx, func(conn *sql.Conn) error {
+		result, err := conn.ExecContext(ctx, "UPDATE nodes SET state = 'up', renewals = renewals + 1, seen = now() WHERE run = $1 AND NOT replaced", s.Run)
+		if err == nil {
+			renewed, err = result.RowsAffected()
+		}
+		if err == nil {
+			head, err = Reader{conn}.Latest(ctx)
+		}
+		return err
+	})
+	if err == nil && renewed == 0 {
+		err = ErrDismissed
+	}
+	return head, err
+}
+
+// Leave gives up the lease and the name. If it fails, the others wait for the lease to run out.
+func (s *Seat) Leave(ctx context.Context) error {
+	defer s.line.disconnect()
+	return s.line.with(ctx, func(conn *sql.Conn) error {
+		_, err := conn.ExecContext(ctx, "UPDATE nodes SET state = 'stopped', seen = now() WHERE run = $1 RETURNING pg_notify($2, $3)", s.Run, channel, string(Applied))
+		return err
+	})
+}
+
+// Report says that a revision is in force in a run. It does not wait for the disk: if it is lost, writers only wait longer.
+func (s *Store) Report(ctx context.Context, run string, revision uint64) error {
+	const report = `UPDATE nodes SET applied = greatest(applied, $2) WHERE run = $1
+		RETURNING pg_notify($3, $4), set_config('synchronous_commit', 'off', true)`
+	_, err := s.db.ExecContext(ctx, report, run, revision, channel, string(Applied))
+	return err
+}
+
+// Lapse marks a run that has not renewed since n was read, a whole lease ago.
+func (s *Store) Lapse(ctx context.Context, n Node) error {
+	_, err := s.db.ExecContext(ctx, "UPDATE nodes SET state = 'lapsed' WHERE run = $1 AND renewals = $2 AND state = 'up'", n.Run, n.Renewals)
+	return err
+}
+
+// Dismiss removes the runs under a name that hold no lease.
+func (s *Store) Dismiss(ctx context.Context, name string) error {
+	_, err := s.db.ExecContext(ctx, "DELETE FROM nodes WHERE name = $1 AND state <> 'up'", name)
+	return err
+}
+
+// Nodes returns every run that is known.
+func (s *Store) Nodes(ctx context.Context) (nodes []Node, err error) {
+	rows, err := s.db.QueryContext(ctx, "SELECT run, name, role, version, lease, state, replaced, renewals, applied, started, seen FROM nodes")
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	for rows.Next() {
+		var n Node
+		if err := rows.Scan(&n.Run, &n.Name, &n.Role, &n.Version, &n.Lease, &n.Standing, &n.Replaced, &n.Renewals, &n.Applied, &n.Started, &n.Seen); err != nil {
+			return nil, err
+		}
+		nodes = append(nodes, n)
+	}
+	return nodes, rows.Err()
+}

@@ -1,0 +1,4 @@
+-- +goose Up
+
+-- A cluster needs Postgres. This keeps the two schemas' versions in step.
+SELECT 1;
