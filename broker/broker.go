@@ -43,10 +43,10 @@ func Open(ctx context.Context, config Config, snapshot *policies.Snapshot) (*Bro
 	b, core := &Broker{}, engineConfig(config, syntax)
 	var err error
 	if c := config.Cluster; c != nil {
-		core.Lease, core.Passive = c.Lease, len(config.Listeners) == 0
+		core.Lease, core.FlushDecisions, core.Passive = c.Lease, c.FlushDecisions, len(config.Listeners) == 0
 		core.Mesh, err = mesh.Connect(mesh.Config{
 			URL: c.NATS, Credentials: c.Credentials, TLS: c.TLS,
-			Cluster: cmp.Or(c.Name, "main"), Node: c.Node, Replicas: cmp.Or(c.Replicas, 1), Log: config.Logger,
+			Cluster: cmp.Or(c.Name, "main"), Node: c.Node, Lineage: c.Lineage, Replicas: cmp.Or(c.Replicas, 1), Log: config.Logger,
 		})
 		if err != nil {
 			return nil, err

@@ -34,6 +34,8 @@ func registerMetrics(registry prometheus.Registerer, e *engine.Engine, slots *li
 	if e.Mesh != nil {
 		counter("cluster_messages_total", "Messages that crossed between nodes.", prometheus.Labels{"direction": "out"}, stats.ToNodes.Load)
 		counter("cluster_messages_total", "Messages that crossed between nodes.", prometheus.Labels{"direction": "in"}, stats.FromNodes.Load)
+		gauge("cluster_nodes_reachable", "Other nodes that answer through NATS.", e.ReachableNodes)
+		gauge("cluster_backlog", "Messages and calls for other nodes that NATS has yet to take.", e.LinkBacklog)
 	}
 	counter("subscriptions_refused_total", "Topic filters refused at SUBSCRIBE.", nil, stats.RefusedSubscriptions.Load)
 	counter("connections_accepted_total", "CONNECT packets accepted.", nil, stats.AcceptedConnections.Load)

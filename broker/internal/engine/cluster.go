@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -91,22 +92,14 @@ func hashOf(name string) uint64 {
 	return h.Sum64()
 }
 
-// newCluster reads this node's own records. It shares nothing before join.
-func newCluster(e *Engine) (*cluster, error) {
+// newCluster reads this node's own records. It shares no interest before join.
+func newCluster(ctx context.Context, e *Engine) (*cluster, error) {
 	c := &cluster{Engine: e, mesh: e.Mesh, peers: map[string]*peer{}, greeted: map[string]string{}}
-	c.directory = e.Mesh.NewDirectory(c.directoryChanged)
+	c.directory = e.Mesh.NewDirectory(c.directoryChanged, c.checkMembership)
 	c.self = nodeRecord{Name: e.Mesh.Node, Store: rand.Text()}
 	c.clock.node = hashOf(c.self.Name) % (1 << clockNodeBits)
 	c.inbox.marks, c.inbox.consents = map[string]uint64{}, consents{}
-	err := e.store.Each(tableNode, func(_, value []byte) error { return json.Unmarshal(value, &c.self) })
-	if err != nil {
-		return nil, err
-	}
-	if c.self.Name != e.Mesh.Node {
-		return nil, fmt.Errorf("%s belongs to the node %q; start with --node %s, or with an empty data folder", e.File, c.self.Name, c.self.Name)
-	}
-	c.self.Boot, c.self.Passive = c.self.Boot+1, e.Passive
-	if err := e.store.Wait(e.store.Put(tableNode, []byte(nodeEntry), mustJSON(c.self))); err != nil {
+	if err := c.identify(ctx); err != nil {
 		return nil, err
 	}
 	for table, load := range map[journal.Table]func(key, value []byte) error{
@@ -121,17 +114,42 @@ func newCluster(e *Engine) (*cluster, error) {
 	return c, nil
 }
 
-// join returns once this node has all that was sent to it while it was away,
-// and every node that is up knows what it wants.
-func (c *cluster) join(ctx context.Context) error {
-	entry, err := c.directory.Get(ctx, c.self.Name, nodeEntry)
+// identify settles who this node is, before anything leaves it.
+func (c *cluster) identify(ctx context.Context) error {
+	if err := c.store.Each(tableNode, func(_, value []byte) error { return json.Unmarshal(value, &c.self) }); err != nil {
+		return err
+	}
+	if c.self.Name != c.mesh.Node {
+		return fmt.Errorf("%s belongs to the node %q; start with --node %s, or with an empty data folder", c.File, c.self.Name, c.self.Name)
+	}
+	entry, err := c.directory.Enter(ctx, nodeEntry)
+	if err == nil {
+		err = c.checkMembership(nodeEntry, entry)
+	}
 	if err != nil {
 		return err
 	}
+	// A file that was restored from a backup has an old count, under which all that it sent would pass for repeats.
 	var known nodeRecord
-	if json.Unmarshal(entry, &known) == nil && known.Removed && known.Store == c.self.Store {
+	if json.Unmarshal(entry, &known) == nil {
+		c.self.Boot = max(c.self.Boot, known.Boot)
+	}
+	c.self.Boot, c.self.Passive = c.self.Boot+1, c.Passive
+	return c.store.Wait(c.store.Put(tableNode, []byte(nodeEntry), mustJSON(c.self)))
+}
+
+// checkMembership is given this node's entries as the directory has them.
+func (c *cluster) checkMembership(name string, value []byte) error {
+	var known nodeRecord
+	if name == nodeEntry && json.Unmarshal(value, &known) == nil && known.Removed && known.Store == c.self.Store {
 		return fmt.Errorf("the node %q was removed from the cluster, and has missed takeovers and erasures since; delete %s to join as a new one", known.Name, c.File)
 	}
+	return nil
+}
+
+// join returns once this node has all that was sent to it while it was away,
+// and every node that is up knows what it wants.
+func (c *cluster) join(ctx context.Context) error {
 	c.directory.Set(nodeEntry, mustJSON(c.self))
 	c.directory.Watch()
 	if err := c.directory.Await(ctx, 0); err != nil {
@@ -147,15 +165,20 @@ func (c *cluster) join(ctx context.Context) error {
 	for _, p := range c.allPeers() {
 		c.greet(p)
 	}
-	c.barrier()
+	_ = c.barrier() // a node that is away learns of this one when it is back
 	return nil
 }
 
 // leave gives the links a moment to empty. What stays on them at QoS 1 or 2 is on disk.
 func (c *cluster) leave() {
 	const poll, patience = 5 * time.Millisecond, time.Second
+	ctx, cancel := context.WithTimeout(c.running, patience)
+	defer cancel()
+	if c.joined.Load() && c.mesh.Connected() {
+		_, _ = c.directory.Flush(ctx) // or the others go on sending what the clean sessions wanted, until this node is back
+	}
 	busy := func(p *peer) bool { return p.backlog() > 0 }
-	for start := time.Now(); c.mesh.Connected() && time.Since(start) < patience && slices.ContainsFunc(c.allPeers(), busy); {
+	for c.mesh.Connected() && ctx.Err() == nil && slices.ContainsFunc(c.allPeers(), busy) {
 		time.Sleep(poll)
 	}
 	c.stop()
@@ -209,6 +232,9 @@ func (c *cluster) greet(p *peer) {
 	isNew := record != nil && !record.Passive && c.greeted[p.name] != record.Store
 	if isNew {
 		c.greeted[p.name] = record.Store
+	} else if record != nil && record.Passive && c.greeted[p.name] != "" {
+		delete(c.greeted, p.name) // it misses them from now on
+		c.store.Delete(tableGreeted, []byte(p.name))
 	}
 	c.peersMu.Unlock()
 	if !isNew {
@@ -241,17 +267,33 @@ func (e *Engine) RemoveNode(ctx context.Context, name string) error {
 		return policies.Refuse(policies.NotFound, "this broker is not part of a cluster")
 	}
 	peers := c.allPeers()
-	i := slices.IndexFunc(peers, func(p *peer) bool { return p.name == name && p.record.Load() != nil })
+	i := slices.IndexFunc(peers, func(p *peer) bool { return p.name == name })
 	switch {
 	case name == c.self.Name || i >= 0 && c.mesh.Probe(name) == mesh.Present:
 		return policies.Refuse(policies.Conflict, "the node %q is running; stop it first", name)
 	case i < 0:
 		return policies.Refuse(policies.NotFound, "there is no node %.80q", name)
 	}
-	record := *peers[i].record.Load()
+	record := *cmp.Or(peers[i].record.Load(), &nodeRecord{Name: name}) // NATS may have lost it
 	record.Removed = true
 	if err := c.directory.Replace(ctx, name, nodeEntry, mustJSON(record)); err != nil {
 		return err
 	}
 	return c.mesh.DeleteInbox(ctx, name)
+}
+
+// ReachableNodes counts the other nodes that answer.
+func (e *Engine) ReachableNodes() (count int64) {
+	for _, p := range e.cluster.allPeers() {
+		count += int64(bit(p.is(mesh.Present)))
+	}
+	return count
+}
+
+// LinkBacklog counts what waits here for NATS to take it.
+func (e *Engine) LinkBacklog() (count int64) {
+	for _, p := range e.cluster.allPeers() {
+		count += int64(p.backlog())
+	}
+	return count
 }

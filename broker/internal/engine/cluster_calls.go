@@ -4,10 +4,12 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"sync"
 	"time"
 
+	"github.com/telos-mqtt/telos/broker/internal/journal"
 	"github.com/telos-mqtt/telos/broker/internal/mesh"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -60,8 +62,8 @@ type calls struct {
 var errNoAnswer = errors.New("the node does not answer")
 
 // tell sends a call that wants no answer. It reaches a node that is down once that is back.
-func (p *peer) tell(c call, stored bool) {
-	p.push(item{data: append([]byte{itemCall}, mustJSON(c)...), stored: stored, forced: stored})
+func (p *peer) tell(c call, stored bool) journal.Ticket {
+	return p.push(item{data: append([]byte{itemCall}, mustJSON(c)...), stored: stored, forced: stored})
 }
 
 // ask waits for the answer while the node is present.
@@ -119,16 +121,22 @@ func (c *cluster) askAll(question call) []response {
 }
 
 // barrier returns once every node that answers routes by this one's interests
-// as they are now, and all that it routed before has been taken here.
-func (c *cluster) barrier() {
+// as they are now, and all that it routed before has been taken here. It fails
+// if that cannot be said of a node that has clients and is not lost.
+func (c *cluster) barrier() error {
 	const patience = 2 * time.Second
 	if !c.mesh.Connected() {
-		return
+		return errors.New("NATS is unreachable")
 	}
 	ctx, cancel := context.WithTimeout(c.running, patience)
 	defer cancel()
-	revision, _ := c.directory.Flush(ctx) // if it is late, the links can still be flushed
-	c.askAll(call{Method: methodPing, Revision: revision})
+	revision, err := c.directory.Flush(ctx) // if it is late, the links can still be flushed
+	for _, r := range c.askAll(call{Method: methodPing, Revision: revision}) {
+		if record := r.peer.record.Load(); r.err != nil && !r.peer.lost() && (record == nil || !record.Passive) {
+			err = fmt.Errorf("%s: %w", r.peer.name, r.err)
+		}
+	}
+	return err
 }
 
 // hear takes a call or an answer, and reports whether a repeat of it would do harm.
@@ -187,8 +195,7 @@ func (c *cluster) respond(from string, question call) {
 	case methodUnreserved:
 		a.Sightings = c.unreservedHere()
 	case methodErase:
-		c.barrier()
-		a.Erased, err = c.eraseHere(question.Filter)
+		a.Erased, err = c.eraseForOther(question.Filter)
 	default:
 		err = errors.New("this node's release does not know the call " + question.Method)
 	}
@@ -231,14 +238,32 @@ func (c *cluster) clientsElsewhere(id string) (clients []policies.Client) {
 	return clients
 }
 
+// eraseForOther returns once the node that asks can find this one's deliveries in the decision log.
+func (c *cluster) eraseForOther(filter policies.Filter) (policies.Erased, error) {
+	_ = c.barrier() // a node that is away erases its own links when it is back
+	erased, err := c.eraseHere(filter)
+	if err != nil || c.FlushDecisions == nil {
+		return erased, err
+	}
+	ctx, cancel := context.WithTimeout(c.running, callTimeout/2)
+	defer cancel()
+	return erased, c.FlushDecisions(ctx)
+}
+
 // eraseElsewhere adds what the other nodes erase. One that does not answer
 // finds the order in its inbox, ahead of any client.
-func (c *cluster) eraseElsewhere(filter policies.Filter, erased *policies.Erased) {
+func (c *cluster) eraseElsewhere(filter policies.Filter, erased *policies.Erased) error {
+	var ticket journal.Ticket
 	for _, r := range c.askAll(call{Method: methodErase, Filter: filter}) {
 		erased.Queued, erased.Wills = erased.Queued+r.Erased.Queued, erased.Wills+r.Erased.Wills
 		erased.Retained = max(erased.Retained, r.Erased.Retained) // each node has a copy
 		if r.err != nil {
-			r.peer.tell(call{Method: methodEraseLate, Filter: filter}, true)
+			erased.Unreached = append(erased.Unreached, r.peer.name)
+			ticket = max(ticket, r.peer.tell(call{Method: methodEraseLate, Filter: filter}, true))
 		}
 	}
+	if c.store.Wait(ticket) != nil {
+		return policies.Refuse(policies.Unavailable, "the order to other nodes is not safe, because %s; erase again once it can", errCannotStore.Reason)
+	}
+	return nil
 }

@@ -91,7 +91,7 @@ func (c *cluster) expect(wanted []interest) (done func()) {
 	for _, i := range wanted {
 		c.want(i, 1)
 	}
-	c.barrier()
+	_ = c.barrier() // a node that is away starts sending when it is back
 	return func() {
 		for _, i := range wanted {
 			c.want(i, -1)

@@ -21,8 +21,10 @@ const (
 	bootShift      = 40
 
 	probeInterval = 250 * time.Millisecond
-	// givenUp is how long a node may be silent before clients may start afresh without the sessions it holds.
-	givenUp = 30 * time.Second
+	// Clients may start afresh without the sessions that a node holds once it has
+	// been away for longer than a restart takes, or silent for longer than a hiccup.
+	absentForGood = 10 * time.Second
+	silentForGood = 30 * time.Second
 )
 
 // What an item on a link is: its first byte.
@@ -103,7 +105,8 @@ func (p *peer) departure() <-chan struct{} {
 func (p *peer) lost() bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.is(mesh.Absent) || p.is(mesh.Silent) && time.Since(p.silent) > givenUp
+	away := time.Since(p.silent)
+	return p.is(mesh.Absent) && away > absentForGood || p.is(mesh.Silent) && away > silentForGood
 }
 
 func (p *peer) probe() {

@@ -13,7 +13,8 @@ import (
 // A session moves while publishers go on. For a moment both nodes have its
 // subscriptions and queue its messages; barriers make sure that each message
 // is in one of the two queues, and its stamp shows when it is in both. The old
-// node keeps everything until the new one has it on disk.
+// node keeps everything until the new one has it on disk. No session moves
+// while a node is out of reach and may yet come back with messages for it.
 
 // sessionContents is what a session holds beside its subscriptions.
 type sessionContents struct {
@@ -37,25 +38,39 @@ func (c *cluster) fetch(cl *client, from *peer, offer *sessionOffer) error {
 		return err
 	}
 	c.supersede(key, cl.stamp)
-	c.barrier() // nothing that the old node has delivered already is still on its way here
+	// Nothing that the old node has delivered already may still be on its way here.
+	if err := c.barrier(); err != nil {
+		return err
+	}
 	s, err := c.prepare(cl, offer)
 	if err != nil {
 		return err
 	}
-	c.barrier() // from here on, every node sends the session's messages here too
-	a, err := from.ask(call{Method: methodHandOver, Session: key, Stamp: cl.stamp})
-	if err == nil {
-		c.barrier() // each message that the old node has handed over and that is also coming here has come
-		var ticket journal.Ticket
-		c.store.Together(func() { ticket, err = s.adopt(a.Contents, cl.stamp) })
-		if err == nil {
-			err = c.store.Wait(ticket)
-		}
-	}
-	if err != nil {
+	if err = c.fill(s, cl.stamp, from); err != nil {
 		c.supersede(key, cl.stamp)
 	}
 	return err
+}
+
+// fill gives a prepared session what the old node holds for it.
+func (c *cluster) fill(s *session, stamp uint64, from *peer) error {
+	// From here on, every node sends the session's messages here too.
+	if err := c.barrier(); err != nil {
+		return err
+	}
+	a, err := from.ask(call{Method: methodHandOver, Session: s.key(), Stamp: stamp})
+	if err != nil {
+		return err
+	}
+	// Each message that the old node has handed over, and that is also coming here, must have come.
+	if err := c.barrier(); err != nil {
+		return err
+	}
+	var ticket journal.Ticket
+	if c.store.Together(func() { ticket, err = s.adopt(a.Contents, stamp) }); err != nil {
+		return err
+	}
+	return c.store.Wait(ticket)
 }
 
 // prepare makes the session, with its subscriptions. Its stamp is 0 for now,
@@ -82,7 +97,9 @@ func (c *cluster) prepare(cl *client, offer *sessionOffer) (*session, error) {
 
 // handOver answers with the session's contents, once all that was sent here for it has arrived.
 func (c *cluster) handOver(key sessionKey, stamp uint64) (*sessionContents, error) {
-	c.barrier()
+	if err := c.barrier(); err != nil {
+		return nil, err
+	}
 	c.interests.routing.pass()
 	s, err := c.vacate(key, stamp)
 	if s == nil {

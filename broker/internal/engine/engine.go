@@ -39,7 +39,7 @@ type Limits struct {
 	ReceiveMaximum                             uint16
 }
 
-// Config is all that an Engine is made from. Recorder, Erasures, Held, Lease and Mesh may be nil.
+// Config is all that an Engine is made from. Recorder, Erasures, Held, Lease, FlushDecisions and Mesh may be nil.
 type Config struct {
 	File             string
 	Parser           command.Parser
@@ -50,6 +50,7 @@ type Config struct {
 	Erasures         Erasures
 	Held             func() bool
 	Lease            func() time.Duration
+	FlushDecisions   func(context.Context) error
 	Mesh             *mesh.Mesh // the Engine closes it
 	Passive          bool       // no client will connect to this node
 	SysInterval      time.Duration
@@ -96,7 +97,7 @@ func Open(ctx context.Context, config Config, snapshot *policies.Snapshot) (*Eng
 		return nil, err
 	}
 	if config.Mesh != nil {
-		e.cluster, err = newCluster(e)
+		e.cluster, err = newCluster(ctx, e)
 	}
 	if err == nil {
 		err = e.restore()

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/telos-mqtt/telos/broker/internal/journal"
@@ -16,10 +17,10 @@ func (e *Engine) Erase(filter policies.Filter) (policies.Erased, error) {
 	if e.cluster == nil {
 		return e.eraseHere(filter)
 	}
-	e.cluster.barrier()
+	_ = e.cluster.barrier() // a node that is away erases its own links when it is back
 	erased, err := e.eraseHere(filter)
-	e.cluster.eraseElsewhere(filter, &erased)
-	return erased, err
+	elsewhere := e.cluster.eraseElsewhere(filter, &erased)
+	return erased, cmp.Or(err, elsewhere)
 }
 
 func (e *Engine) eraseHere(filter policies.Filter) (erased policies.Erased, err error) {

@@ -19,8 +19,10 @@ type Directory struct {
 	mesh *Mesh
 	// changed is told of the others' entries, by one goroutine at a time; a nil value is a removal.
 	changed func(node, name string, value []byte)
-	wake    chan struct{}
-	others  map[string][]byte // by key; belongs to the watching goroutine
+	// check is shown this node's entries as they are stored. While it objects, none is overwritten.
+	check  func(name string, value []byte) error
+	wake   chan struct{}
+	others map[string][]byte // by key; belongs to the watching goroutine
 
 	mu       sync.Mutex        // guards the fields below
 	own      map[string][]byte // by name
@@ -34,9 +36,9 @@ type Directory struct {
 }
 
 // NewDirectory returns a Directory that takes entries at once, and shares them after Watch.
-func (m *Mesh) NewDirectory(changed func(node, name string, value []byte)) *Directory {
+func (m *Mesh) NewDirectory(changed func(node, name string, value []byte), check func(name string, value []byte) error) *Directory {
 	return &Directory{
-		mesh: m, changed: changed, wake: make(chan struct{}, 1), progress: make(chan struct{}),
+		mesh: m, changed: changed, check: check, wake: make(chan struct{}, 1), progress: make(chan struct{}),
 		others: map[string][]byte{}, own: map[string][]byte{}, dirty: map[string]bool{},
 	}
 }
@@ -110,13 +112,37 @@ func (d *Directory) bucket(ctx context.Context) (jetstream.KeyValue, error) {
 	return bucket, nil
 }
 
-// Get reads one entry of any node from the bucket itself; it is nil if there is none.
-func (d *Directory) Get(ctx context.Context, node, name string) ([]byte, error) {
-	bucket, err := d.bucket(ctx)
+// firstBucket tries for a while: nodes that start together get in each other's way, and NATS may be electing a leader.
+func (d *Directory) firstBucket(ctx context.Context) (bucket jetstream.KeyValue, err error) {
+	const patience = 10 * time.Second
+	for start := time.Now(); ; time.Sleep(retryPause) {
+		brief, cancel := context.WithTimeout(ctx, patience/2)
+		bucket, err = d.bucket(brief)
+		if cancel(); err == nil || ctx.Err() != nil || time.Since(start) > patience || errors.Is(err, jetstream.ErrJetStreamNotEnabled) {
+			return bucket, err
+		}
+	}
+}
+
+// lineageKey is under a name that no node can have.
+const lineageKey = "=.lineage"
+
+// Enter makes sure that the bucket is this cluster's, and reads one of this node's entries from it; that is nil if there is none.
+func (d *Directory) Enter(ctx context.Context, name string) ([]byte, error) {
+	bucket, err := d.firstBucket(ctx)
 	if err != nil {
 		return nil, err
 	}
-	entry, err := bucket.Get(ctx, node+"."+name)
+	if _, err = bucket.Create(ctx, lineageKey, []byte(d.mesh.Lineage)); err != nil {
+		first, unread := bucket.Get(ctx, lineageKey)
+		if unread != nil {
+			return nil, fmt.Errorf("cannot write to the cluster's directory: %w", err)
+		}
+		if string(first.Value()) != d.mesh.Lineage {
+			return nil, fmt.Errorf("the cluster %q on this NATS belongs to another database; check --db, or choose another name with --cluster", d.mesh.Cluster)
+		}
+	}
+	entry, err := bucket.Get(ctx, d.mesh.Node+"."+name)
 	if errors.Is(err, jetstream.ErrKeyNotFound) {
 		return nil, nil
 	} else if err != nil {
@@ -151,7 +177,7 @@ func (d *Directory) Replace(ctx context.Context, node, name string, value []byte
 func (d *Directory) Watch() {
 	d.mesh.follow("the directory", func(ctx context.Context) error {
 		defer d.advance(func() { d.synced = false })
-		bucket, err := d.bucket(ctx)
+		bucket, revision, err := d.open(ctx)
 		if err != nil {
 			return err
 		}
@@ -160,13 +186,28 @@ func (d *Directory) Watch() {
 		if err != nil {
 			return err
 		}
-		if err := d.load(ctx, watcher); err != nil {
+		if err := d.load(ctx, watcher, revision); err != nil {
 			return err
 		}
 		workers.Go(func() error { return d.share(ctx, bucket) })
 		workers.Go(func() error { return each(ctx, watcher, d.apply) })
 		return workers.Wait()
 	})
+}
+
+// open also returns the bucket's revision, which no entry has if the latest were tidied away.
+func (d *Directory) open(ctx context.Context) (jetstream.KeyValue, uint64, error) {
+	ctx, cancel := context.WithTimeout(ctx, 2*requestTimeout)
+	defer cancel()
+	bucket, err := d.bucket(ctx)
+	if err != nil {
+		return nil, 0, err
+	}
+	stream, err := d.mesh.js.Stream(ctx, "KV_"+bucket.Bucket())
+	if err != nil {
+		return nil, 0, err
+	}
+	return bucket, stream.CachedInfo().State.LastSeq, nil
 }
 
 // each visits updates until visit says to stop. A nil entry ends those that were there at first.
@@ -194,11 +235,11 @@ func valueOf(entry jetstream.KeyValueEntry) []byte {
 }
 
 // load reads the whole bucket, and works out what has changed on either side since it was last watched.
-func (d *Directory) load(ctx context.Context, watcher jetstream.KeyWatcher) error {
-	found, revision := map[string][]byte{}, uint64(0)
+func (d *Directory) load(ctx context.Context, watcher jetstream.KeyWatcher, revision uint64) error {
+	found := map[string][]byte{}
 	err := each(ctx, watcher, func(entry jetstream.KeyValueEntry) bool {
 		if entry != nil {
-			found[entry.Key()], revision = valueOf(entry), entry.Revision()
+			found[entry.Key()], revision = valueOf(entry), max(revision, entry.Revision())
 		}
 		return entry != nil
 	})
@@ -211,6 +252,9 @@ func (d *Directory) load(ctx context.Context, watcher jetstream.KeyWatcher) erro
 	stored := map[string][]byte{}
 	for key, value := range found {
 		if name, own := strings.CutPrefix(key, d.mesh.Node+"."); own {
+			if err := d.check(name, value); err != nil {
+				return err
+			}
 			stored[name] = value
 		} else {
 			d.tell(key, value)
@@ -241,7 +285,7 @@ func (d *Directory) apply(entry jetstream.KeyValueEntry) bool {
 
 func (d *Directory) tell(key string, value []byte) {
 	node, name, _ := strings.Cut(key, ".")
-	if node == d.mesh.Node || bytes.Equal(d.others[key], value) {
+	if node == d.mesh.Node || key == lineageKey || bytes.Equal(d.others[key], value) {
 		return
 	}
 	if d.others[key] = value; value == nil {

@@ -29,6 +29,7 @@ type Config struct {
 	TLS         *tls.Config
 	Cluster     string // keeps the clusters on one NATS apart
 	Node        string
+	Lineage     string // is the same for all nodes of a cluster
 	Replicas    int
 	Log         *slog.Logger
 }
