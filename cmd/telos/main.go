@@ -45,6 +45,7 @@ func newRootCommand() *cobra.Command {
 		SilenceErrors: true,
 	}
 	root.AddCommand(newServeCommand())
+	root.AddCommand(newNodesCommand())
 	root.AddCommand(newBenchCommand())
 	root.AddCommand(newPolicyCommand())
 	root.AddCommand(newAuditCommand(), newEraseCommand(), newErasuresCommand())

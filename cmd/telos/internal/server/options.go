@@ -30,8 +30,9 @@ type Options struct {
 	// AdminToken is no flag, since every user of a machine can read a process's arguments.
 	AdminToken string
 
-	audit auditOptions
-	flags *pflag.FlagSet
+	audit   auditOptions
+	cluster clusterOptions
+	flags   *pflag.FlagSet
 }
 
 // settingFlags are the flags that are stored as settings, by the setting's key.
@@ -51,6 +52,7 @@ func NewOptions(f *pflag.FlagSet) *Options {
 	o.decisionFlags(f)
 	o.identityFlags(f)
 	o.audit.flags(f)
+	o.cluster.flags(f)
 	o.syntaxFlags(f)
 	o.limitFlags(f)
 	f.DurationVar(&o.SysInterval, "sys-interval", 10*time.Second, "time between updates of the $SYS topics; 0 for none")

@@ -44,6 +44,9 @@ func Start(ctx context.Context, o *Options, version string, log *slog.Logger) (*
 }
 
 func (s *Server) start(ctx context.Context) error {
+	if err := s.prepareCluster(); err != nil {
+		return err
+	}
 	webTLS, mqttTLS, err := s.options.tlsConfigs(s.log)
 	if err != nil {
 		return err
@@ -83,6 +86,7 @@ func (s *Server) openPlane(ctx context.Context) error {
 		DataDir: o.DataDir, DatabaseURL: o.Database, AdminToken: o.AdminToken, PolicyDir: o.PolicyDir,
 		Settings: o.settings(), Snapshot: snapshot, Limits: o.Limits.Limits, MaxBodyBytes: int64(o.MaxHTTPBody),
 		HivePBACCompat: o.HivePBACCompat, JWT: o.JWT, Audit: o.audit.config(), Version: s.version, Logger: s.log, Metrics: s.metrics,
+		Cluster: o.cluster.planeConfig(),
 	})
 	if err != nil {
 		return err
@@ -106,10 +110,10 @@ func (s *Server) openBroker(ctx context.Context, secure *tls.Config) error {
 	add(&s.Addresses.MQTTS, broker.Listener{Address: o.MQTTS, TLS: secure})
 	add(&s.Addresses.WS, broker.Listener{Address: o.WS, WebSocket: true, Origins: o.Origins})
 	add(&s.Addresses.WSS, broker.Listener{Address: o.WSS, WebSocket: true, Origins: o.Origins, TLS: secure})
-	b, err := broker.Open(ctx, s.audited(broker.Config{
+	b, err := s.openInCluster(ctx, s.audited(broker.Config{
 		DataDir: o.DataDir, Listeners: listeners, Syntax: o.Syntax, Limits: o.Limits, HivePBACCompat: o.HivePBACCompat,
 		Control: s.Plane, SysInterval: o.SysInterval, Version: s.version, Logger: s.log, Metrics: s.metrics,
-	}), s.Plane.Snapshot())
+	}))
 	if err != nil {
 		return explainListen(err, "--mqtt")
 	}
@@ -132,7 +136,7 @@ func (s *Server) serveHTTP(secure *tls.Config) error {
 	// Streams and long polls end with this context, or Shutdown would wait for them.
 	requests, endRequests := context.WithCancel(context.Background())
 	web := &http.Server{
-		Handler:           s.withConsole(s.Plane.Handler()),
+		Handler:           s.options.cluster.forRole(s.withConsole(s.Plane.Handler())),
 		BaseContext:       func(net.Listener) context.Context { return requests },
 		ReadHeaderTimeout: 10 * time.Second,
 		IdleTimeout:       2 * time.Minute,
