@@ -24,7 +24,7 @@ func (a *apiCall) completes(path, field string) cobra.CompletionFunc {
 		query, earlier := url.Values{}, ""
 		if levels := strings.LastIndex(typed, "/"); field == "filter" && levels >= 0 {
 			query.Set("within", typed[:levels]+"/#")
-		} else if path == "/v1/purposes" {
+		} else if path == "/v1/purposes" || path == "/v1/roles" { // these come in lists
 			earlier = typed[:strings.LastIndex(typed, ",")+1]
 		}
 		var page struct{ Items []map[string]any }
@@ -39,6 +39,7 @@ func (a *apiCall) completes(path, field string) cobra.CompletionFunc {
 }
 
 func (a *apiCall) completePurposes() cobra.CompletionFunc { return a.completes("/v1/purposes", "name") }
+func (a *apiCall) completeRoles() cobra.CompletionFunc    { return a.completes("/v1/roles", "name") }
 func (a *apiCall) completeClients() cobra.CompletionFunc  { return a.completes("/v1/clients", "id") }
 
 func (a *apiCall) completeFilters() cobra.CompletionFunc {

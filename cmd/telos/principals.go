@@ -86,6 +86,7 @@ shut out, unless the server runs with --allow-anonymous.`,
 		},
 	}
 	cmd.Flags().StringSliceVar(&roles, "role", nil, "its `roles`, from the policy")
+	completeFlags(cmd, api.completeRoles(), "role")
 	password.addFlags(cmd)
 	return api.writes(cmd)
 }
@@ -125,6 +126,7 @@ func newPrincipalsSetCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().StringSliceVar(&roles, "role", nil, "all of its `roles`; '' for none")
+	completeFlags(cmd, api.completeRoles(), "role")
 	password.addFlags(cmd)
 	return api.writes(cmd)
 }
@@ -159,5 +161,6 @@ func newPrincipalsImportCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().StringSliceVar(&roles, "role", nil, "the `roles` of all in the file (default: those who exist keep theirs)")
+	completeFlags(cmd, api.completeRoles(), "role")
 	return api.writes(cmd)
 }

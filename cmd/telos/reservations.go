@@ -24,8 +24,8 @@ func newReservationsCommand() *cobra.Command {
 
 func newReservationsListCommand() *cobra.Command {
 	var (
-		api              apiCall
-		within, overlaps string
+		api                      apiCall
+		within, overlaps, search string
 	)
 	cmd := &cobra.Command{
 		Use:     "list",
@@ -34,7 +34,7 @@ func newReservationsListCommand() *cobra.Command {
 		Args:    operands(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return apiList[policies.Reservation]{
-				path: "/v1/reservations", query: queryOf("within", within, "overlaps", overlaps),
+				path: "/v1/reservations", query: queryOf("within", within, "overlaps", overlaps, "search", search),
 				none:   `No reservations found. "telos reserve" makes one.`,
 				header: []string{"FILTER", "ALLOW", "PROHIBIT", "EXPIRES", "REVISION", "NOTE"},
 				rows: eachRow(func(r policies.Reservation) []string {
@@ -45,6 +45,7 @@ func newReservationsListCommand() *cobra.Command {
 	}
 	cmd.Flags().StringVar(&within, "within", "", "only those wholly inside this `filter`")
 	cmd.Flags().StringVar(&overlaps, "overlaps", "", "only those that share a topic with this topic or `filter`")
+	cmd.Flags().StringVar(&search, "search", "", "only those that hold this `text`")
 	completeFlags(cmd, api.completeFilters(), "within", "overlaps")
 	return api.reads(cmd)
 }
