@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"slices"
+
 	"github.com/telos-mqtt/telos/broker/internal/journal"
 	"github.com/telos-mqtt/telos/broker/internal/wire"
 )
@@ -134,6 +136,9 @@ func (c *client) settle(ack wire.Ack) (wire.Ack, journal.Ticket) {
 			e.ticket = c.engine.store.updateEntry(s, e)
 		}
 		return wire.Ack{Type: wire.TypePubrel, ID: ack.ID}, e.ticket
+	case e == nil && ack.Type == wire.TypePubcomp && ack.ID != 0 && ack.ID == c.reclaiming:
+		s.outbox.spent = slices.DeleteFunc(slices.Clone(s.outbox.spent), func(id uint16) bool { return id == ack.ID })
+		s.unsaved, c.reclaiming, c.mustWrite = true, 0, true
 	case e == nil:
 	case ack.Type == wire.TypePuback && e.qos == 1,
 		ack.Type == wire.TypePubrec && e.qos == 2 && e.state == sent,

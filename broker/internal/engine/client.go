@@ -35,8 +35,8 @@ type client struct {
 	receiving atomic.Int32
 
 	// These belong to the reading goroutine.
-	now        time.Time // of the run of packets at hand; zero between runs
-	rights     *policies.Rights
+	now        time.Time        // of the run of packets at hand; zero between runs
+	rights     *policies.Rights // read it through rightsIn
 	route      route
 	aliasedIn  map[uint16]string
 	due        wakeups
@@ -57,6 +57,7 @@ type client struct {
 	quietUntil  journal.Ticket // nor before this is on disk
 	awaited     journal.Ticket // the latest that a wake-up has been asked for
 	scheduled   bool           // somebody has undertaken to flush
+	reclaiming  uint16         // the spent identifier that a PUBREL has been sent for
 	unacked     int
 	window      int
 	aliasedOut  map[string]uint16

@@ -3,6 +3,7 @@ package engine
 import (
 	"cmp"
 	"context"
+	"slices"
 
 	"github.com/telos-mqtt/telos/broker/internal/journal"
 	"github.com/telos-mqtt/telos/broker/internal/mesh"
@@ -24,23 +25,31 @@ func (e *Engine) Erase(filter policies.Filter) (policies.Erased, error) {
 }
 
 func (e *Engine) eraseHere(filter policies.Filter) (erased policies.Erased, err error) {
-	var ticket journal.Ticket
+	var (
+		ticket journal.Ticket
+		due    wakeups
+	)
+	// Wills and shared messages change places only inside Together, so none can slip past the search.
+	e.store.Alone(func() { erased, ticket = e.eraseStored(filter, &due) })
+	due.flush()
+	e.gate.settle()
+	e.CollectDecisions()
+	if e.store.Wait(ticket) != nil {
+		return erased, policies.Refuse(policies.Unavailable, "the messages will not be sent, but %s; erase again once it can", errCannotStore.Reason)
+	}
+	return erased, nil
+}
+
+func (e *Engine) eraseStored(filter policies.Filter, due *wakeups) (erased policies.Erased, ticket journal.Ticket) {
 	erased.Retained, ticket = e.dropRetained(
 		func(visit func(*message)) { e.retained.tree.Overlap(string(filter), visit) },
 		func(*message) bool { return true })
-	sessions := e.registry.all()
-	// Wills go first, so that none is published into a queue that has been searched.
-	for _, s := range sessions {
+	for _, s := range e.registry.all() {
 		s.locked(func() {
 			if s.will != nil && filter.Matches(s.will.Topic) {
 				s.will = nil
 				erased.Wills, ticket = erased.Wills+1, max(ticket, s.save())
 			}
-		})
-	}
-	var due wakeups
-	for _, s := range sessions {
-		s.locked(func() {
 			if count := s.erase(filter); count > 0 {
 				erased.Queued, ticket = erased.Queued+count, max(ticket, s.save())
 				due.add(s.schedule())
@@ -53,19 +62,23 @@ func (e *Engine) eraseHere(filter policies.Filter) (erased policies.Erased, err 
 			erased.Queued, ticket = erased.Queued+count, max(ticket, last)
 		}
 	}
-	due.flush()
-	e.gate.settle()
-	e.CollectDecisions()
-	if e.store.Wait(ticket) != nil {
-		return erased, policies.Refuse(policies.Unavailable, "the messages will not be sent, but %s; erase again once it can", errCannotStore.Reason)
-	}
-	return erased, nil
+	return erased, ticket
 }
 
 // erase empties the outbox of messages under filter. s.mu must be held.
 func (s *session) erase(filter policies.Filter) int {
 	doomed := func(e *entry) bool { return e.via != nil && filter.Matches(e.message.topic) }
 	count := s.discard(droppedErased, doomed)
+	s.orphans = slices.DeleteFunc(s.orphans, func(e entry) bool {
+		if !doomed(&e) {
+			return false
+		}
+		if count++; e.stored {
+			s.engine.store.removeEntry(s, &e)
+		}
+		s.dropped(droppedErased, e.message.topic)
+		return true
+	})
 	for i := range s.outbox.inflight.count {
 		e := s.outbox.inflight.at(i)
 		if e.state == finished || !doomed(e) {

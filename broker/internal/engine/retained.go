@@ -42,6 +42,20 @@ func (r *retainedStore) noteRemoval(m *message) {
 func (e *Engine) retain(m *message, mustKeep bool) (journal.Ticket, *wire.Error) {
 	e.retained.mu.Lock()
 	defer e.retained.mu.Unlock()
+	return e.retainLocked(m, mustKeep)
+}
+
+// retainAndResolve retains m and makes r its route, in one step for a
+// SUBSCRIBE: that gets m either as a retained message or as a live one.
+func (e *Engine) retainAndResolve(m *message, mustKeep bool, r *route) (journal.Ticket, *wire.Error) {
+	e.retained.mu.Lock()
+	defer e.retained.mu.Unlock()
+	ticket, full := e.retainLocked(m, mustKeep)
+	e.index.resolve(r, m.topic)
+	return ticket, full
+}
+
+func (e *Engine) retainLocked(m *message, mustKeep bool) (journal.Ticket, *wire.Error) {
 	old, kept := e.retained.tree.Get(m.topic), m
 	if e.retained.outdated(m, old) {
 		return 0, nil
@@ -64,7 +78,8 @@ func (e *Engine) retain(m *message, mustKeep bool) (journal.Ticket, *wire.Error)
 	if e.setRetained(m.topic, old, kept); kept == nil && m.stamp != 0 {
 		e.retained.noteRemoval(m)
 	}
-	if m.volatile {
+	// Nothing slows a publisher at QoS 0, so its writes would pile up behind a slow or full disk.
+	if m.volatile || m.qos == 0 && old == nil && kept == nil {
 		return 0, nil
 	}
 	return e.store.setRetained(m.topic, kept), nil

@@ -41,13 +41,11 @@ func (e *Engine) send(d *dispatch, r *route, mustKeep bool) (full *wire.Error) {
 		c.interests.routing.RLock()
 		defer c.interests.routing.RUnlock()
 	}
-	if m.retain {
-		if d.ticket, full = e.retain(m, mustKeep); full != nil {
-			return full
-		}
+	if !m.retain {
+		e.index.resolve(r, m.topic)
+	} else if d.ticket, full = e.retainAndResolve(m, mustKeep, r); full != nil {
+		return full
 	}
-	// Resolved last, so that a SUBSCRIBE that came too early for the retained message is on the route.
-	e.index.resolve(r, m.topic)
 	if d.sendOwn(r); c != nil {
 		c.spread(d, r)
 		return nil
@@ -144,7 +142,19 @@ func (s *session) orphan(e *entry) bool {
 	return true
 }
 
+// rehomeOrphans passes on what s has set aside.
+func (e *Engine) rehomeOrphans(s *session) {
+	var due wakeups
+	e.store.Together(func() {
+		var orphans []entry
+		s.locked(func() { orphans, s.orphans = s.orphans, nil })
+		e.rehome(s, orphans, &due)
+	})
+	due.flush()
+}
+
 // rehome offers the shared messages that s will not deliver to the rest of their groups.
+// It runs inside Together, so that a crash leaves each with one member and an erasure finds it.
 func (e *Engine) rehome(s *session, orphans []entry, due *wakeups) {
 	for i := range orphans {
 		orphan := &orphans[i]

@@ -61,7 +61,7 @@ type batch struct {
 	added     []byte
 	subs      []*subscription
 	delivered uint64
-	orphans   []entry
+	orphaned  bool // the session has shared messages to pass on
 }
 
 var batches = sync.Pool{New: func() any { return &batch{} }}
@@ -73,13 +73,11 @@ func (c *client) flush() {
 	b := batches.Get().(*batch)
 	more := true
 	for round := 0; more && round < mostInline; round++ {
-		if more = c.write(b); len(b.orphans) > 0 {
-			var due wakeups
-			c.engine.rehome(c.session, b.orphans, &due)
-			due.flush()
+		if more = c.write(b); b.orphaned {
+			c.engine.rehomeOrphans(c.session)
 		}
 	}
-	if b.view, b.orphans = (view{}), nil; cap(b.out) <= 4*batchBytes {
+	if b.view = (view{}); cap(b.out) <= 4*batchBytes {
 		batches.Put(b)
 	}
 	if more {
@@ -96,7 +94,7 @@ func (c *client) write(b *batch) (more bool) {
 	door.RLock()
 	defer door.RUnlock()
 
-	b.out, b.delivered, b.orphans = b.out[:0], 0, nil
+	b.out, b.delivered, b.orphaned = b.out[:0], 0, false
 	more = c.fill(b)
 	if b.delivered > 0 && c.engine.lapsed() {
 		// The process was frozen with the batch in hand. It cannot be put back, so it goes the way of any broken connection.
@@ -130,7 +128,7 @@ func (c *client) fill(b *batch) (more bool) {
 	if s.unsaved {
 		s.save()
 	}
-	c.scheduled, b.orphans, s.orphans = more, s.orphans, nil
+	c.scheduled, b.orphaned = more, len(s.orphans) > 0
 	return more
 }
 
@@ -156,7 +154,7 @@ func (c *client) step(b *batch) bool {
 	}
 	e := o.waiting.at(0)
 	// A QoS 2 message goes out only under an identifier that a restart would give it again.
-	if e.qos > 0 && (c.unacked >= c.window || !o.idFree(e.seq)) || e.qos == 2 && !c.awaits(e.ticket) {
+	if e.qos > 0 && (c.unacked >= c.window || !o.idFree(e.seq)) || e.qos == 2 && (!c.awaits(e.ticket) || c.reclaims(b, packetID(e.seq))) {
 		return false
 	}
 	if e.message.expired(b.now) {
@@ -171,6 +169,16 @@ func (c *client) step(b *batch) bool {
 	}
 	o.waiting.pop()
 	return true
+}
+
+// reclaims reports whether id is spent, and then asks the client to let go of it.
+// Only a queue longer than there are identifiers can hold a message under such a one.
+func (c *client) reclaims(b *batch, id uint16) bool {
+	spent := slices.Contains(c.session.outbox.spent, id)
+	if spent && c.reclaiming != id {
+		c.reclaiming, b.out = id, c.dialect.AppendAck(b.out, wire.Ack{Type: wire.TypePubrel, ID: id}, "")
+	}
+	return spent
 }
 
 // resend deals with an entry that an earlier connection left unfinished.
@@ -198,10 +206,11 @@ func (c *client) resend(b *batch, e *entry) bool {
 // awaits reports whether ticket is durable, and arranges a flush for when it will be.
 func (c *client) awaits(ticket journal.Ticket) bool {
 	store := c.engine.store
-	switch {
+	// Read in this order, a disk that recovers in between is seen as failing or as done.
+	switch failing := store.Err() != nil; {
 	case store.Durable(ticket):
 		return true
-	case store.Err() != nil:
+	case failing:
 		c.engine.stalled.Store(true)
 	case ticket != c.awaited:
 		c.awaited = ticket

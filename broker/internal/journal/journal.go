@@ -119,6 +119,13 @@ func (j *Journal) Together(work func()) {
 	work()
 }
 
+// Alone is Together for work that must not overlap with any other call of either.
+func (j *Journal) Alone(work func()) {
+	j.together.Lock()
+	defer j.together.Unlock()
+	work()
+}
+
 // Durable reports whether the writes of ticket are on disk.
 func (j *Journal) Durable(ticket Ticket) bool { return uint64(ticket) <= j.durable.Load() }
 
