@@ -62,6 +62,19 @@ func (p *Parser) Subscribe(text string, properties []string) (Subscription, erro
 	return sub, nil
 }
 
+// Condense returns at most two values that Subscribe reads as it would read
+// all of properties, so that a packet costs its filters plus its properties and not their product.
+func Condense(properties []string) (few []string) {
+	for _, value := range properties {
+		purpose, err := policies.ParseAccessPurpose(value)
+		if err != nil || len(few) > 0 && few[0] != string(purpose) {
+			return append(few, value)
+		}
+		few = append(few[:0], string(purpose))
+	}
+	return few
+}
+
 // Unsubscribe parses one filter in either spelling. The purpose does not matter, and may be left out.
 func (p *Parser) Unsubscribe(text string) (Subscription, error) {
 	sub, _, _, err := p.subscription(text)

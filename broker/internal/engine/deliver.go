@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/telos-mqtt/telos/broker/internal/wire"
+	"github.com/telos-mqtt/telos/policies"
 )
 
 // deliver judges e as things stand now and, if it may go, encodes it.
@@ -61,15 +62,21 @@ func (c *client) pass(b *batch, e *entry, d *wire.Delivery) bool {
 			c.engine.store.updateEntry(s, e)
 		}
 	}
-	for i, sub := range cleared.allowed {
+	var named map[policies.Purpose]bool
+	if len(cleared.allowed) > 1 {
+		named = map[policies.Purpose]bool{}
+	}
+	for _, sub := range cleared.allowed {
 		if d.Retain = d.Retain || sub.RetainAsPublished && e.message.retain; d.Version != wire.V5 {
 			continue
 		}
 		if sub.Identifier != 0 {
 			b.added = wire.AppendSubscriptionID(b.added, sub.Identifier)
 		}
-		if sub.purpose != "" && !slices.ContainsFunc(cleared.allowed[:i], sub.samePurpose) {
-			b.added = wire.AppendPurpose(b.added, string(sub.purpose))
+		if sub.purpose != "" && !named[sub.purpose] {
+			if b.added = wire.AppendPurpose(b.added, string(sub.purpose)); named != nil {
+				named[sub.purpose] = true
+			}
 		}
 	}
 	return true

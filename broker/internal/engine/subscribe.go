@@ -77,9 +77,10 @@ func (c *client) vetAll(packet *wire.Subscribe) (applications []application, wan
 	if err := c.awaitLease(); err != nil {
 		return nil, nil, err
 	}
+	purposes := command.Condense(packet.Purposes)
 	for i, written := range packet.Filters {
 		a := application{written: written, options: packet.Options[i]}
-		switch a.refused = c.vet(&a, packet.Purposes); {
+		switch a.refused = c.vet(&a, purposes); {
 		case a.refused != nil && a.refused.Code == wire.ProtocolError:
 			return nil, nil, a.refused
 		case a.refused == nil && a.Channel == command.Topics:

@@ -42,8 +42,6 @@ func (sub *subscription) setPurpose(purpose policies.Purpose, revision uint64) {
 	sub.purpose, sub.resolvedAt, sub.decidedUnder = purpose, revision, nil
 }
 
-func (sub *subscription) samePurpose(other *subscription) bool { return sub.purpose == other.purpose }
-
 // subscribe adds or changes a subscription, in memory. s.mu must be held.
 func (s *session) subscribe(key subscriptionKey, claimed policies.Purpose, options wire.Options) *subscription {
 	e, sub := s.engine, s.subs[key]

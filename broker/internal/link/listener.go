@@ -44,11 +44,12 @@ func Listen(address string, options Options) (*Listener, error) {
 	l := &Listener{options: options, tcp: bound.(*net.TCPListener), local: bound.Addr().(*net.TCPAddr).IP.IsLoopback()}
 	if options.WebSocket {
 		l.web = &http.Server{
-			ReadHeaderTimeout: options.Timeout,
-			IdleTimeout:       options.Timeout,
-			MaxHeaderBytes:    32 << 10,
-			ErrorLog:          slog.NewLogLogger(options.Log.Handler(), slog.LevelDebug),
+			ReadTimeout:    options.Timeout,
+			MaxHeaderBytes: 32 << 10,
+			ErrorLog:       slog.NewLogLogger(options.Log.Handler(), slog.LevelDebug),
 		}
+		// Writes never block, so the answers to further requests would pile up for a client that reads none.
+		l.web.SetKeepAlivesEnabled(false)
 	}
 	return l, nil
 }

@@ -1,5 +1,8 @@
 package wire
 
+// mostFilters bounds one SUBSCRIBE or UNSUBSCRIBE. A filter of a few bytes takes hundreds once it is decoded and answered.
+const mostFilters = 65535
+
 // Vet refuses a packet, other than a PUBLISH or an Ack, for the faults that are
 // lost once it is decoded: repeated or zero properties, reserved bits, and a
 // missing last byte.
@@ -59,7 +62,10 @@ func vetFilters(version Version, t Type, body []byte) (err *Error) {
 	if len(body) == 0 {
 		return Errorf(ProtocolError, "the packet names no topic filter")
 	}
-	for len(body) > 0 {
+	for count := 1; len(body) > 0; count++ {
+		if count > mostFilters {
+			return Errorf(QuotaExceeded, "the packet names more than %d topic filters; spread them over several", mostFilters)
+		}
 		var ok bool
 		if _, body, ok = cutField(body); !ok || t == TypeSubscribe && len(body) == 0 {
 			return Errorf(Malformed, "a topic filter or its options are cut short")
