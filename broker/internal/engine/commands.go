@@ -108,7 +108,7 @@ func (c *client) query(parsed command.Command, done *result) error {
 	return nil
 }
 
-// reply sends a result to the asker, and reports whether it had a way to.
+// reply sends a result to the asker, and reports whether it is on its way.
 func (c *client) reply(p *wire.Publish, r result) (told bool) {
 	e, s := c.engine, c.session
 	answer := wire.Publish{}
@@ -121,26 +121,26 @@ func (c *client) reply(p *wire.Publish, r result) (told bool) {
 	isQuery := r.Terms != nil
 	s.locked(func() {
 		listens := s.subs[subscriptionKey{filter: policies.Filter(e.Parser.Reply)}] != nil
-		if told = listens || isQuery && !responds; told {
-			s.tell(e.Parser.Reply, answer, &c.due)
+		if listens || isQuery && !responds {
+			told = s.tell(e.Parser.Reply, answer, &c.due)
 		}
-		if responds && (!told || p.ResponseTopic != e.Parser.Reply) {
-			s.tell(p.ResponseTopic, answer, &c.due)
+		if responds && (!listens || p.ResponseTopic != e.Parser.Reply) {
+			told = s.tell(p.ResponseTopic, answer, &c.due) || told
 		}
 	})
 	// Others may listen on the response topic, as they may for any message of this client's.
-	if responds && !isQuery && !e.Parser.IsCommand(p.ResponseTopic) && e.mayPublish(c.rights, p.ResponseTopic, false) == nil {
+	if responds && !isQuery && !e.Parser.IsCommand(p.ResponseTopic) && c.mayPublish(p.ResponseTopic) == nil {
 		answer.QoS = p.QoS
 		e.publish(newMessage(p.ResponseTopic, &answer, c.id, nil), s, &c.due)
 	}
-	return told || responds
+	return told
 }
 
-// tell queues the broker's own word to this client. It is nobody's personal
-// data, so no reservation bears on it. s.mu must be held.
-func (s *session) tell(topic string, p wire.Publish, due *wakeups) {
+// tell queues the broker's own word to this client, and reports whether it could.
+// It is nobody's personal data, so no reservation bears on it. s.mu must be held.
+func (s *session) tell(topic string, p wire.Publish, due *wakeups) bool {
 	if s.client == nil {
-		return
+		return false
 	}
 	if sub := s.subs[subscriptionKey{filter: policies.Filter(topic)}]; sub != nil && sub.Identifier != 0 {
 		p.Forward = wire.AppendSubscriptionID(append([]byte{}, p.Forward...), sub.Identifier)
@@ -148,8 +148,9 @@ func (s *session) tell(topic string, p wire.Publish, due *wakeups) {
 	m := newMessage(topic, &p, "", nil)
 	if !s.hasRoom(m.size()) {
 		s.dropped(droppedQueueFull, topic)
-		return
+		return false
 	}
 	s.enqueue(&entry{message: m})
 	due.add(s.schedule())
+	return true
 }

@@ -171,6 +171,11 @@ func (e *Engine) mayPublish(rights *policies.Rights, topic string, known bool) e
 	return nil
 }
 
+// mayPublish checks a topic against the client's rights as they are now.
+func (c *client) mayPublish(topic string) error {
+	return c.engine.mayPublish(c.rightsIn(c.engine.gate.snapshot.Load()), topic, false)
+}
+
 // narrowingOf adds the terms in p's user properties to those in its topic, and checks all.
 func (e *Engine) narrowingOf(p *wire.Publish, terms []policies.Terms, v view) ([]policies.Terms, error) {
 	if p.Allow != nil || p.Prohibit != nil {

@@ -43,7 +43,7 @@ func (c *client) willOf(request *wire.Connect) (*will, *wire.Error) {
 		w.Terms, err = e.narrowingOf(p, w.Terms, e.view())
 	}
 	if err == nil {
-		err = e.mayPublish(c.rights, w.Topic, false)
+		err = c.mayPublish(w.Topic)
 	}
 	if err != nil {
 		refused := e.refusalOf(err)
