@@ -37,7 +37,18 @@ func (a *apiCall) writes(cmd *cobra.Command) *cobra.Command {
 func (a *apiCall) connects(cmd *cobra.Command) *cobra.Command {
 	cmd.Flags().SortFlags = false
 	a.server.AddFlags(cmd.Flags())
+	cmd.PreRunE = refuseEmptyNarrowing
 	return cmd
+}
+
+// refuseEmptyNarrowing keeps an unset shell variable from widening a list, an export or a question to everyone.
+func refuseEmptyNarrowing(cmd *cobra.Command, _ []string) error {
+	for _, name := range []string{"within", "overlaps", "principal", "client"} {
+		if flag := cmd.Flags().Lookup(name); flag != nil && flag.Changed && flag.Value.String() == "" {
+			return usageError(cmd, fmt.Errorf("--%s is empty; give it a value, or leave it out", name))
+		}
+	}
+	return nil
 }
 
 func (a *apiCall) do(cmd *cobra.Command, request remote.Request, answer any) error {
