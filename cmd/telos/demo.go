@@ -82,7 +82,7 @@ func (o demoOptions) run(ctx context.Context, cmd *cobra.Command, dir string) (e
 		return !o.once
 	}})
 	if ctx.Err() != nil {
-		return nil //nolint:nilerr // an interrupt is how the demo ends
+		return nil // an interrupt is how the demo ends
 	}
 	return err
 }
