@@ -56,6 +56,10 @@ func TestReserveWithdrawLiftAndRemove(t *testing.T) {
 	ads.ExpectOnly("after")
 
 	b.press("Remove")
+	s.Reserve("cars/+/#", "marketing", "")
+	b.press("Remove it")
+	b.sees("Someone changed this after you opened it")
+	b.press("Remove")
 	b.press("Remove it")
 	b.sees("There is none on exactly this filter", "Removed the reservation", "Lifted the withdrawal", "Withdrew consent", "Signed on paper")
 	hasReason(t, s, "cars/car7/location", "marketing", "unreserved")
@@ -175,6 +179,10 @@ func TestClientsPresubscriptionsAndExplain(t *testing.T) {
 	explains("client=ads&topic=cars/car8/x", `"ads" gets this topic, because the reservation on "cars/#" allows "marketing".`)
 	explains("client=ads&topic=homes/x", "none of its subscriptions matches it")
 	explains("client=nobody&topic=homes/x", "no client with that id has a session")
+	s.Join(mqtttest.Options{ID: "lab"}).TrySubscribe(mqtttest.Filter{Filter: "!AP/cars/#{research}"})
+	harness.Eventually(t, "the refusal is logged", func() bool { return len(s.List("/v1/decisions?client=lab&allowed=false")) == 1 })
+	explains("client=lab&topic=cars/car8/x", `"lab" does not get this topic, because its subscription to "cars/#" was refused`)
+	b.photograph("refused")
 	explains("client=legacy&topic=cars/x", "the subscription names no purpose")
 	explains("purpose=marketing&topic=cars/car7/x&revision=2", `A subscription for "marketing" would get this topic`)
 	for _, client := range []string{"", "ads"} {
@@ -251,6 +259,7 @@ func TestOverviewAndDecisionsAreLive(t *testing.T) {
 	car.Publish("cars/car8", "x", 1)
 	b.await(`document.body.innerText.includes("cars/car8")`)
 	b.lacks("billing")
+	b.is(`(document.getElementById("pause").click(), document.getElementById("pause").innerText)`, "Paused")
 	b.press("No purpose given")
 	b.sees("A subscription with no purpose would not get this topic")
 
@@ -286,4 +295,14 @@ func TestVerifyReplayAndErase(t *testing.T) {
 	b.press("Record a confirmation")
 	b.press("Erasures")
 	b.sees("1 of 2 confirmed")
+}
+
+func TestALongListOfPurposesCanBeNarrowed(t *testing.T) {
+	s := harness.Start(t)
+	s.PutPolicy(`purposes[sprintf("p%d", [n])] := {} if some n in numbers.range(10, 40)`)
+	b := signedIn(t, s, s.Token)
+	b.open("/reservations/edit")
+	b.tick("Allow p10")
+	b.eval(`Object.assign(document.querySelector("[data-narrow]"), {value: "P37"}).dispatchEvent(new Event("input"))`)
+	b.is(`[...document.querySelectorAll(".picker tbody tr:not([hidden]) code")].map((e) => e.innerText)`, "p10,p37")
 }

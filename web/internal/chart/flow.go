@@ -13,13 +13,13 @@ import (
 const MostNodes = 8
 
 const (
-	inkHeight = 130.0 // of all the ribbons that leave the topics
+	inkHeight = 160.0 // of all the ribbons that leave the topics
 	thinnest  = 1.5
 	nodeGap   = 28.0 // room for a label
 	topicX    = 20.0
-	purposeX  = 50.0
-	clientX   = 80.0
-	stopX     = 48.4 // where a denied ribbon ends, short of its purpose
+	purposeX  = 52.0
+	clientX   = 82.0
+	stopX     = 50.4 // where a denied ribbon ends, short of its purpose
 	// rest is the name of the node for those not drawn by name. No name in UTF-8 equals it or sorts after it.
 	rest = "\xff\xff"
 )

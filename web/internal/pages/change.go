@@ -1,6 +1,7 @@
 package pages
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"net/http"
@@ -29,13 +30,19 @@ type review struct {
 
 // submit returns the handler of a form. It makes the change that read finds in
 // the form; or, asked for a preview or refused, shows the form's page again.
+// A form that is only a button has no page, and leads on to the change's own.
 func submit(read func(*visit) (change, error), page handler) handler {
 	return func(v *visit) error {
 		c, err := read(v)
+		previewing, page := page != nil && v.Form.Has("preview"), page
+		if page == nil {
+			page = func(v *visit) error {
+				return v.finish(cmp.Or(c.then, link("/")), session.Notice{Text: sentence(v.Problem.Detail), Refused: true})
+			}
+		}
 		if err != nil {
 			return v.again(err, page)
 		}
-		previewing := v.Form.Has("preview")
 		asking := c.review != nil && !v.Form.Has("confirmed")
 		if previewing || asking {
 			c.Query = api.Query("dry_run", "true")
@@ -63,7 +70,7 @@ func (v *visit) again(err error, page handler) error {
 		return err
 	}
 	if v.Problem.Status == http.StatusPreconditionFailed {
-		v.Problem.Detail = "someone changed this after you opened it, so nothing was saved; open it again in a new tab to see their change"
+		v.Problem.Detail = "someone changed this after you opened it, so nothing was saved; look at their change, then try again"
 	}
 	return page(v)
 }

@@ -129,13 +129,7 @@ func (a *answer) follow(v *visit, sessions []api.Session) error {
 		}
 	}
 	if len(a.Grounds) == 0 {
-		why := "none of its subscriptions matches it"
-		if len(sessions) == 0 {
-			why = "no client with that id has a session"
-		}
-		a.Sentence = fmt.Sprintf("%q does not get this topic, because %s.", client, why)
-		a.Notes = []string{"A subscription that was refused leaves nothing behind but a row in the decision log. Enter a purpose to see what it would get."}
-		return blame("topic", policies.CheckTopic(topic))
+		return a.unsubscribed(v, len(sessions) > 0)
 	}
 	decisive := a.Grounds[max(slices.IndexFunc(a.Grounds, func(g ground) bool { return g.Allowed }), 0)]
 	if a.Allowed = decisive.Allowed; !a.Allowed {
@@ -147,11 +141,36 @@ func (a *answer) follow(v *visit, sessions []api.Session) error {
 	return nil
 }
 
-func blame(field string, err error) error {
-	if err != nil {
-		return refuse(http.StatusBadRequest, field, "%s", err)
+// unsubscribed answers for a client with no subscription to the topic. One that
+// was refused leaves nothing behind but its row in the decision log.
+func (a *answer) unsubscribed(v *visit, hasSession bool) error {
+	client, topic := v.Form.Get("client"), v.Form.Get("topic")
+	if err := policies.CheckTopic(topic); err != nil {
+		return refuse(http.StatusBadRequest, "topic", "%s", err)
 	}
-	return nil
+	var asked api.Page[api.Decision]
+	if err := v.api.Get(&asked, "/v1/decisions", "client", client, "kind", "subscription", "limit", "200"); err != nil {
+		return err
+	}
+	latest := slices.IndexFunc(asked.Items, func(d api.Decision) bool {
+		filter, err := policies.ParseFilter(d.Topic)
+		return err == nil && filter.Matches(topic)
+	})
+	if latest < 0 || asked.Items[latest].Allowed {
+		why := "none of its subscriptions matches it"
+		if !hasSession {
+			why = "no client with that id has a session"
+		}
+		a.Sentence = fmt.Sprintf("%q does not get this topic, because %s.", client, why)
+		a.Notes = []string{"Enter a purpose to see what a subscription would get."}
+		return nil
+	}
+	refused := asked.Items[latest]
+	g, err := v.explain(policies.Purpose(refused.Purpose), hasSession)
+	a.Grounds = []ground{g}
+	a.Sentence = fmt.Sprintf("%q does not get this topic, because its subscription to %q was refused: %s.", client, refused.Topic, refused.Detail)
+	a.Notes = []string{fmt.Sprintf("That was at revision %d. As things stand now, %s.", refused.Revision, g.Detail)}
+	return err
 }
 
 // otherCauses lists why a message may be missed on a topic that is allowed.

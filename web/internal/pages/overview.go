@@ -39,6 +39,15 @@ type overview struct {
 	Flow     chart.Flow
 }
 
+// SomeFlows reports whether the summary left out the quieter flows.
+func (o overview) SomeFlows() bool {
+	var drawn uint64
+	for _, f := range o.Summary.Flows {
+		drawn += f.Delivered + f.Denied
+	}
+	return drawn < o.Summary.Delivered+o.Summary.Denied
+}
+
 func overviewPage(v *visit) error {
 	if !v.User.MayAudit() {
 		return v.redirect(link("/reservations"))

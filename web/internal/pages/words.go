@@ -75,11 +75,12 @@ func sentence(s string) string {
 	if s == "" {
 		return ""
 	}
+	word, _, _ := strings.Cut(s, " ")
 	if !strings.ContainsAny(s[len(s)-1:], ".?!") {
 		s += "."
 	}
 	// A first word that is a name, such as expires_at, keeps its spelling.
-	if word, _, _ := strings.Cut(s, " "); strings.ContainsAny(word, "_/.") {
+	if strings.ContainsAny(word, "_/.") {
 		return s
 	}
 	first, size := utf8.DecodeRuneInString(s)

@@ -24,6 +24,7 @@ type Session struct {
 // Notice is the outcome of a change, kept for the page that follows it.
 type Notice struct {
 	Text     string
+	Refused  bool
 	Warnings []string
 	Secret   string // a new token, to be shown once
 }
