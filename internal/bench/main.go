@@ -33,6 +33,8 @@ var sections = []section{
 	{"scaling", (*bench).scaling},
 	{"memory", (*bench).memory},
 	{"start", (*bench).startAndImport},
+	{"cluster-withdraw", (*bench).clusterWithdraw},
+	{"cluster-throughput", (*bench).clusterThroughput},
 }
 
 // bench holds the settings of one invocation.

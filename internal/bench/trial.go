@@ -75,15 +75,25 @@ func (b *bench) measure(ctx context.Context, trials ...*trial) error {
 			if err != nil {
 				return err
 			}
-			t.samples = append(t.samples, got)
-			log.Printf("%d/%d  %-38s %-36s %9s a second, %d faults", len(t.samples), b.rounds, t.work.title, t.label, whole(got.Rate()), got.Faults())
-			if s.isTelos && got.Faults() > 0 {
-				b.faults = append(b.faults, fmt.Errorf("%s, %s: %d lost, %d duplicated, %d out of order, %d wrongly delivered, %d unacknowledged",
-					t.label, t.work.title, got.Lost, got.Duplicated, got.OutOfOrder, got.Wrong, got.Unacknowledged))
-			}
+			b.record(t, got, s.isTelos)
 			return nil
 		})
 	})
+}
+
+func (b *bench) record(t *trial, got sample, isTelos bool) {
+	t.samples = append(t.samples, got)
+	log.Printf("%d/%d  %-38s %-36s %9s a second, %d faults", len(t.samples), b.rounds, t.work.title, t.label, whole(got.Rate()), got.Faults())
+	if isTelos {
+		b.noteFaults(t, got)
+	}
+}
+
+func (b *bench) noteFaults(t *trial, got sample) {
+	if got.Faults() > 0 {
+		b.faults = append(b.faults, fmt.Errorf("%s, %s: %d lost, %d duplicated, %d out of order, %d wrongly delivered, %d unacknowledged",
+			t.label, t.work.title, got.Lost, got.Duplicated, got.OutOfOrder, got.Wrong, got.Unacknowledged))
+	}
 }
 
 func (b *bench) sample(ctx context.Context, s *server, t *trial) (sample, error) {

@@ -39,7 +39,9 @@ type Target struct {
 // subscriber is owed every message of every publisher.
 type Config struct {
 	Target
-	Prefix string // all topics lie below it
+	// SubscriberAddress, if set, is another node of the same cluster, which the subscribers connect to.
+	SubscriberAddress string
+	Prefix            string // all topics lie below it
 
 	Groups, Publishers, Subscribers int
 	// Topics, if above one, is how many topics each publisher takes in turn,

@@ -1,6 +1,7 @@
 package load
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -67,7 +68,9 @@ func (r *run) connect(ctx context.Context) error {
 
 func (s *subscriber) join(ctx context.Context, group string) (err error) {
 	r := s.run
-	if s.Client, err = dial(ctx, r.Target, s.id, r.Persistent); err != nil {
+	target := r.Target
+	target.Address = cmp.Or(r.SubscriberAddress, target.Address)
+	if s.Client, err = dial(ctx, target, s.id, r.Persistent); err != nil {
 		return err
 	}
 	if len(s.sources) == 0 {

@@ -7,19 +7,18 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
-	"testing"
 	"time"
 )
 
 // NATSServer is a throwaway nats-server with JetStream on a loopback port. It ends with the test that started it.
 type NATSServer struct {
-	tb                 testing.TB
+	tb                 Owner
 	program, dir, addr string
 	server             *exec.Cmd // nil while stopped
 }
 
 // StartNATS starts a server whose configuration file also holds these lines.
-func StartNATS(tb testing.TB, config ...string) *NATSServer {
+func StartNATS(tb Owner, config ...string) *NATSServer {
 	tb.Helper()
 	n := &NATSServer{tb: tb, program: GoProgram(tb, "nats-server", NATS), dir: tb.TempDir(), addr: FreeAddr(tb)}
 	text := fmt.Sprintf("listen: %q\njetstream { store_dir: %q, max_file_store: 64GB }\n%s\n", n.addr, n.dir, strings.Join(config, "\n"))
@@ -30,7 +29,7 @@ func StartNATS(tb testing.TB, config ...string) *NATSServer {
 }
 
 // FreeAddr returns a loopback address that nothing listened on a moment ago.
-func FreeAddr(tb testing.TB) string {
+func FreeAddr(tb Owner) string {
 	tb.Helper()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
@@ -72,6 +71,9 @@ func (n *NATSServer) Kill() {
 		n.server = nil
 	}
 }
+
+// Wipe deletes all that a stopped server has stored.
+func (n *NATSServer) Wipe() { n.must(os.RemoveAll(filepath.Join(n.dir, "jetstream"))) }
 
 func (n *NATSServer) must(err error) {
 	n.tb.Helper()

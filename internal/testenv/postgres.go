@@ -10,7 +10,6 @@ import (
 	"strconv"
 	"sync/atomic"
 	"syscall"
-	"testing"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -18,8 +17,9 @@ import (
 
 // Postgres is a throwaway server on a loopback port. It ends with the test that started it.
 type Postgres struct {
-	tb        testing.TB
+	tb        Owner
 	bin, dir  string
+	settings  []string
 	port      int
 	server    *exec.Cmd // nil while stopped
 	exited    chan struct{}
@@ -27,15 +27,16 @@ type Postgres struct {
 }
 
 // PostgresURL starts a server and returns the URL of an empty database on it.
-func PostgresURL(tb testing.TB) string {
+func PostgresURL(tb Owner) string {
 	tb.Helper()
 	return StartPostgres(tb).NewDatabase(tb)
 }
 
 // StartPostgres starts a server from Debian's package, as the user postgres if the test runs as root.
-func StartPostgres(tb testing.TB) *Postgres {
+// It does not wait for the disk, unless settings hold "fsync=on".
+func StartPostgres(tb Owner, settings ...string) *Postgres {
 	tb.Helper()
-	p := &Postgres{tb: tb, bin: postgresBin(tb)}
+	p := &Postgres{tb: tb, bin: postgresBin(tb), settings: settings}
 	// The folders of tb.TempDir are closed to the user postgres.
 	dir, err := os.MkdirTemp("", "telos-postgres-")
 	p.must(err)
@@ -59,7 +60,7 @@ func StartPostgres(tb testing.TB) *Postgres {
 func (p *Postgres) Addr() string { return "127.0.0.1:" + strconv.Itoa(p.port) }
 
 // NewDatabase returns the URL of a new, empty database.
-func (p *Postgres) NewDatabase(tb testing.TB) string {
+func (p *Postgres) NewDatabase(tb Owner) string {
 	tb.Helper()
 	name := fmt.Sprintf("test%d", p.databases.Add(1))
 	if err := p.execute("CREATE DATABASE " + name + " STRATEGY FILE_COPY"); err != nil {
@@ -77,6 +78,9 @@ func (p *Postgres) Start() {
 	defer log.Close()
 	server := p.command(filepath.Join(p.bin, "postgres"), "-D", "data", "-h", "127.0.0.1", "-p", strconv.Itoa(p.port),
 		"-k", "", "-c", "fsync=off", "-c", "shared_buffers=32MB")
+	for _, setting := range p.settings {
+		server.Args = append(server.Args, "-c", setting)
+	}
 	server.Stdout, server.Stderr = log, log
 	p.must(server.Start())
 	exited := make(chan struct{})
@@ -162,7 +166,7 @@ func (p *Postgres) must(err error) {
 	}
 }
 
-func postgresBin(tb testing.TB) string {
+func postgresBin(tb Owner) string {
 	tb.Helper()
 	if found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb"); len(found) > 0 {
 		return filepath.Dir(found[len(found)-1])

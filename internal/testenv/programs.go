@@ -6,7 +6,6 @@ import (
 	"os/exec"
 	"path"
 	"path/filepath"
-	"testing"
 )
 
 // Go programs that tests and benchmarks run, as "go install" names them.
@@ -15,8 +14,18 @@ const (
 	NATS = "github.com/nats-io/nats-server/v2@v2.15.3"
 )
 
+// Owner is what a server or program is wanted for: a testing.TB, or a benchmark that stands in for one.
+type Owner interface {
+	Helper()
+	Cleanup(func())
+	TempDir() string
+	Fatal(args ...any)
+	Fatalf(format string, args ...any)
+	Skipf(format string, args ...any)
+}
+
 // Missing skips a test that lacks a system package, and says which. In CI it fails it.
-func Missing(tb testing.TB, debianPackage string) {
+func Missing(tb Owner, debianPackage string) {
 	tb.Helper()
 	if os.Getenv("CI") != "" {
 		tb.Fatalf("the package %s is missing, and CI skips nothing", debianPackage)
@@ -25,7 +34,7 @@ func Missing(tb testing.TB, debianPackage string) {
 }
 
 // Program returns the path of a program that comes from a system package.
-func Program(tb testing.TB, name, debianPackage string) string {
+func Program(tb Owner, name, debianPackage string) string {
 	tb.Helper()
 	for _, candidate := range []string{name, "/usr/sbin/" + name} {
 		if found, err := exec.LookPath(candidate); err == nil {
@@ -37,7 +46,7 @@ func Program(tb testing.TB, name, debianPackage string) string {
 }
 
 // GoProgram returns the path of the program called name that module builds.
-func GoProgram(tb testing.TB, name, module string) string {
+func GoProgram(tb Owner, name, module string) string {
 	tb.Helper()
 	program, err := Install(name, module)
 	if err != nil {

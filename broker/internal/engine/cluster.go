@@ -37,6 +37,8 @@ type cluster struct {
 	peers   map[string]*peer
 	greeted map[string]string // by node: the store that has been sent our retained messages
 	joined  atomic.Bool
+	// caughtUp is closed once the inbox has been read. Until then nothing leaves: an erasure may be waiting there.
+	caughtUp chan struct{}
 }
 
 // nodeRecord is a node's entry in the directory, and on its own disk.
@@ -94,7 +96,7 @@ func hashOf(name string) uint64 {
 
 // newCluster reads this node's own records. It shares no interest before join.
 func newCluster(ctx context.Context, e *Engine) (*cluster, error) {
-	c := &cluster{Engine: e, mesh: e.Mesh, peers: map[string]*peer{}, greeted: map[string]string{}}
+	c := &cluster{Engine: e, mesh: e.Mesh, peers: map[string]*peer{}, greeted: map[string]string{}, caughtUp: make(chan struct{})}
 	c.directory = e.Mesh.NewDirectory(c.directoryChanged, c.checkMembership)
 	c.self = nodeRecord{Name: e.Mesh.Node, Store: rand.Text()}
 	c.clock.node = hashOf(c.self.Name) % (1 << clockNodeBits)
@@ -158,6 +160,7 @@ func (c *cluster) join(ctx context.Context) error {
 	if err := c.mesh.Receive(ctx, c); err != nil {
 		return err
 	}
+	close(c.caughtUp)
 	if _, err := c.directory.Flush(ctx); err != nil {
 		return fmt.Errorf("writing to the cluster's directory: %w", err)
 	}

@@ -194,6 +194,11 @@ func (c *cluster) restoreItem(key, value []byte) error {
 func (p *peer) run() {
 	const retryPause = 50 * time.Millisecond
 	c := p.cluster
+	select {
+	case <-c.caughtUp:
+	case <-p.running.Done():
+		return
+	}
 	var batch []byte
 	for {
 		var (

@@ -220,3 +220,39 @@ func TestNodeThatIsLostForGood(t *testing.T) {
 	car.Publish("news", "to the new c", 1)
 	c.Expect("to the new c")
 }
+
+func TestClientThatMovesWhileItsNodeIsDownStartsAfresh(t *testing.T) {
+	s := prepare(t).start(longLease...)
+	mover := mqtttest.Options{ID: "mover", Persistent: true}
+	s.c.join(t, mover).Subscribe("cars/7", 1)
+	s.c.Stop()
+	s.a.client(t).Publish("cars/7", "left behind", 1)
+	c := s.b.join(t, mover)
+	equal(t, "session present", c.Connack.Present, false)
+
+	s.c.up(t)
+	equal(t, "sessions left on c", s.c.Metric("telos_sessions"), 0)
+	equal(t, "the loss is counted", s.c.Metric("telos_messages_dropped_total", `cause="session_ended"`), 1)
+	c.ExpectNothing()
+}
+
+func TestNodesRebuildWhatNATSHasLost(t *testing.T) {
+	s := prepare(t).start(longLease...)
+	c, car := s.b.client(t), s.a.client(t)
+	c.Subscribe("news", 1)
+	s.nats.Kill()
+	s.nats.Wipe()
+	s.a.awaitReachable(t, 0)
+	s.nats.Start()
+	harness.Eventually(t, "messages cross again", func() bool {
+		car.Publish("news", "again", 1)
+		return len(c.Drain()) > 0
+	})
+	s.awaitWhole()
+	late := s.c.client(t)
+	late.Subscribe("later", 1)
+	harness.Eventually(t, "a new subscription is served", func() bool {
+		car.Publish("later", "too", 1)
+		return len(late.Drain()) > 0
+	})
+}

@@ -4,7 +4,10 @@ package cluster
 
 import (
 	"fmt"
+	"io"
 	"net/http"
+	"net/http/cookiejar"
+	"net/url"
 	"slices"
 	"testing"
 
@@ -37,6 +40,7 @@ func clientList(t *testing.T, s *site) {
 		equal(t, "nodes", pairs(n.List("/v1/nodes"), "name", "state"), "[a@up b@up c@up]")
 		contains(t, n.Must(http.MethodGet, "/v1/unreserved", nil).Body, "nobody/reserved/this")
 	}
+	contains(t, consolePage(t, s.b, "/console/clients"), "<span>on a</span>", "<span>on b</span>", "<span>on c</span>")
 	output, err := s.a.telos(t, "nodes")
 	equal(t, output, err, nil)
 	contains(t, output, "NODE", "\na ", "\nb ", "\nc ")
@@ -131,4 +135,35 @@ func TestErasureReachesANodeThatWasDown(t *testing.T) {
 	c = s.c.join(t, away)
 	c.Subscribe("people/#", 1)
 	c.ExpectOnly("stays")
+}
+
+func TestErasureCatchesWhatANodeHadYetToSend(t *testing.T) {
+	s := prepare(t).start(longLease...)
+	c, car := s.b.client(t), s.c.client(t)
+	c.Subscribe("people/#", 1)
+	s.nats.Kill()
+	car.Publish("people/ann/car", "on the link", 1)
+	car.Publish("people/bob/car", "stays", 1)
+	s.c.Kill()
+	s.nats.Start()
+	s.a.awaitReachable(t, 1)
+	s.a.Must(http.MethodPost, "/v1/erasures", harness.Object{"filter": "people/ann/#"})
+	harness.Eventually(t, "NATS has the order", func() bool { return s.a.Metric("telos_cluster_backlog") == 0 })
+	s.c.up(t)
+	c.Expect("stays")
+}
+
+// consolePage signs in and returns one page.
+func consolePage(t *testing.T, n *node, path string) string {
+	t.Helper()
+	jar, _ := cookiejar.New(nil) // it has no options to fail on
+	browser := &http.Client{Jar: jar, Timeout: mqtttest.Patience}
+	response, err := browser.PostForm(n.HTTP+"/console/login", url.Values{"token": {adminToken}, "next": {path}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer response.Body.Close()
+	page, err := io.ReadAll(response.Body)
+	equal(t, "reading the page", err, nil)
+	return string(page)
 }
