@@ -107,10 +107,11 @@ func (c *cluster) takeMessage(kind byte, in *decoder, v view) (journal.Ticket, e
 		return d.ticket, nil
 	}
 	if m.retain {
-		d.ticket, _ = c.retain(m, false) // it fails only if told that it must not lose the message
+		d.ticket, _ = c.retainAndResolve(m, false, &c.inbox.route) // it fails only if told that it must not lose the message
+	} else {
+		c.index.resolve(&c.inbox.route, m.topic)
 	}
 	if kind == itemMessage {
-		c.index.resolve(&c.inbox.route, m.topic)
 		d.sendOwn(&c.inbox.route)
 	}
 	return d.ticket, nil

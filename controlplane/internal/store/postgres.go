@@ -13,7 +13,10 @@ import (
 	"github.com/pressly/goose/v3"
 )
 
-func openPostgres(url string) (*Store, error) {
+func openPostgres(url string) (*Store, error) { return openPostgresTrusting(url, -1) }
+
+// openPostgresTrusting checks a pooled connection before each use, unless its last use began within trusted.
+func openPostgresTrusting(url string, trusted time.Duration) (*Store, error) {
 	config, err := pgx.ParseConfig(url)
 	if err != nil {
 		// The parser's own message may repeat the password.
@@ -22,7 +25,7 @@ func openPostgres(url string) (*Store, error) {
 	if config.ConnectTimeout == 0 {
 		config.ConnectTimeout = Timeout
 	}
-	db := stdlib.OpenDB(*config, stdlib.OptionShouldPing(func(context.Context, stdlib.ShouldPingParams) bool { return true }))
+	db := stdlib.OpenDB(*config, stdlib.OptionShouldPing(func(_ context.Context, p stdlib.ShouldPingParams) bool { return p.IdleDuration > trusted }))
 	db.SetMaxOpenConns(16)
 	return &Store{db: db, dialect: dialect{
 		name: "postgres", goose: goose.DialectPostgres, rowsPerInsert: 500, forUpdate: " FOR UPDATE",

@@ -21,7 +21,8 @@ const (
 
 // OpenShared is Open for a node of a cluster. It shuts out only a process that has used Open.
 func OpenShared(ctx context.Context, url string) (*Store, error) {
-	s, err := openPostgres(url)
+	// Following a change takes several queries in a row, and the writer waits for them all.
+	s, err := openPostgresTrusting(url, 100*time.Millisecond)
 	if err != nil {
 		return nil, err
 	}
