@@ -36,15 +36,6 @@ func (r *retainedStore) noteRemoval(m *message) {
 	r.removed[m.topic] = m.stamp
 }
 
-// retain makes m its topic's retained message, or removes that if m is empty.
-// Past the limit it refuses a message that must be kept; any other still
-// displaces the old one, which it has made out of date.
-func (e *Engine) retain(m *message, mustKeep bool) (journal.Ticket, *wire.Error) {
-	e.retained.mu.Lock()
-	defer e.retained.mu.Unlock()
-	return e.retainLocked(m, mustKeep)
-}
-
 // retainAndResolve retains m and makes r its route, in one step for a
 // SUBSCRIBE: that gets m either as a retained message or as a live one.
 func (e *Engine) retainAndResolve(m *message, mustKeep bool, r *route) (journal.Ticket, *wire.Error) {
@@ -55,6 +46,9 @@ func (e *Engine) retainAndResolve(m *message, mustKeep bool, r *route) (journal.
 	return ticket, full
 }
 
+// retainLocked makes m its topic's retained message, or removes that if m is empty.
+// Past the limit it refuses a message that must be kept; any other still
+// displaces the old one, which it has made out of date.
 func (e *Engine) retainLocked(m *message, mustKeep bool) (journal.Ticket, *wire.Error) {
 	old, kept := e.retained.tree.Get(m.topic), m
 	if e.retained.outdated(m, old) {

@@ -30,7 +30,7 @@ const (
 )
 
 // send retains and routes a message that was published on this node. r is
-// scratch space that may hold its route already. See retain for mustKeep.
+// scratch space that may hold its route already. See retainLocked for mustKeep.
 func (e *Engine) send(d *dispatch, r *route, mustKeep bool) (full *wire.Error) {
 	m, c := d.message, e.cluster
 	if m.volatile {
