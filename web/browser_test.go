@@ -34,6 +34,8 @@ func startBrowser(t *testing.T) {
 		disable-component-update disable-sync disable-dev-shm-usage hide-scrollbars`) {
 		options = append(options, chromedp.Flag(flag, true))
 	}
+	// Without these, each page gets a new frame and a place in a cache, which slows the suite.
+	options = append(options, chromedp.Flag("disable-features", "RenderDocument,BackForwardCache"))
 	if os.Geteuid() == 0 {
 		options = append(options, chromedp.NoSandbox)
 	}
@@ -65,7 +67,7 @@ func newTab(t *testing.T, s *harness.Server) *tab {
 	if browser == nil {
 		startBrowser(t)
 	}
-	ctx, closeTab := chromedp.NewContext(browser)
+	ctx, closeTab := chromedp.NewContext(browser, chromedp.WithNewWindow(false))
 	t.Cleanup(closeTab)
 	ctx, cancel := context.WithTimeout(ctx, 3*time.Minute)
 	t.Cleanup(cancel)
