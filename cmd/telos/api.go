@@ -93,7 +93,9 @@ func (a *apiCall) submit(cmd *cobra.Command, request remote.Request) (receipt ap
 	if err := a.ask(cmd, request, &receipt); err != nil || a.asJSON {
 		return receipt, false, err
 	}
-	receipt.print(cmd)
+	if err := receipt.print(cmd); err != nil {
+		return receipt, false, err
+	}
 	if a.dryRun {
 		fmt.Fprintln(cmd.OutOrStdout(), "This was a dry run: nothing has changed.")
 	}

@@ -115,3 +115,17 @@ func operands(names ...string) cobra.PositionalArgs {
 		return nil
 	}
 }
+
+func usageError(cmd *cobra.Command, err error) error {
+	return remote.Errorf(remote.StatusUsage, "%v\nusage: %s", err, cmd.UseLine())
+}
+
+// withUsage makes wrong arguments a usage error.
+func withUsage(check cobra.PositionalArgs) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if err := check(cmd, args); err != nil {
+			return usageError(cmd, err)
+		}
+		return nil
+	}
+}

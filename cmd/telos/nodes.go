@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 )
 
@@ -49,10 +50,9 @@ delivers nothing, and its messages wait for it until it is back or removed.`,
 				nodes = append(nodes, node)
 			}
 			if asJSON {
-				return printJSON(cmd.OutOrStdout(), nodes)
+				return output.JSON(cmd.OutOrStdout(), nodes)
 			}
-			printNodes(cmd, nodes)
-			return nil
+			return printNodes(cmd, nodes)
 		},
 	}
 	server.AddFlags(cmd.Flags())
@@ -61,16 +61,16 @@ delivers nothing, and its messages wait for it until it is back or removed.`,
 	return cmd
 }
 
-func printNodes(cmd *cobra.Command, nodes []clusterNode) {
+func printNodes(cmd *cobra.Command, nodes []clusterNode) error {
 	if len(nodes) == 0 {
 		cmd.PrintErrln("This server is not part of a cluster; telos serve --nats joins one.")
-		return
+		return nil
 	}
 	rows := [][]string{{"NODE", "ROLE", "STATE", "REVISION", "VERSION", "LAST SEEN"}}
 	for _, n := range nodes {
-		rows = append(rows, []string{n.Name, n.Role, n.State, fmt.Sprint(n.Revision), n.Version, n.Seen.Local().Format(time.DateTime)})
+		rows = append(rows, []string{n.Name, n.Role, n.State, fmt.Sprint(n.Revision), n.Version, output.Time(n.Seen)})
 	}
-	printTable(cmd.OutOrStdout(), rows)
+	return output.Table(cmd.OutOrStdout(), rows)
 }
 
 func newNodesRemoveCommand() *cobra.Command {

@@ -2,10 +2,8 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 
@@ -39,20 +37,6 @@ func newPolicyCommand() *cobra.Command {
 	cmd.AddCommand(newPolicyCheckCommand(), newPolicyTestCommand(), newPolicyImportCommand(),
 		newPolicyDiffCommand(), newPolicyPushCommand(), newPolicyPullCommand(), newPolicyHistoryCommand(), newPolicyRollbackCommand())
 	return cmd
-}
-
-func usageError(cmd *cobra.Command, err error) error {
-	return remote.Errorf(remote.StatusUsage, "%v\nusage: %s", err, cmd.UseLine())
-}
-
-// withUsage makes wrong arguments a usage error.
-func withUsage(check cobra.PositionalArgs) cobra.PositionalArgs {
-	return func(cmd *cobra.Command, args []string) error {
-		if err := check(cmd, args); err != nil {
-			return usageError(cmd, err)
-		}
-		return nil
-	}
 }
 
 // policySource is a policy on disk: a folder, or one file.
@@ -96,13 +80,6 @@ func (s *policySource) located(err error) error {
 func (s *policySource) compile(ctx context.Context) (*regopolicy.Program, error) {
 	program, err := regopolicy.Compile(ctx, s.modules)
 	return program, s.located(err)
-}
-
-func printJSON(w io.Writer, value any) error {
-	encoder := json.NewEncoder(w)
-	encoder.SetEscapeHTML(false)
-	encoder.SetIndent("", "  ")
-	return encoder.Encode(value)
 }
 
 func printWarnings(cmd *cobra.Command, warnings []string) {

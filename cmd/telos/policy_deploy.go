@@ -3,16 +3,15 @@ package main
 import (
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"net/url"
 	"strconv"
 	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -83,16 +82,16 @@ func (w *policyWrite) run(cmd *cobra.Command, request remote.Request) error {
 	case err != nil:
 		return err
 	case w.asJSON:
-		return printJSON(cmd.OutOrStdout(), receipt)
+		return output.JSON(cmd.OutOrStdout(), receipt)
 	}
-	receipt.print(cmd)
-	if !w.dryRun {
-		fmt.Fprintln(cmd.OutOrStdout(), "the policy is in force at revision", receipt.Revision)
+	if err := receipt.print(cmd); err != nil || w.dryRun {
+		return err
 	}
+	fmt.Fprintln(cmd.OutOrStdout(), "the policy is in force at revision", receipt.Revision)
 	return nil
 }
 
-func (r *policyReceipt) print(cmd *cobra.Command) {
+func (r *policyReceipt) print(cmd *cobra.Command) error {
 	out := cmd.OutOrStdout()
 	printWarnings(cmd, r.Warnings)
 	if len(r.Violations) > 0 {
@@ -101,14 +100,16 @@ func (r *policyReceipt) print(cmd *cobra.Command) {
 		for _, v := range r.Violations {
 			rows = append(rows, []string{v.Filter, strings.Join(v.Messages, "; ")})
 		}
-		printTable(out, rows)
+		if err := output.Table(out, rows); err != nil {
+			return err
+		}
 	}
 	if !r.DryRun {
-		return
+		return nil
 	}
 	if len(r.Impact) == 0 {
 		fmt.Fprintln(out, "No subscription would gain or lose access.")
-		return
+		return nil
 	}
 	fmt.Fprintln(out, counted(len(r.Impact), "subscription"), "would gain or lose access:")
 	rows := [][]string{{"CLIENT", "FILTER", "PURPOSE", "CHANGE", "TOPICS", "FOR EXAMPLE"}}
@@ -123,23 +124,7 @@ func (r *policyReceipt) print(cmd *cobra.Command) {
 			rows = append(rows, row("loses", i.LostTopic))
 		}
 	}
-	printTable(out, rows)
-}
-
-// printTable aligns rows, whose cells may hold anything.
-func printTable(w io.Writer, rows [][]string) {
-	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	oneCell := strings.NewReplacer("\t", `\t`, "\n", `\n`)
-	for _, row := range rows {
-		cells := make([]string, len(row))
-		for i, cell := range row {
-			if cells[i] = oneCell.Replace(remote.Printable(cell)); cell == "" {
-				cells[i] = "-"
-			}
-		}
-		fmt.Fprintln(table, strings.Join(cells, "\t"))
-	}
-	_ = table.Flush() // nobody is left to tell that the output is gone
+	return output.Table(out, rows)
 }
 
 func putPolicyRequest(modules map[string]string) remote.Request {
@@ -223,10 +208,9 @@ func newPolicyHistoryCommand() *cobra.Command {
 				rows = append(rows, []string{fmt.Sprint(v.Revision), v.Time.UTC().Format(time.RFC3339), v.Author, v.Via, strings.Join(v.Modules, ", ")})
 			}
 			if asJSON {
-				return printJSON(cmd.OutOrStdout(), versions)
+				return output.JSON(cmd.OutOrStdout(), versions)
 			}
-			printTable(cmd.OutOrStdout(), rows)
-			return nil
+			return output.Table(cmd.OutOrStdout(), rows)
 		},
 	}
 	server.AddFlags(cmd.Flags())

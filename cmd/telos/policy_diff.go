@@ -10,6 +10,7 @@ import (
 	"github.com/rogpeppe/go-internal/diff"
 	"github.com/spf13/cobra"
 
+	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/internal/textfile"
 )
@@ -62,13 +63,13 @@ func diffPolicy(cmd *cobra.Command, write *policyWrite, modules map[string]strin
 	switch receipt.Revision = current.Revision; {
 	case write.asJSON:
 		receipt.Warnings = append([]string{}, receipt.Warnings...)
-		return changed, printJSON(out, struct {
+		return changed, output.JSON(out, struct {
 			policyReceipt
 			Diff string `json:"diff"`
 		}{receipt, patch})
 	case changed:
 		fmt.Fprintf(out, "%s\nCompared with the policy of revision %d.\n", remote.Printable(patch), current.Revision)
-		receipt.print(cmd)
+		return changed, receipt.print(cmd)
 	default:
 		fmt.Fprintf(out, "The server has this policy already, since revision %d.\n", current.Revision)
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/taxonomy"
 	"github.com/telos-mqtt/telos/policies/regopolicy"
@@ -34,7 +35,7 @@ func newPolicyCheckCommand() *cobra.Command {
 			printWarnings(cmd, program.Warnings())
 			policy := program.Policy()
 			if asJSON {
-				return printJSON(cmd.OutOrStdout(), policy)
+				return output.JSON(cmd.OutOrStdout(), policy)
 			}
 			fmt.Fprintf(cmd.OutOrStdout(), "ok: %s and %s in %s\n",
 				counted(len(policy.Hierarchy.Declarations()), "purpose"), counted(len(policy.Roles), "role"), counted(len(source.modules), "file"))
@@ -66,7 +67,7 @@ func newPolicyTestCommand() *cobra.Command {
 			}
 			report, failure := reportPolicyTests(results)
 			if asJSON {
-				return cmp.Or(printJSON(cmd.OutOrStdout(), results), failure)
+				return cmp.Or(output.JSON(cmd.OutOrStdout(), results), failure)
 			}
 			fmt.Fprint(cmd.OutOrStdout(), remote.Printable(report))
 			return failure
