@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math/bits"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -21,6 +22,12 @@ type retainedStore struct {
 	// removed holds the stamps of recent removals, in a cluster, so that an older
 	// message that comes by a slower link does not bring a topic back.
 	removed, removedEarlier map[string]uint64
+}
+
+// retainedSize also counts the nodes that m's topic may take in the tree.
+func (m *message) retainedSize() int {
+	const node = 64
+	return m.size() + node*(strings.Count(m.topic, "/")+1)
 }
 
 // outdated reports whether the topic has had a later word than m.
@@ -54,9 +61,9 @@ func (e *Engine) retainLocked(m *message, mustKeep bool) (journal.Ticket, *wire.
 	if e.retained.outdated(m, old) {
 		return 0, nil
 	}
-	growth := m.size()
+	growth := m.retainedSize()
 	if old != nil {
-		growth -= old.size()
+		growth -= old.retainedSize()
 	}
 	switch most := e.Limits.RetainedBytes; {
 	case len(m.payload()) == 0:
@@ -86,7 +93,7 @@ func (e *Engine) setRetained(topic string, old, m *message) {
 			return
 		}
 		e.Stats.Retained.Add(sign)
-		if e.Stats.RetainedBytes.Add(sign * int64(m.size())); m.expires != 0 {
+		if e.Stats.RetainedBytes.Add(sign * int64(m.retainedSize())); m.expires != 0 {
 			e.retained.expiring.Add(sign)
 		}
 	}

@@ -8,7 +8,7 @@ import "strings"
 type Tree[V any] struct{ root node[V] }
 
 type node[V any] struct {
-	named      map[string]*node[V]
+	named      children[V]
 	plus, hash *node[V]
 	value      *V
 }
@@ -31,7 +31,7 @@ func (t *Tree[V]) Set(filter string, value *V) { t.root.set(filter, value) }
 func (t *Tree[V]) Match(topic string, visit func(*V)) {
 	if strings.HasPrefix(topic, "$") {
 		level, below, more := strings.Cut(topic, "/")
-		t.root.named[level].match(below, more, visit)
+		t.root.named.get(level).match(below, more, visit)
 		return
 	}
 	t.root.match(topic, true, visit)
@@ -50,7 +50,7 @@ func (n *node[V]) child(level string) *node[V] {
 	case "#":
 		return n.hash
 	}
-	return n.named[level]
+	return n.named.get(level)
 }
 
 func (n *node[V]) setChild(level string, child *node[V]) {
@@ -60,11 +60,9 @@ func (n *node[V]) setChild(level string, child *node[V]) {
 	case level == "#":
 		n.hash = child
 	case child == nil:
-		delete(n.named, level)
-	case n.named == nil:
-		n.named = map[string]*node[V]{level: child}
+		n.named.remove(level)
 	default:
-		n.named[level] = child
+		n.named.add(level, child)
 	}
 }
 
@@ -80,7 +78,7 @@ func (n *node[V]) set(filter string, value *V) {
 	} else {
 		child.value = value
 	}
-	if child.value == nil && child.plus == nil && child.hash == nil && len(child.named) == 0 {
+	if child.value == nil && child.plus == nil && child.hash == nil && child.named.empty() {
 		n.setChild(level, nil)
 	}
 }
@@ -100,7 +98,7 @@ func (n *node[V]) match(topic string, more bool, visit func(*V)) {
 		if level, topic, more = strings.Cut(topic, "/"); n.plus != nil {
 			n.plus.match(topic, more, visit)
 		}
-		n = n.named[level]
+		n = n.named.get(level)
 	}
 }
 
@@ -111,7 +109,7 @@ func (n *node[V]) overlap(filter string, more, top bool, visit func(*V)) {
 	}
 	level, below, deeper := strings.Cut(filter, "/")
 	if top && strings.HasPrefix(level, "$") {
-		n.named[level].overlap(below, deeper, false, visit)
+		n.named.get(level).overlap(below, deeper, false, visit)
 		return
 	}
 	if n.hash != nil {
@@ -128,10 +126,10 @@ func (n *node[V]) overlap(filter string, more, top bool, visit func(*V)) {
 	}
 	n.plus.overlap(below, deeper, false, visit)
 	if level != "+" && level != "#" {
-		n.named[level].overlap(below, deeper, false, visit)
+		n.named.get(level).overlap(below, deeper, false, visit)
 		return
 	}
-	for name, child := range n.named {
+	for name, child := range n.named.all {
 		if !top || !strings.HasPrefix(name, "$") {
 			child.overlap(below, deeper, false, visit)
 		}

@@ -56,7 +56,7 @@ func TestTreeAgreesWithTryingEachFilter(t *testing.T) {
 	for filter := range held {
 		tree.Set(filter, nil)
 	}
-	if root := tree.root; len(root.named) > 0 || root.plus != nil || root.hash != nil {
+	if root := tree.root; !root.named.empty() || root.plus != nil || root.hash != nil {
 		t.Errorf("an emptied tree keeps nodes: %+v", root)
 	}
 }
