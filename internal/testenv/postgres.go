@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"sync/atomic"
 	"syscall"
+	"testing"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -27,7 +28,7 @@ type Postgres struct {
 }
 
 // PostgresURL starts a server and returns the URL of an empty database on it.
-func PostgresURL(tb Owner) string {
+func PostgresURL(tb testing.TB) string {
 	tb.Helper()
 	return StartPostgres(tb).NewDatabase(tb)
 }
