@@ -181,7 +181,7 @@ func TestClientsPresubscriptionsAndExplain(t *testing.T) {
 	explains("client=nobody&topic=homes/x", "no client with that id has a session")
 	s.Join(mqtttest.Options{ID: "lab"}).TrySubscribe(mqtttest.Filter{Filter: "!AP/cars/#{research}"})
 	harness.Eventually(t, "the refusal is logged", func() bool { return len(s.List("/v1/decisions?client=lab&allowed=false")) == 1 })
-	explains("client=lab&topic=cars/car8/x", `"lab" does not get this topic, because its subscription to "cars/#" was refused`)
+	explains("client=lab&topic=cars/car8/x", `"lab" does not get this topic, because its subscription to "cars/#" was refused: no reservation`)
 	b.photograph("refused")
 	explains("client=legacy&topic=cars/x", "the subscription names no purpose")
 	explains("purpose=marketing&topic=cars/car7/x&revision=2", `A subscription for "marketing" would get this topic`)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/telos-mqtt/telos/policies"
 	"github.com/telos-mqtt/telos/web/internal/api"
@@ -168,7 +169,8 @@ func (a *answer) unsubscribed(v *visit, hasSession bool) error {
 	refused := asked.Items[latest]
 	g, err := v.explain(policies.Purpose(refused.Purpose), hasSession)
 	a.Grounds = []ground{g}
-	a.Sentence = fmt.Sprintf("%q does not get this topic, because its subscription to %q was refused: %s.", client, refused.Topic, refused.Detail)
+	cause := strings.TrimPrefix(refused.Detail, string(refused.Reason)+": ")
+	a.Sentence = fmt.Sprintf("%q does not get this topic, because its subscription to %q was refused: %s.", client, refused.Topic, cause)
 	a.Notes = []string{fmt.Sprintf("That was at revision %d. As things stand now, %s.", refused.Revision, g.Detail)}
 	return err
 }
