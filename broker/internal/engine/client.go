@@ -153,7 +153,7 @@ func (c *client) Closed() {
 		c.loginTimer.Stop()
 	}
 	var last journal.Ticket
-	s.locked(func() { c.muted, last = true, c.answers.lastTicket() })
+	s.locked(func() { c.muted, last = true, c.lastTicket() })
 	c.Idle()
 	if e.store.Wait(last) == nil {
 		c.flush()
