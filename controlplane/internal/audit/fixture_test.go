@@ -42,7 +42,7 @@ func newFixture(tb testing.TB, url string) *fixture {
 	config.Store, err = store.Open(tb.Context(), config.DataDir, url)
 	f.must(err)
 	tb.Cleanup(func() { config.Store.Close() })
-	config.Ledger, err = ledger.Open(tb.Context(), config.Store, policies.Options{}, config.Log, prometheus.NewRegistry())
+	config.Ledger, err = ledger.Open(tb.Context(), config.Store, nil, policies.Options{}, config.Log, prometheus.NewRegistry())
 	f.must(err)
 	tb.Cleanup(func() { config.Ledger.Close() })
 	if url == "" {
