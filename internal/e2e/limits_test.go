@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"net/http"
 	"strings"
 	"testing"
@@ -64,6 +65,19 @@ func TestSubscriptionLimit(t *testing.T) {
 	equal(t, "the code for one more", c.TrySubscribe(mq.Filter{Filter: s.at("~/4")}), mq.QuotaExceeded)
 	c.Unsubscribe(s.at("~/1"))
 	c.Subscribe(s.at("~/4"), 1)
+}
+
+func TestLongFiltersAreLimitedTogether(t *testing.T) {
+	s := inMQTT5(t)
+	c := s.client()
+	long := func(i int) string { return s.at(fmt.Sprintf("~/%03d/%s", i, strings.Repeat("x", 65_000))) }
+	fit := (16 << 20) / len(long(0))
+	for i := range fit {
+		c.Subscribe(long(i), 0)
+	}
+	equal(t, "the code for one more", c.TrySubscribe(mq.Filter{Filter: long(fit)}), mq.QuotaExceeded)
+	c.Unsubscribe(long(0))
+	c.Subscribe(long(fit), 0)
 }
 
 func TestHTTPBodyLimit(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"runtime/debug"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -127,7 +128,21 @@ func (e *Engine) Start() {
 	}
 }
 
+// guarded returns work such that a panic in it, which belongs to no connection, does not end the process.
+func (e *Engine) guarded(work func()) func() {
+	return func() {
+		defer func() {
+			if cause := recover(); cause != nil {
+				e.Log.Error("panic in background work", "panic", cause, "stack", string(debug.Stack()))
+				e.Stats.Panics.Add(1)
+			}
+		}()
+		work()
+	}
+}
+
 func (e *Engine) every(interval time.Duration, chore func()) {
+	chore = e.guarded(chore)
 	e.chores.Go(func() {
 		ticker := time.NewTicker(interval)
 		defer ticker.Stop()

@@ -21,22 +21,23 @@ type session struct {
 	// reading goroutine of the one connected client, so needs no lock.
 	inbound map[uint16]inboundState
 
-	mu       sync.Mutex // guards the fields below, its subscriptions' mutable fields, and its client's
-	identity policies.Identity
-	rights   *policies.Rights
-	client   *client // nil while offline
-	since    time.Time
-	expiry   uint32
-	ended    bool
-	unsaved  bool // its record on disk is out of date
-	will     *will
-	timer    *time.Timer // for the will and the expiry, while offline
-	subs     map[subscriptionKey]*subscription
-	outbox   outbox
-	orphans  []entry // shared messages that another member of their group must be offered
-	cleared  clearance
-	tally    tally
-	drops    [dropCauseCount]uint64
+	mu          sync.Mutex // guards the fields below, its subscriptions' mutable fields, and its client's
+	identity    policies.Identity
+	rights      *policies.Rights
+	client      *client // nil while offline
+	since       time.Time
+	expiry      uint32
+	ended       bool
+	unsaved     bool // its record on disk is out of date
+	will        *will
+	timer       *time.Timer // for the will and the expiry, while offline
+	subs        map[subscriptionKey]*subscription
+	filterBytes int // of subs
+	outbox      outbox
+	orphans     []entry // shared messages that another member of their group must be offered
+	cleared     clearance
+	tally       tally
+	drops       [dropCauseCount]uint64
 
 	// In a cluster:
 	stamp      uint64 // of the claim that last connected it
@@ -111,7 +112,7 @@ func (e *Engine) advance(s *session, change func()) leftovers {
 	if s.will != nil && e.stale() {
 		// Its owner's rights are not known to be current.
 		s.stopTimer()
-		s.timer = time.AfterFunc(leaseMargin, func() { e.review(s) })
+		s.timer = time.AfterFunc(leaseMargin, e.guarded(func() { e.review(s) }))
 		return leftovers{}
 	}
 	if offline >= next || s.superseded || s.identity.Principal != "" && !s.rightsIn(&v).MayConnect() {
@@ -125,7 +126,7 @@ func (e *Engine) advance(s *session, change func()) leftovers {
 		next = min(next, s.will.delay())
 	}
 	if s.stopTimer(); s.will != nil || s.expiry != wire.NeverExpires {
-		s.timer = time.AfterFunc(next-offline, func() { e.review(s) })
+		s.timer = time.AfterFunc(next-offline, e.guarded(func() { e.review(s) }))
 	}
 	if s.unsaved {
 		s.save()

@@ -136,6 +136,8 @@ func (c *client) grant(a *application) (ticket journal.Ticket, refused *wire.Err
 	switch {
 	case old == nil && len(s.subs) >= e.Limits.Subscriptions:
 		return 0, wire.Errorf(wire.QuotaExceeded, "the session has its limit of %d subscriptions (--max-subscriptions)", e.Limits.Subscriptions)
+	case old == nil && s.filterBytes+key.size() > mostFilterBytes:
+		return 0, wire.Errorf(wire.QuotaExceeded, "the session's filters have reached their limit of %d bytes in all", mostFilterBytes)
 	case s.durable && !unchanged && e.store.Err() != nil:
 		return 0, errCannotStore
 	}

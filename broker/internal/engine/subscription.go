@@ -15,6 +15,11 @@ type subscriptionKey struct {
 	filter policies.Filter
 }
 
+// mostFilterBytes bounds one session's filters together, since each may be 64 KiB long.
+const mostFilterBytes = 16 << 20
+
+func (k subscriptionKey) size() int { return len(k.group) + len(k.filter) }
+
 // subscription is one filter of one session. Subscribing again changes it in
 // place, so that queued messages are judged by the purpose that is claimed now.
 type subscription struct {
@@ -53,6 +58,7 @@ func (s *session) subscribe(key subscriptionKey, claimed policies.Purpose, optio
 		if s.subs[key] = sub; sub.indexed {
 			e.index.add(sub)
 		}
+		s.filterBytes += key.size()
 		e.Stats.Subscriptions.Add(1)
 	} else if sub.indexed {
 		defer e.cluster.want(interestIn(key, sub.claimed, s.key()), -1)
@@ -75,6 +81,7 @@ func (s *session) unsubscribe(sub *subscription) journal.Ticket {
 		e.cluster.want(interestIn(sub.subscriptionKey, sub.claimed, s.key()), -1)
 	}
 	delete(s.subs, sub.subscriptionKey)
+	s.filterBytes -= sub.size()
 	if e.Stats.Subscriptions.Add(-1); sub.paused {
 		e.Stats.Paused.Add(-1)
 	}
