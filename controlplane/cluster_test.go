@@ -121,6 +121,28 @@ func TestChangeAndItsRepeatWaitForASlowNodeToLoseItsLease(t *testing.T) {
 	equal(t, "its revision", slow.broker.inForce().Revision(), 2)
 }
 
+func TestSlowNodeWithAChangeOfItsOwnKeepsNoOtherWriterWaiting(t *testing.T) {
+	t.Parallel()
+	url := testenv.PostgresURL(t)
+	a, slow := startNode(t, asNode(url, "a", longLease)), startNode(t, asNode(url, "slow", 2*time.Second))
+	stuck, resumed := make(chan struct{}), make(chan struct{})
+	slow.broker.mu.Lock()
+	slow.broker.before = sync.OnceFunc(func() {
+		close(stuck)
+		<-resumed
+	})
+	slow.broker.mu.Unlock()
+	var writing sync.WaitGroup
+	defer writing.Wait()
+	defer close(resumed)
+	writing.Go(func() {
+		<-stuck
+		_, _ = slow.Submit(t.Context(), anonymous, reserve("slow", "research")) // on a busy machine its lease is gone already
+	})
+	a.submit(anonymous, reserve("first", "research"))
+	equal(t, "revision", a.submit(anonymous, reserve("second", "research")).Revision, 3)
+}
+
 func TestRepeatIsJudgedAtTheEndOfTheLog(t *testing.T) {
 	t.Parallel()
 	direct, proxied, proxy := throughProxy(t)

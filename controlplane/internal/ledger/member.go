@@ -96,7 +96,9 @@ func (m *member) leave(ctx context.Context) {
 // commitInTurn plans against the very end of the log, so nothing is refused,
 // or taken for a repeat, because of a state that is out of date.
 func (m *member) commitInTurn(ctx context.Context, first *job) {
-	// The write lock is taken second, so that this node follows those who are ahead of it in the queue.
+	// A node that is slow to enforce must not keep the whole cluster waiting for its turn to end. But the
+	// write lock is not held while in the queue, so that this node follows those who are ahead of it.
+	m.awaitFollower()
 	turn, err := m.store.TakeTurn(ctx, 2*store.Timeout)
 	group := m.gather(first)
 	if err == nil {
@@ -105,6 +107,11 @@ func (m *member) commitInTurn(ctx context.Context, first *job) {
 	}
 	m.moved.raise()
 	m.finish(group, err)
+}
+
+func (m *member) awaitFollower() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
 }
 
 func (m *member) write(ctx context.Context, turn *store.Turn, group []*job) error {

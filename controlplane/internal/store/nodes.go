@@ -63,7 +63,7 @@ func (s *Store) Join(ctx context.Context, n Node) (*Seat, error) {
 
 // Renew commits the node as up, and then reads the head. A writer commits and
 // then reads the nodes, so one of the two always sees the other. They share no
-// lock, so neither a long import nor a frozen writer costs anyone a lease.
+// lock, so a writer that is slow, or frozen, before its commit costs nobody a lease.
 func (s *Seat) Renew(ctx context.Context) (head Head, err error) {
 	var renewed int64
 	err = s.line.with(ctx, func(conn *sql.Conn) error {
