@@ -20,14 +20,13 @@ const (
 type tally struct {
 	byTopic map[string]*run
 	runs    []*run
-	last    *run
 	listed  bool // with the collector
 }
 
 type run struct {
 	policies.Decision
-	consent *policies.Consent
-	sibling *run // on the same topic
+	consent *policies.Consent // nil once the run is collected
+	sibling *run              // on the same topic
 }
 
 // collector knows which sessions have something in their tally.
@@ -40,6 +39,12 @@ type collector struct {
 
 // note counts a delivery or a denial. s.mu must be held.
 func (s *session) note(c *clearance, m *message, v *view) {
+	// The same purpose under the same consent has the same verdict, so most deliveries end here.
+	plain := len(c.allowed) == 1 && c.basis == policies.BasisCurrent
+	if r := c.by.run; plain && r != nil && r.consent == c.consent && r.Topic == m.topic {
+		r.Count, r.Last = r.Count+1, v.now
+		return
+	}
 	e := s.engine
 	if !c.Allowed {
 		e.Stats.deny(c.Reason)
@@ -51,15 +56,13 @@ func (s *session) note(c *clearance, m *message, v *view) {
 	if c.basis == policies.BasisPublished {
 		consent, revision = m.consent, m.revision
 	}
-	if r := s.tally.last; r != nil && r.consent == consent && r.Topic == m.topic && r.Purpose == c.by.purpose &&
-		r.Verdict == c.Verdict && r.Basis == c.basis && r.Detail == "" && len(c.allowed) < 2 {
-		r.Count, r.Last = r.Count+1, v.now
-		return
-	}
-	s.count(&policies.Decision{
+	r := s.count(&policies.Decision{
 		Kind: policies.DecidedDelivery, Topic: m.topic, Purpose: c.by.purpose, Verdict: c.Verdict,
 		Basis: c.basis, Detail: c.otherPurposes(), Revision: revision, First: v.now,
 	}, consent)
+	if plain {
+		c.by.run = r
+	}
 }
 
 // otherPurposes names the further purposes that one delivery served, through overlapping subscriptions.
@@ -98,7 +101,8 @@ func verdictOf(refused *wire.Error) policies.Verdict {
 	}
 }
 
-func (s *session) count(d *policies.Decision, consent *policies.Consent) {
+// count adds one decision to the tally, and returns its run.
+func (s *session) count(d *policies.Decision, consent *policies.Consent) *run {
 	// Only the latest runs on a topic are tried: older ones were ended by a change.
 	const mostTried = 8
 	t := &s.tally
@@ -106,8 +110,8 @@ func (s *session) count(d *policies.Decision, consent *policies.Consent) {
 	for r, tried := head, 0; r != nil && tried < mostTried; r, tried = r.sibling, tried+1 {
 		if r.Kind == d.Kind && r.Purpose == d.Purpose && r.Verdict == d.Verdict && r.Basis == d.Basis && r.Detail == d.Detail &&
 			r.consent.Same(consent) && (consent != nil || r.Revision == d.Revision) {
-			r.Count, r.Last, r.consent, t.last = r.Count+1, d.First, consent, r
-			return
+			r.Count, r.Last, r.consent = r.Count+1, d.First, consent
+			return r
 		}
 	}
 	if len(t.runs) >= mostRuns {
@@ -119,18 +123,19 @@ func (s *session) count(d *policies.Decision, consent *policies.Consent) {
 	if t.byTopic == nil {
 		t.byTopic = map[string]*run{}
 	}
-	t.byTopic[d.Topic], t.runs, t.last = r, append(t.runs, r), r
+	t.byTopic[d.Topic], t.runs = r, append(t.runs, r)
 	if c := &s.engine.collector; !t.listed {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		t.listed, c.sessions = true, append(c.sessions, s)
 	}
+	return r
 }
 
 // take empties t into decisions.
 func (t *tally) take(decisions []policies.Decision) []policies.Decision {
 	for _, r := range t.runs {
-		decisions = append(decisions, r.Decision)
+		decisions, r.consent, r.sibling = append(decisions, r.Decision), nil, nil
 	}
 	*t = tally{listed: t.listed}
 	return decisions
