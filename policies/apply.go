@@ -15,6 +15,9 @@ func (s *Snapshot) Apply(revision uint64, changes ...Change) *Snapshot {
 	next.revision = revision
 	edit := pmap.NewEdit()
 	for i := range changes {
+		if len(changes) > mostRecent {
+			next.recent = nil // a bulk change is not worth following
+		}
 		next.apply(edit, &changes[i], cmp.Or(changes[i].Revision, revision))
 	}
 	return &next
@@ -23,7 +26,8 @@ func (s *Snapshot) Apply(revision uint64, changes ...Change) *Snapshot {
 // WithSettings returns s with settings as they were stored, for loading.
 func (s *Snapshot) WithSettings(settings Settings) *Snapshot {
 	next := *s
-	next.settings, next.consentEpoch = settings, pmap.NewEdit()
+	next.settings = settings
+	next.changeAllTopics(pmap.NewEdit())
 	return &next
 }
 
@@ -36,19 +40,23 @@ func (s *Snapshot) apply(edit pmap.Edit, c *Change, revision uint64) {
 	case Unpresubscribe:
 		s.setPresubscription(edit, c.Client, c.Filter, nil)
 	case SetPolicy:
-		s.policy, s.consentEpoch, s.rightsEpoch = c.Policy, edit, edit
+		s.policy, s.rightsEpoch = c.Policy, edit
+		s.changeAllTopics(edit)
 	case SetSetting:
 		// With returns the settings unchanged along with an error.
 		s.settings, _ = s.settings.With(c.Key, c.Value)
-		s.consentEpoch = edit
+		s.changeAllTopics(edit)
 	case PutPrincipal, DeletePrincipal:
 		s.applyToPrincipal(edit, c, revision)
 	case Clear:
 		s.index, s.presubs = index{flat: s.index.flat}, pmap.Map[pmap.Map[*Presubscription]]{}
-		s.counts, s.depth, s.consentEpoch = Counts{Principals: s.counts.Principals}, 0, edit
+		s.counts, s.depth = Counts{Principals: s.counts.Principals}, 0
+		s.changeAllTopics(edit)
 	default:
 	}
 }
+
+func (s *Snapshot) changeAllTopics(edit pmap.Edit) { s.recent, s.consentEpoch = nil, edit }
 
 func (s *Snapshot) applyToFilter(edit pmap.Edit, c *Change, revision uint64) {
 	was := entry{filter: c.Filter, expires: never}
@@ -71,7 +79,7 @@ func (s *Snapshot) applyToFilter(edit pmap.Edit, c *Change, revision uint64) {
 	s.counts.Withdrawals += count(e.withdrawal) - count(was.withdrawal)
 	s.depth = max(s.depth, levelCount(c.Filter))
 	s.index.set(edit, e.filter, &e)
-	s.consentEpoch = edit
+	s.recent, s.consentEpoch = s.recent.with(s.consentEpoch, e.filter), edit
 }
 
 // after returns what is withdrawn once c, a Withdraw or a Lift, is applied to w, which may be nil.

@@ -2,6 +2,7 @@ package policies
 
 import (
 	"hash/maphash"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -14,8 +15,8 @@ const (
 	cacheMaxTopicBytes = 256
 )
 
-// cache maps a topic to its Consent, one topic a slot, without locks. Entries
-// carry the epoch they were made in, so a change invalidates all at no cost.
+// cache maps a topic to its Consent, one topic a slot, without locks. An entry
+// carries the last epoch it is known to hold in, so a change need not find it.
 type cache struct {
 	seed  maphash.Seed
 	slots [cacheSlots]cacheSlot
@@ -27,23 +28,55 @@ type cacheSlot struct {
 }
 
 type cacheEntry struct {
-	epoch   pmap.Edit
+	epoch   atomic.Uint64
 	topic   string
 	consent Consent
+}
+
+// recentChanges are the last filters whose reservations changed, newest last. With
+// them a cached Consent outlives changes to other topics.
+type recentChanges []recentChange
+
+const mostRecent = 16
+
+type recentChange struct {
+	before pmap.Edit // the epoch that it ended
+	filter Filter
+}
+
+func (r recentChanges) with(before pmap.Edit, filter Filter) recentChanges {
+	return append(slices.Clip(r[max(len(r)+1-mostRecent, 0):]), recentChange{before, filter})
+}
+
+// spared reports whether it is known that no change since epoch matches topic.
+func (r recentChanges) spared(topic string, epoch pmap.Edit) bool {
+	for i := len(r) - 1; i >= 0 && !r[i].filter.Matches(topic); i-- {
+		if r[i].before == epoch {
+			return true
+		}
+	}
+	return false
 }
 
 func newCache() *cache { return &cache{seed: maphash.MakeSeed()} }
 
 // lookup returns the cached Consent, or else the slot to fill if topic has
 // earned one by missing twice running. Topics seen once thus evict nothing.
-func (c *cache) lookup(epoch pmap.Edit, topic string, now time.Time) (*Consent, *cacheSlot) {
+func (s *Snapshot) lookup(topic string, now time.Time) (*Consent, *cacheSlot) {
+	c := s.cache
 	if c == nil || len(topic) > cacheMaxTopicBytes {
 		return nil, nil
 	}
 	hash := maphash.String(c.seed, topic)
 	slot := &c.slots[hash%cacheSlots]
-	if e := slot.entry.Load(); e != nil && e.epoch == epoch && e.topic == topic && e.consent.HoldsAt(now) {
-		return &e.consent, nil
+	if e := slot.entry.Load(); e != nil && e.topic == topic && e.consent.HoldsAt(now) {
+		switch epoch := pmap.Edit(e.epoch.Load()); {
+		case epoch == s.consentEpoch:
+			return &e.consent, nil
+		case s.recent.spared(topic, epoch):
+			e.epoch.Store(uint64(s.consentEpoch))
+			return &e.consent, nil
+		}
 	}
 	if slot.lastMiss.Swap(hash) == hash {
 		return nil, slot

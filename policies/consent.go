@@ -87,7 +87,7 @@ func (c *Consent) Same(other *Consent) bool {
 
 // Consent returns what the reservations on topic amount to at now.
 func (s *Snapshot) Consent(topic string, now time.Time) *Consent {
-	cached, slot := s.cache.lookup(s.consentEpoch, topic, now)
+	cached, slot := s.lookup(topic, now)
 	if cached != nil {
 		return cached
 	}
@@ -98,7 +98,7 @@ func (s *Snapshot) Consent(topic string, now time.Time) *Consent {
 // It allocates only to admit a recurring topic to the cache, or outside the
 // cache if more reservations or purposes match than decideUncached has room for.
 func (s *Snapshot) Decide(topic string, purpose Purpose, now time.Time) Verdict {
-	cached, slot := s.cache.lookup(s.consentEpoch, topic, now)
+	cached, slot := s.lookup(topic, now)
 	switch {
 	case cached != nil:
 		return cached.Decide(purpose)
@@ -116,7 +116,8 @@ func (s *Snapshot) Narrowing(t Terms) *Consent {
 
 func (s *Snapshot) remember(slot *cacheSlot, topic string, now time.Time) *Consent {
 	var room [8]*entry
-	known := &cacheEntry{epoch: s.consentEpoch, topic: topic}
+	known := &cacheEntry{topic: topic}
+	known.epoch.Store(uint64(s.consentEpoch))
 	known.consent = s.combine(Consent{}, s.index.match(topic, room[:0]), now.UnixMicro())
 	if slot != nil {
 		slot.entry.Store(known)

@@ -73,6 +73,32 @@ func TestOldSnapshotsNeverChange(t *testing.T) {
 	})
 }
 
+// The cache is left alone for some steps, and steps hold several changes, so entries must be judged across many.
+func TestCacheFollowsStepsThatItWasNotAskedAbout(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		history := slices.Concat(genHistory.Draw(t, "history"), genHistory.Draw(t, "more"))
+		topic, s := drawTopic(t, history), policies.NewSnapshot(policies.Options{})
+		for done := 0; done < len(history); {
+			next := min(done+rapid.IntRange(1, 4).Draw(t, "step"), len(history))
+			if s, done = s.Apply(uint64(next), history[done:next]...), next; rapid.Bool().Draw(t, "ask") {
+				m := newModel(history[:done])
+				for _, purpose := range somePurposes {
+					checkVerdict(t, "", s, topic, purpose, now, m.decide(topic, purpose, now))
+				}
+			}
+		}
+	})
+}
+
+func TestCachedConsentOutlivesChangesToOtherTopics(t *testing.T) {
+	s := policies.NewSnapshot(policies.Options{}).Apply(1, reserve("a/#", "x|"))
+	s.Consent("a/1", now) // a topic is cached once it recurs
+	cached := s.Consent("a/1", now)
+	if s = s.Apply(2, reserve("b/#", "y|")); s.Consent("a/1", now) != cached {
+		t.Error("a change elsewhere made the consent be worked out again")
+	}
+}
+
 func checkContents(t *rapid.T, s *policies.Snapshot, m *model) {
 	reservations, withdrawals := slices.Collect(s.Reservations()), slices.Collect(s.Withdrawals())
 	want := policies.Counts{Reservations: len(m.reservations), Withdrawals: len(m.withdrawals)}

@@ -27,6 +27,7 @@ type Snapshot struct {
 
 	// consentEpoch and rightsEpoch change whenever a Consent or a Rights may.
 	consentEpoch, rightsEpoch pmap.Edit
+	recent                    recentChanges
 
 	anonymous AnonymousAccess
 	cache     *cache // shared by all descendants of one NewSnapshot; nil if off
