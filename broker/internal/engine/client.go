@@ -2,6 +2,7 @@ package engine
 
 import (
 	"cmp"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -107,9 +108,12 @@ func (c *client) Start() {
 
 // Idle writes what the last run of packets has made due: first to others, then the answers.
 func (c *client) Idle() {
-	const mostRemembered = 256
+	const mostRemembered, wideFanOut = 256, 8
 	if c.received > 0 {
 		c.engine.Stats.Received.Add(c.received)
+	}
+	if len(c.due) > wideFanOut {
+		runtime.Gosched() // other publishers that are ready add to the same writes
 	}
 	c.due.flush()
 	if c.mustWrite {
