@@ -138,6 +138,18 @@ func (b *bench) repeat(s *server, request func(serial int) error) (p50, cpu floa
 	return median(p50s), median(cpus), nil
 }
 
+// settle waits until the broker is idle, as it is once the decision log has stored the set-up.
+func (s *server) settle() error {
+	const window, patience = 1200 * time.Millisecond, 50
+	for range patience {
+		_, cpu, err := s.cpuOf(func() error { time.Sleep(window); return nil })
+		if err != nil || cpu < window/20 {
+			return err
+		}
+	}
+	return errors.New("the broker does not come to rest")
+}
+
 func (b *bench) scaling(ctx context.Context) (string, error) {
 	t := newTable(0, "Unrelated reservations", "Unrelated subscriptions", "Change, p50 µs", "Change, CPU µs", "SUBSCRIBE, p50 µs", "SUBSCRIBE, CPU µs")
 	few, many := max(b.count(1000), 100), max(b.count(100_000), 100)
@@ -154,6 +166,9 @@ func (b *bench) scaling(ctx context.Context) (string, error) {
 				return err
 			}
 			if err := c.subscribe(100, 1, 1+subscriptions); err != nil {
+				return err
+			}
+			if err := s.settle(); err != nil {
 				return err
 			}
 			// Device 0 has one subscriber, which is also the client that changes it.

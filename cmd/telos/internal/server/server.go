@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"runtime/debug"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -65,6 +66,7 @@ func (s *Server) start(ctx context.Context) error {
 	if err := s.serveHTTP(webTLS); err != nil {
 		return err
 	}
+	debug.FreeOSMemory() // loading leaves about as much garbage as it keeps
 	s.broker.Start()
 	s.warn()
 	if err := s.profile(); err != nil {
