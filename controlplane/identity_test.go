@@ -180,7 +180,8 @@ func TestEachScopeReachesItsRoutesAndNoOthers(t *testing.T) {
 	})
 	auditor := reaches(tokenFor("auditor", ""), 403)
 	for request := range reaches(tokenFor("admin", ""), 403) {
-		reads := strings.HasPrefix(request, "GET") && request != "GET /v1/tokens" ||
+		// A backup holds password hashes and payloads.
+		reads := strings.HasPrefix(request, "GET") && request != "GET /v1/tokens" && request != "GET /v1/backup" ||
 			slices.Contains([]string{"POST /v1/explain", "POST /v1/audit/verify", "POST /v1/audit/replay"}, request)
 		equal(t, "auditor on "+request, auditor[request], reads)
 	}
