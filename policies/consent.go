@@ -32,8 +32,8 @@ type Verdict struct {
 
 // Consent is what all reservations on a topic amount to at one moment, with
 // the hierarchy folded in. It needs no snapshot to decide, so a stored message
-// keeps the Consent it was published under. It is immutable, and its JSON form
-// is part of the broker's on-disk format.
+// keeps the Consent it was published under. It is immutable, and decides from
+// its exported fields alone.
 type Consent struct {
 	Reserved bool      `json:"reserved,omitempty"`
 	Strict   bool      `json:"strict,omitempty"`   // deny if not Reserved

@@ -86,7 +86,7 @@ func TestExplainNamesWhatDecides(t *testing.T) {
 	}
 }
 
-func TestConsentKeepsItsStoredForm(t *testing.T) {
+func TestConsentKeepsItsJSONForm(t *testing.T) {
 	const stored = `{"reserved":true,"strict":true,"allow":["finance","ops/billing"],"prohibit":["ops/x"],"shielded":["ops/x"]}`
 	s := snapshot(declare(t, "finance", "ops/billing<finance"), set("strict", "true"), set("prohibit_ancestors", "true"), reserve("t", "finance|ops/x"))
 	if got, err := json.Marshal(s.Consent("t", now)); string(got) != stored {
