@@ -15,10 +15,11 @@ run: build
 	@exec bin/telos serve $(ARGS)
 
 # -count=1, because Go's test cache cannot see that the binary under test has changed.
+# -vet=off, because `make lint` vets, and doing it here type-checks every dependency again.
 # The last line repeats what was skipped, where it will be seen.
 test: build
 	@.ci/packages install $(TEST_PACKAGES)
-	E2E_BINARY="$(CURDIR)/bin/telos" go test -count=1 ./...
+	E2E_BINARY="$(CURDIR)/bin/telos" go test -count=1 -vet=off ./...
 	@.ci/packages report $(TEST_PACKAGES)
 
 lint:

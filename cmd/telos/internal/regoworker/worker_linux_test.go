@@ -116,9 +116,10 @@ func refuse(t *testing.T, program *regopolicy.Program, filter policies.Filter) (
 	return program.Refuse(t.Context(), policies.Reservation{Filter: filter}, "")
 }
 
+// The rule asks for its 5 GB at once, so on a machine of any speed memory runs out before time does.
 func TestARuleThatBalloonsRefusesOneReservation(t *testing.T) {
 	program := compile(t, `refuse contains input.reservation.filter if true
-refuse contains x if { input.reservation.filter == "big"; s := sprintf("%100000d", [1]); x := replace(s, " ", s) }`)
+refuse contains x if { input.reservation.filter == "big"; x := bits.lsh(1, 40000000000) }`)
 	_, err := refuse(t, program, "big")
 	if _, ok := errors.AsType[*policies.Refusal](err); !ok || !strings.Contains(err.Error(), "512 MiB") {
 		t.Errorf("got %v", err)
