@@ -173,6 +173,27 @@ func TestUnacknowledgedMessagesKeepTheirIDsAcrossARestart(t *testing.T) {
 	})
 }
 
+// MQTT-3.10.4-3: a delivery that has begun is completed after UNSUBSCRIBE, for the purpose that it began under.
+func TestDeliveryBegunBeforeUnsubscribeKeepsItsPurposeAcrossARestart(t *testing.T) {
+	acrossEachRestart(t, func(t *testing.T, s *stage, restart func()) {
+		s.Reserve(s.at("~/#"), "a,b", "")
+		o := mq.Options{ID: "~", Persistent: true, ManualAck: true}
+		c := s.join(o)
+		for _, topic := range []string{"kept", "withdrawn"} {
+			c.Subscribe(s.at("!AP/~/"+topic+"{a}"), 1)
+			s.publish("~/"+topic, topic)
+			c.Expect(topic)
+			c.Unsubscribe(s.at("~/" + topic))
+		}
+		c.Subscribe(s.at("!AP/~/withdrawn{b}"), 1)
+		s.Withdraw(s.at("~/withdrawn"), "a")
+		restart()
+
+		again := s.join(o).ExpectOnly("kept")[0]
+		equalList(t, "the purpose", again.Props.User("telos-purpose"), "a")
+	})
+}
+
 func TestQoS2PublishRepeatedAfterARestartIsDeliveredOnce(t *testing.T) {
 	acrossEachRestart(t, func(t *testing.T, s *stage, restart func()) {
 		s.offline("~sub", "~", 2)

@@ -224,6 +224,20 @@ func TestJWT(t *testing.T) {
 	})
 }
 
+func TestNoLocalHoldsBackNothingFromAnotherPrincipalWithTheSameClientID(t *testing.T) {
+	t.Parallel()
+	s := fleet(ownStage(t))
+	s.grant("both", "car", "billing")
+	owner := s.join(loginTo("both", "id"))
+	owner.SubscribeWith(mq.Filter{Filter: "cars/#", QoS: 1, NoLocal: true})
+	owner.Publish("cars/both/x", "own", 1)
+	owner.Disconnect()
+	namesake := s.join(mq.Options{ID: "id", Username: "car1", Password: password})
+	namesake.Publish("cars/car1/x", "foreign", 1)
+	namesake.Disconnect()
+	s.join(loginTo("both", "id")).ExpectOnly("foreign")
+}
+
 func TestReusingAClientIDInheritsNothing(t *testing.T) {
 	t.Parallel()
 	s := fleet(ownStage(t, "--mode", "publish"))

@@ -28,6 +28,7 @@ type client struct {
 	serial   uint64
 	id       string
 	identity policies.Identity
+	origin   string // of its messages
 	dialect  wire.Dialect
 	stamp    uint64        // of its claim, in a cluster
 	done     chan struct{} // closed once it has left its session
@@ -50,6 +51,7 @@ type client struct {
 	sighted    time.Time
 
 	writeMu sync.Mutex // held from filling a batch to writing it, which keeps batches in order
+	cutOff  bool       // a batch went unwritten, so no later one may follow it; writeMu guards it
 
 	// session.mu guards these.
 	answers
@@ -69,7 +71,7 @@ func newClient(e *Engine, conn *front.Conn, request *wire.Connect, identity poli
 	const mostOutboundAliases = 128
 	return &client{
 		engine: e, conn: conn, serial: lastClientSerial.Add(1), id: request.ClientID, identity: identity,
-		dialect: wire.DialectOf(request), done: make(chan struct{}),
+		origin: originOf(request.ClientID, identity), dialect: wire.DialectOf(request), done: make(chan struct{}),
 		rights:      e.gate.snapshot.Load().Rights(identity, request.ClientID),
 		window:      min(cmp.Or(int(request.ReceiveMax), mostUnacked), mostUnacked),
 		mostAliases: min(int(request.TopicAliasMax), mostOutboundAliases),

@@ -131,7 +131,7 @@ func (c *client) reply(p *wire.Publish, r result) (told bool) {
 	// Others may listen on the response topic, as they may for any message of this client's.
 	if responds && !isQuery && !e.Parser.IsCommand(p.ResponseTopic) && c.mayPublish(p.ResponseTopic) == nil {
 		answer.QoS = p.QoS
-		e.publish(newMessage(p.ResponseTopic, &answer, c.id, nil), s, &c.due)
+		e.publish(newMessage(p.ResponseTopic, &answer, c.origin, nil), s, &c.due)
 	}
 	return told
 }

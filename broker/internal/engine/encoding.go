@@ -63,7 +63,9 @@ func encodeMessage(dst []byte, m *message) []byte {
 	return dst
 }
 
-// encodeEntry names e's message, by its id on disk, and its subscriptions.
+// encodeEntry names e's message, by its id on disk, and its subscriptions, each
+// as group and filter. One that has been removed has no record of its own any
+// more, so it is followed by its purpose and an empty filter.
 func encodeEntry(messageID uint64, e *entry) []byte {
 	dst := appendNumbers(make([]byte, 0, 64), messageID, uint64(e.qos), bit(e.retained), bit(e.state == released))
 	if e.via == nil {
@@ -71,7 +73,9 @@ func encodeEntry(messageID uint64, e *entry) []byte {
 	}
 	var room [4]*subscription
 	for _, sub := range e.subscriptions(room[:0]) {
-		dst = appendText(appendText(dst, sub.group), sub.filter)
+		if dst = appendText(appendText(dst, sub.group), sub.filter); sub.gone {
+			dst = appendText(appendText(dst, sub.claimed), "")
+		}
 	}
 	return dst
 }
@@ -86,11 +90,14 @@ func (s *session) decodeEntry(seq uint64, value []byte) (messageID uint64, e ent
 	var subs []*subscription
 	for len(d.data) > 0 {
 		key := subscriptionKey{string(d.text()), policies.Filter(d.text())}
-		sub := s.subs[key]
-		if sub == nil {
-			sub = &subscription{subscriptionKey: key, session: s, resolvedAt: unresolved, gone: true}
+		switch last := len(subs) - 1; {
+		case key.filter == "" && last >= 0:
+			subs[last] = s.removedSubscription(subs[last].subscriptionKey, policies.Purpose(key.group))
+		case s.subs[key] == nil:
+			subs = append(subs, s.removedSubscription(key, ""))
+		default:
+			subs = append(subs, s.subs[key])
 		}
-		subs = append(subs, sub)
 	}
 	if len(subs) > 0 {
 		e.via, e.also = subs[0], new(subs[1:])

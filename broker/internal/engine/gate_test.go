@@ -82,3 +82,29 @@ func TestBatchIsNotWrittenOnceTheLeaseHasLapsed(t *testing.T) {
 	}
 	mqtttest.Join(t, address, options).ExpectOnly("in hand")
 }
+
+// A SUBSCRIBE that matches very many retained messages holds its session for long.
+func TestChangeDoesNotWaitForAWriterWhoseSessionIsBusy(t *testing.T) {
+	snapshot := reserving("t", "a")
+	e, address := serve(t, testConfig(t), snapshot)
+	mqtttest.Join(t, address, mqtttest.Options{ID: "busy"}).Ping()
+	s := sessionOf(e, "busy")
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	go s.client.flush()
+	if comesToPass(func() bool { return !e.gate.isEmpty() }) {
+		t.Fatal("the writer waits for its session inside the gate")
+	}
+	withdrawal := policies.Change{Kind: policies.Withdraw, Filter: "t", Purposes: []policies.Purpose{"a"}}
+	e.Enforce(snapshot.Apply(2, withdrawal), []policies.Change{withdrawal})
+}
+
+func (g *gate) isEmpty() bool {
+	for i := range g.stripes {
+		if !g.stripes[i].TryLock() {
+			return false
+		}
+		g.stripes[i].Unlock()
+	}
+	return true
+}

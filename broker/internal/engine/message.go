@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"strings"
 	"time"
 
 	"github.com/telos-mqtt/telos/broker/internal/wire"
@@ -14,7 +15,7 @@ const messageOverhead = 192
 type message struct {
 	topic      string
 	data       []byte // the encoded properties, then the payload
-	origin     string // the publisher's client id
+	origin     string // the publisher's session; see originOf
 	expires    int64  // Unix microseconds; 0 if it does not
 	revision   uint64 // in force when it was published
 	stamp      uint64 // in a cluster: tells it from every other message, and orders retained ones
@@ -65,6 +66,25 @@ func allocate(size int) *message {
 	}{}
 	whole.data = whole.room[:size]
 	return &whole.message
+}
+
+// originOf names a session in the messages that it publishes. Neither part can hold a NUL.
+func originOf(client string, identity policies.Identity) string {
+	if identity.Principal == "" {
+		return client
+	}
+	return client + "\x00" + identity.Principal
+}
+
+func (m *message) publisher() (client, principal string) {
+	client, principal, _ = strings.Cut(m.origin, "\x00")
+	return client, principal
+}
+
+// isFrom needs s.mu.
+func (m *message) isFrom(s *session) bool {
+	client, principal := m.publisher()
+	return client == s.id && principal == s.identity.Principal
 }
 
 // seal binds m to the restrictions it is published under.

@@ -171,12 +171,15 @@ func (s *session) finish(e *entry) {
 	s.outbox.open--
 }
 
-// abandon ends an entry in flight that the client has not acknowledged.
+// abandon ends an entry in flight that the client has not acknowledged. The caller trims and saves.
 func (s *session) abandon(e *entry) {
 	const mostSpent = 4096
 	if o := &s.outbox; e.qos == 2 && e.state == sent {
 		o.spent = append(o.spent[max(len(o.spent)+1-mostSpent, 0):], packetID(e.seq))
-		s.unsaved = true
+		// On disk the entry holds the identifier until the session's record does.
+		if s.unsaved = true; e.stored {
+			s.abandoned, e.stored = append(s.abandoned, *e), false
+		}
 	}
 	s.finish(e)
 }

@@ -99,7 +99,7 @@ func (c *client) forward(p *wire.Publish, written, topic string, terms []policie
 	if p.QoS > 0 && e.store.Err() != nil && (p.Retain || p.QoS == 2 && c.session.durable || e.needsDisk(&c.route)) {
 		return c.refuse(p, written, policies.DecidedPublish, errCannotStore)
 	}
-	d := dispatch{view: v, due: &c.due, message: newMessage(topic, p, c.id, terms).seal(v, c.route.consentIn(&v))}
+	d := dispatch{view: v, due: &c.due, message: newMessage(topic, p, c.origin, terms).seal(v, c.route.consentIn(&v))}
 	if p.HasExpiry {
 		d.message.expireAfter(v.now, p.Expiry)
 	}

@@ -13,6 +13,10 @@ import (
 	"github.com/telos-mqtt/telos/broker/internal/wire"
 )
 
+// mostUnwritten bounds the writes that a failing disk may have waiting before no
+// further topic is retained. Even a topic that is cleared again leaves one.
+const mostUnwritten = 100_000
+
 // retainedStore holds the retained message of each topic.
 type retainedStore struct {
 	expiring atomic.Int64 // how many have an expiry
@@ -65,15 +69,20 @@ func (e *Engine) retainLocked(m *message, mustKeep bool) (journal.Ticket, *wire.
 	if old != nil {
 		growth -= old.retainedSize()
 	}
+	crowded := old == nil && e.store.Err() != nil && e.store.Pending() >= mostUnwritten
 	switch most := e.Limits.RetainedBytes; {
 	case len(m.payload()) == 0:
 		kept = nil
-	case m.volatile || growth <= 0 || int(e.Stats.RetainedBytes.Load())+growth <= most:
+	case m.volatile || growth <= 0 || !crowded && int(e.Stats.RetainedBytes.Load())+growth <= most:
+	case mustKeep && crowded:
+		return 0, errCannotStore
 	case mustKeep:
 		return 0, wire.Errorf(wire.QuotaExceeded, "retained messages have reached their limit of %d bytes (--max-retained-bytes)", most)
 	default:
 		if kept = nil; bits.OnesCount64(e.Stats.Dropped[droppedRetainedFull].Add(1)) == 1 {
-			e.Log.Warn("message delivered and not retained", "client", m.origin, "topic", m.topic, "cause", DropCauses[droppedRetainedFull], "limit", most)
+			client, _ := m.publisher()
+			e.Log.Warn("message delivered and not retained", "client", client, "topic", m.topic,
+				"cause", DropCauses[droppedRetainedFull], "limit", most, "disk_failing", crowded)
 		}
 	}
 	if e.setRetained(m.topic, old, kept); kept == nil && m.stamp != 0 {

@@ -98,7 +98,7 @@ func (s *session) offer(d *dispatch, subs []*subscription, wanted demand) bool {
 // take is offer with s.mu held.
 func (s *session) take(d *dispatch, subs []*subscription, final bool) bool {
 	m, cleared := d.message, &s.cleared
-	ignores := func(sub *subscription) bool { return sub.gone || sub.NoLocal && m.origin == s.id }
+	ignores := func(sub *subscription) bool { return sub.gone || sub.NoLocal && m.isFrom(s) }
 	if slices.ContainsFunc(subs, ignores) {
 		subs = slices.DeleteFunc(slices.Clone(subs), ignores)
 	}

@@ -35,6 +35,7 @@ type session struct {
 	filterBytes int // of subs
 	outbox      outbox
 	orphans     []entry // shared messages that another member of their group must be offered
+	abandoned   []entry // to be taken off the disk by the next save
 	cleared     clearance
 	tally       tally
 	drops       [dropCauseCount]uint64
@@ -68,7 +69,12 @@ func (s *session) save() journal.Ticket {
 	if s.unsaved = false; !s.durable || s.ended {
 		return 0
 	}
-	return s.engine.store.putSession(s)
+	ticket := s.engine.store.putSession(s)
+	for i := range s.abandoned {
+		ticket = s.engine.store.removeEntry(s, &s.abandoned[i])
+	}
+	s.abandoned = nil
+	return ticket
 }
 
 // leftovers are what remains to be done, without locks, once a session has changed state.

@@ -150,15 +150,14 @@ func (st *store) updateEntry(s *session, e *entry) journal.Ticket {
 }
 
 // removeEntry needs no session lock.
-func (st *store) removeEntry(s *session, e *entry) {
+func (st *store) removeEntry(s *session, e *entry) journal.Ticket {
 	st.mu.Lock()
 	defer st.mu.Unlock()
-	st.Delete(tableEntries, keyOf(s.serial, e.seq))
-	m := e.message
+	ticket, m := st.Delete(tableEntries, keyOf(s.serial, e.seq)), e.message
 	if m.onDisk.entries--; m.onDisk.entries == 0 {
-		st.Delete(tableMessages, keyOf(m.onDisk.id))
-		m.onDisk = nil
+		ticket, m.onDisk = st.Delete(tableMessages, keyOf(m.onDisk.id)), nil
 	}
+	return ticket
 }
 
 // setRetained removes the topic's message if m is nil.

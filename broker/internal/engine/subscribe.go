@@ -170,7 +170,13 @@ func (c *client) decline(a *application) {
 
 // Unsubscribe removes subscriptions, in whichever spelling they are named.
 func (c *client) Unsubscribe(id uint16, filters []string) *wire.Error {
-	s := c.session
+	// A crash must not leave an entry without both its subscription and that one's purpose.
+	c.engine.store.Together(func() { c.unsubscribe(id, filters) })
+	return nil
+}
+
+func (c *client) unsubscribe(id uint16, filters []string) {
+	s, removed := c.session, map[*subscription]bool{}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var (
@@ -183,12 +189,14 @@ func (c *client) Unsubscribe(id uint16, filters []string) *wire.Error {
 		if err != nil {
 			codes[i], remarks = wire.BadFilter, append(remarks, err.Error())
 		} else if sub := s.subs[subscriptionKey{parsed.Group, parsed.Filter}]; sub != nil {
-			ticket = s.unsubscribe(sub)
+			ticket, removed[sub] = s.unsubscribe(sub), true
 		} else {
 			codes[i] = wire.NoSubscriptionExisted
 		}
 	}
+	if s.durable && len(removed) > 0 {
+		s.keepPurposes(removed)
+	}
 	c.holdFor(ticket)
 	c.packets = c.dialect.AppendSuback(c.packets, wire.TypeUnsubscribe, id, codes, strings.Join(remarks, "; "))
-	return nil
 }

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"math"
+	"slices"
 
 	"github.com/telos-mqtt/telos/broker/internal/command"
 	"github.com/telos-mqtt/telos/broker/internal/journal"
@@ -90,4 +91,21 @@ func (s *session) unsubscribe(sub *subscription) journal.Ticket {
 		return 0
 	}
 	return e.store.removeSubscription(sub)
+}
+
+// keepPurposes stores, with each delivery that has begun for a subscription in
+// removed, the purpose that it is to be completed for. s.mu must be held.
+func (s *session) keepPurposes(removed map[*subscription]bool) {
+	var room [4]*subscription
+	for i := range s.outbox.inflight.count {
+		e := s.outbox.inflight.at(i)
+		if e.stored && e.state == sent && slices.ContainsFunc(e.subscriptions(room[:0]), func(sub *subscription) bool { return removed[sub] }) {
+			s.engine.store.updateEntry(s, e)
+		}
+	}
+}
+
+// removedSubscription stands in for a subscription that only stored entries still name.
+func (s *session) removedSubscription(key subscriptionKey, claimed policies.Purpose) *subscription {
+	return &subscription{subscriptionKey: key, session: s, claimed: claimed, purpose: claimed, resolvedAt: unresolved, gone: true}
 }

@@ -65,7 +65,7 @@ func (e *Engine) publishWill(s *session, owner policies.Identity, w *will, due *
 		return
 	}
 	p := wire.Publish{Payload: w.Payload, QoS: w.QoS, Retain: w.Retain, Properties: wire.Properties{Forward: w.Properties}}
-	m := newMessage(w.Topic, &p, s.id, w.Terms)
+	m := newMessage(w.Topic, &p, originOf(s.id, owner), w.Terms)
 	if w.Expiry > 0 {
 		m.expireAfter(v.now, w.Expiry)
 	}

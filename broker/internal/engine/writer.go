@@ -91,15 +91,17 @@ func (c *client) write(b *batch) (more bool) {
 	defer c.writeMu.Unlock()
 	gate := &c.engine.gate
 	door := &gate.stripes[c.serial%uint64(len(gate.stripes))]
+	// The session comes first, so that nobody waits inside the gate for one that is busy.
+	c.session.mu.Lock()
 	door.RLock()
 	defer door.RUnlock()
 
 	b.out, b.delivered, b.orphaned = b.out[:0], 0, false
-	more = c.fill(b)
+	more = c.fillAndUnlock(b)
 	if b.delivered > 0 && c.engine.lapsed() {
 		// The process was frozen with the batch in hand. It cannot be put back, so it goes the way of any broken connection.
 		c.conn.Stop(errStale)
-		c.session.locked(func() { c.started = false })
+		c.cutOff = true
 		return false
 	}
 	c.conn.Send(b.out)
@@ -109,11 +111,11 @@ func (c *client) write(b *batch) (more bool) {
 	return more
 }
 
-func (c *client) fill(b *batch) (more bool) {
+// fillAndUnlock takes what may be written now, and lets go of session.mu.
+func (c *client) fillAndUnlock(b *batch) (more bool) {
 	s := c.session
-	s.mu.Lock()
 	defer s.mu.Unlock()
-	if c.scheduled = false; s.client != c || !c.started {
+	if c.scheduled = false; s.client != c || !c.started || c.cutOff {
 		return false
 	}
 	// Judged before the answers are taken, so that no message overtakes a SUBACK.

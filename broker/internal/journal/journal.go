@@ -46,6 +46,8 @@ type Journal struct {
 	pending map[string][]byte // by table and key; nil deletes
 	open    Ticket            // of pending
 	waiters []waiter
+	// writing is the size of the group being written, which joins pending again if that fails.
+	writing int
 }
 
 type waiter struct {
@@ -126,6 +128,13 @@ func (j *Journal) Alone(work func()) {
 	work()
 }
 
+// Pending returns how many writes are not on disk yet.
+func (j *Journal) Pending() int {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return len(j.pending) + j.writing
+}
+
 // Durable reports whether the writes of ticket are on disk.
 func (j *Journal) Durable(ticket Ticket) bool { return uint64(ticket) <= j.durable.Load() }
 
@@ -197,7 +206,7 @@ func (j *Journal) commit() error {
 	j.together.Lock()
 	j.mu.Lock()
 	group, ticket := j.pending, j.open
-	j.pending, j.open = map[string][]byte{}, ticket+1
+	j.pending, j.open, j.writing = map[string][]byte{}, ticket+1, len(group)
 	j.mu.Unlock()
 	j.together.Unlock()
 
@@ -205,12 +214,12 @@ func (j *Journal) commit() error {
 	if len(group) > 0 {
 		err = j.db.Update(func(tx *bolt.Tx) error { return apply(tx, group) })
 	}
-	if err != nil {
-		j.mu.Lock()
+	j.mu.Lock()
+	if j.writing = 0; err != nil {
 		maps.Copy(group, j.pending)
 		j.pending = group
-		j.mu.Unlock()
 	}
+	j.mu.Unlock()
 	j.settle(ticket, err)
 	return err
 }

@@ -12,21 +12,29 @@ import (
 // Link is a stream of MQTT bytes to and from one client. One goroutine may
 // read it and one write it at a time.
 type Link struct {
-	io.ReadWriter
+	io.Reader
 	Local bool // it came by a listener on loopback
 
+	writer  io.Writer
 	socket  *socket
 	tls     *tls.Conn // nil without TLS
 	goodbye func()    // ends the WebSocket layer; nil without one
 }
 
 func newLink(conn net.Conn, local bool) *Link {
-	l := &Link{ReadWriter: conn, Local: local}
+	l := &Link{Reader: conn, writer: conn, Local: local}
 	if l.tls, _ = conn.(*tls.Conn); l.tls != nil {
 		conn = l.tls.NetConn()
 	}
 	l.socket = conn.(*socket)
 	return l
+}
+
+// Write never waits for the client; see Blocked.
+func (l *Link) Write(p []byte) (int, error) {
+	l.socket.asked.Store(true)
+	defer l.socket.asked.Store(false)
+	return l.writer.Write(p)
 }
 
 // Remote returns the client's address.
@@ -57,7 +65,7 @@ func (l *Link) OnReady(ready func()) {
 }
 
 // StopReading makes Read fail, now and later.
-func (l *Link) StopReading() { _ = l.socket.SetReadDeadline(time.Unix(1, 0)) }
+func (l *Link) StopReading() { l.socket.stopReading() }
 
 // FinishReading makes Read fail once it has returned what has already arrived.
 func (l *Link) FinishReading() {

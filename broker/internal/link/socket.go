@@ -14,6 +14,10 @@ import (
 // and discard our last words.
 const lingerTime = time.Second
 
+// mostUnasked bounds what TLS and WebSocket may spill in replies of their own,
+// which a client can call for without ever reading them.
+const mostUnasked = 64 << 10
+
 // socket is a TCP connection whose Write never blocks: what the kernel does
 // not take at once is spilled to memory and sent by a goroutine. TLS and
 // WebSocket sit on top of it and so never block either.
@@ -25,9 +29,12 @@ type socket struct {
 
 	// blocked is set while there is a spill, and for good after a write error.
 	blocked atomic.Bool
+	// asked is set during a Link's Write, whose caller bounds what it spills.
+	asked atomic.Bool
 
 	mu       sync.Mutex // guards the fields below
 	spill    []byte
+	unasked  int           // bytes spilled without being asked, since the client last caught up
 	draining chan struct{} // closed when the spill has gone; nil if there is none
 	broken   bool
 	onReady  func()
@@ -52,7 +59,11 @@ func (s *socket) Write(p []byte) (int, error) {
 	if len(rest) == 0 {
 		return len(p), nil
 	}
-	s.blocked.Store(true)
+	if s.blocked.Store(true); !s.asked.Load() {
+		if s.unasked += len(rest); s.unasked > mostUnasked {
+			s.stopReading()
+		}
+	}
 	if !s.broken {
 		if s.spill = append(s.spill, rest...); s.draining == nil {
 			s.draining = make(chan struct{})
@@ -73,7 +84,7 @@ func (s *socket) drain() {
 		s.broken = err != nil
 	}
 	close(s.draining)
-	s.spill, s.draining = nil, nil
+	s.spill, s.draining, s.unasked = nil, nil, 0
 	s.blocked.Store(s.broken)
 	onReady := s.onReady
 	s.mu.Unlock()
@@ -81,6 +92,8 @@ func (s *socket) drain() {
 		onReady()
 	}
 }
+
+func (s *socket) stopReading() { _ = s.SetReadDeadline(time.Unix(1, 0)) }
 
 // The layers above set write deadlines around writes that, here, do not wait.
 // Left in place, one would fail the spill.

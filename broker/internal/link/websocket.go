@@ -27,8 +27,8 @@ func (l *Listener) upgrade(handle func(*Link)) http.Handler {
 			l.options.Log.Info("WebSocket refused", "remote", r.RemoteAddr, "origin", r.Header.Get("Origin"), "cause", err)
 			return
 		}
-		link := newLink(ws.NetConn(), l.local)
-		link.ReadWriter = &frames{ws: ws}
+		link, stream := newLink(ws.NetConn(), l.local), &frames{ws: ws}
+		link.Reader, link.writer = stream, stream
 		link.goodbye = func() {
 			_ = ws.WriteControl(websocket.CloseMessage, websocket.FormatCloseMessage(websocket.CloseNormalClosure, ""), time.Now().Add(lingerTime))
 		}
