@@ -28,6 +28,9 @@ type broker struct {
 func (b *bench) telos(flags ...string) broker {
 	return broker{"Telos", true, func(s *server) (*exec.Cmd, error) {
 		args := []string{"serve", "--data", filepath.Join(s.dir, "data"), "--mqtt", s.mqtt, "--http", s.other}
+		if b.profile != "" {
+			args = append(args, "--cpu-profile", s.profilePath())
+		}
 		cmd := exec.Command(b.binary, append(args, flags...)...)
 		for _, variable := range os.Environ() {
 			if !strings.HasPrefix(variable, "TELOS_") {

@@ -41,6 +41,7 @@ var sections = []section{
 type bench struct {
 	binary  string // Telos
 	page    string
+	profile string // the folder for CPU profiles, or ""
 	rounds  int
 	seconds float64
 	shrink  int // divides the large counts, for a quick trial of the benchmark itself
@@ -57,6 +58,7 @@ func main() {
 	only := flag.String("only", "", "sections to run, separated by commas (default all): "+sectionNames())
 	flag.StringVar(&b.binary, "telos", "bin/telos", "the binary to measure")
 	flag.StringVar(&b.page, "page", "docs/performance.md", `the page to update, or "" to print the figures only`)
+	flag.StringVar(&b.profile, "profiles", "", "keep a CPU profile of Telos from each run of a load in this `folder`")
 	flag.IntVar(&b.rounds, "rounds", 3, "runs of each load on each broker")
 	flag.Float64Var(&b.seconds, "seconds", 1.5, "measured length of one run")
 	flag.IntVar(&b.shrink, "shrink", 1, "divide the numbers of reservations, subscriptions and idle connections by this")
@@ -106,6 +108,8 @@ func (b *bench) run(ctx context.Context, only string) error {
 		return errors.New("rounds, seconds and shrink must be above zero")
 	case b.shrink > 1 && b.page != "":
 		return errors.New(`shrunk figures are not for the page; add -page ""`)
+	case b.profile != "" && b.page != "":
+		return errors.New(`figures taken under the profiler are not for the page; add PAGE= or -page ""`)
 	}
 	var failures []error
 	for _, s := range chosen {

@@ -76,7 +76,7 @@ func (b *bench) measure(ctx context.Context, trials ...*trial) error {
 				return err
 			}
 			b.record(t, got, s.isTelos)
-			return nil
+			return b.keepProfile(s, t)
 		})
 	})
 }
