@@ -60,7 +60,7 @@ func main() {
 	flag.StringVar(&b.page, "page", "docs/performance.md", `the page to update, or "" to print the figures only`)
 	flag.StringVar(&b.profile, "profiles", "", "keep a CPU profile of Telos from each run of a load in this `folder`")
 	flag.IntVar(&b.rounds, "rounds", 3, "runs of each load on each broker")
-	flag.Float64Var(&b.seconds, "seconds", 1.5, "measured length of one run")
+	flag.Float64Var(&b.seconds, "seconds", 4, "measured length of one run")
 	flag.IntVar(&b.shrink, "shrink", 1, "divide the numbers of reservations, subscriptions and idle connections by this")
 	flag.Parse()
 
