@@ -4,7 +4,7 @@ TEST_PACKAGES := postgresql mosquitto mosquitto-clients curl jq python3-paho-mqt
 # How long `make fuzz` runs each target: a count of inputs, or a time such as 1m.
 FUZZTIME ?= 100000x
 
-.PHONY: build run test lint fuzz clean
+.PHONY: build run demo test lint fuzz clean
 
 build:
 	@command -v go >/dev/null || { echo "Telos is built with Go 1.26 or later: https://go.dev/doc/install" >&2; exit 1; }
@@ -13,6 +13,9 @@ build:
 # Flags go in ARGS: make run ARGS='--mode publish'
 run: build
 	@exec bin/telos serve $(ARGS)
+
+demo: build
+	@exec bin/telos demo $(ARGS)
 
 # -count=1, because Go's test cache cannot see that the binary under test has changed.
 # -vet=off, because `make lint` vets, and doing it here type-checks every dependency again.
