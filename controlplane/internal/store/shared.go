@@ -117,7 +117,7 @@ func (t *Turn) End() {
 // Frozen calls read with the database as it stands at one moment, whatever other nodes write meanwhile.
 func (s *Store) Frozen(ctx context.Context, read func(Reader) error) error {
 	if !s.shared {
-		return read(s.Reader)
+		return s.readOnce(ctx, read)
 	}
 	tx, err := s.db.BeginTx(ctx, &sql.TxOptions{Isolation: sql.LevelRepeatableRead, ReadOnly: true})
 	if err != nil {

@@ -34,7 +34,7 @@ func openSQLite(dataDir string) (*Store, error) {
 		return nil, err
 	}
 	return &Store{db: db, dialect: dialect{
-		name: "sqlite", goose: goose.DialectSQLite3,
+		name: "sqlite", goose: goose.DialectSQLite3, dropCache: "PRAGMA shrink_memory",
 		rowsPerInsert: 1, // the driver binds values in quadratic time
 		// The lock on the data folder keeps other processes out.
 		claim: func(context.Context, *sql.Conn) error { return nil },

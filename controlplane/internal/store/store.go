@@ -28,6 +28,7 @@ type dialect struct {
 	goose         goose.Dialect
 	rowsPerInsert int
 	forUpdate     string // makes a SELECT wait for writers of its rows
+	dropCache     string // frees the pages that a connection holds in this process
 	// claim makes conn the database's only writer for as long as it lives.
 	claim func(ctx context.Context, conn *sql.Conn) error
 }
@@ -79,6 +80,19 @@ func (s *Store) start(ctx context.Context) error {
 		return fmt.Errorf("the %s database: %w", s.dialect.name, err)
 	}
 	return nil
+}
+
+// readOnce calls read on one connection, and then gives back what that has cached.
+func (s *Store) readOnce(ctx context.Context, read func(Reader) error) error {
+	conn, err := s.db.Conn(ctx)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	if err = read(Reader{conn}); err == nil && s.dialect.dropCache != "" {
+		_, err = conn.ExecContext(ctx, s.dialect.dropCache)
+	}
+	return err
 }
 
 // Close gives up the claim and every connection.
