@@ -146,6 +146,11 @@ func TestTheLogHasEveryKindOfDecision(t *testing.T) {
 		} {
 			awaitLogged(t, s, query, 1)
 		}
+		for _, row := range logRows(t, s, "allowed=false") {
+			if row.Detail == "" || strings.HasPrefix(row.Detail, row.Reason+":") {
+				t.Errorf("the detail is missing, or repeats the reason: %+v", row)
+			}
+		}
 	})
 }
 

@@ -160,8 +160,9 @@ func (c *client) decline(a *application) {
 	if a.verdict.Reason == "" {
 		a.verdict = verdictOf(refused)
 	}
+	detail := strings.TrimPrefix(refused.Reason, string(a.verdict.Reason)+": ") // the log has a field for that
 	c.session.locked(func() {
-		c.session.noteEvent(policies.DecidedSubscription, cmp.Or(string(a.Filter), a.written), a.purpose, a.verdict, refused.Reason)
+		c.session.noteEvent(policies.DecidedSubscription, cmp.Or(string(a.Filter), a.written), a.purpose, a.verdict, detail)
 	})
 	c.engine.Stats.RefusedSubscriptions.Add(1)
 	c.engine.Log.Warn("subscription refused", "client", c.id, "principal", c.identity.Principal, "filter", a.written, "cause", refused.Reason)

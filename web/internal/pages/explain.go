@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
-	"strings"
 
 	"github.com/telos-mqtt/telos/policies"
 	"github.com/telos-mqtt/telos/web/internal/api"
@@ -169,8 +168,7 @@ func (a *answer) unsubscribed(v *visit, hasSession bool) error {
 	refused := asked.Items[latest]
 	g, err := v.explain(policies.Purpose(refused.Purpose), hasSession)
 	a.Grounds = []ground{g}
-	cause := strings.TrimPrefix(refused.Detail, string(refused.Reason)+": ")
-	a.Sentence = fmt.Sprintf("%q does not get this topic, because its subscription to %q was refused: %s.", client, refused.Topic, cause)
+	a.Sentence = fmt.Sprintf("%q does not get this topic, because its subscription to %q was refused: %s.", client, refused.Topic, refused.Detail)
 	a.Notes = []string{fmt.Sprintf("That was at revision %d. As things stand now, %s.", refused.Revision, g.Detail)}
 	return err
 }
