@@ -4,7 +4,7 @@ TEST_PACKAGES := postgresql mosquitto mosquitto-clients curl jq python3-paho-mqt
 # How long `make fuzz` runs each target: a count of inputs, or a time such as 1m.
 FUZZTIME ?= 100000x
 
-.PHONY: build run demo test lint fuzz clean
+.PHONY: build run demo test-packages test lint fuzz clean
 
 build:
 	@command -v go >/dev/null || { echo "Telos is built with Go 1.26 or later: https://go.dev/doc/install" >&2; exit 1; }
@@ -17,11 +17,13 @@ run: build
 demo: build
 	@exec bin/telos demo $(ARGS)
 
+test-packages:
+	@.ci/packages install $(TEST_PACKAGES)
+
 # -count=1, because Go's test cache cannot see that the binary under test has changed.
 # -vet=off, because `make lint` vets, and doing it here type-checks every dependency again.
 # The last line repeats what was skipped, where it will be seen.
-test: build
-	@.ci/packages install $(TEST_PACKAGES)
+test: build test-packages
 	E2E_BINARY="$(CURDIR)/bin/telos" go test -count=1 -vet=off ./...
 	@.ci/packages report $(TEST_PACKAGES)
 
