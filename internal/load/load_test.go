@@ -150,8 +150,14 @@ func TestAgainstARealBroker(t *testing.T) {
 		c := small(Target{Address: listener.Addr().String()})
 		c.Prefix, c.QoS, c.Payload, c.SilentSubscriptions, c.Patience = "qos/"+string(rune('0'+qos)), byte(qos), payload, 2, 0
 		c.Topics = 3 * qos
-		marks := 0
-		c.Mark = func() { marks++ }
+		// A window of large messages takes several writes, so the run goes on until the broker has the first.
+		marks, before := 0, atomic.LoadInt64(&server.Info.MessagesReceived)
+		c.Mark = func() {
+			marks++
+			for end := time.Now().Add(time.Minute); atomic.LoadInt64(&server.Info.MessagesReceived) < before+32 && time.Now().Before(end); {
+				time.Sleep(time.Millisecond)
+			}
+		}
 		if got := mustRun(t, c); got.Faults() != 0 || got.Published < 32 || marks != 2 {
 			t.Errorf("QoS %d: %d marks, %+v", qos, marks, got)
 		}

@@ -52,9 +52,10 @@ class PurposeClient:
         Further options are those of Paho's connect.
         """
         self._session.greeted.clear()
+        self._session.was_greeted.clear()
         self.client.connect(host, port, keepalive, **options)
         try:
-            self._ready()
+            self._await_greeting(self._session.was_greeted)
         except PurposeError:
             self._stop()
             raise
@@ -140,13 +141,16 @@ class PurposeClient:
 
     def _ready(self) -> None:
         """Waits for a connection, however it was asked for."""
+        self._await_greeting(self._session.greeted)
+
+    def _await_greeting(self, greeted: threading.Event) -> None:
         if not self._flush_at_exit:
             self._flush_at_exit = True
             atexit.register(self._at_exit)
         if on_network_thread(self.client):
             return
         start_loop(self.client)
-        if not self._session.greeted.wait(self.timeout):
+        if not greeted.wait(self.timeout):
             raise NoAnswer(f"not connected after {self.timeout} s")
         if self._session.refusal is not None:
             raise Refused("connect", self._session.refusal)

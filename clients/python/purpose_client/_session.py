@@ -36,6 +36,8 @@ class Session:
         # Set once a CONNECT is answered, with refusal saying how.
         self.greeted = threading.Event()
         self.refusal: str | None = None
+        # Likewise, but it stays set when that connection ends.
+        self.was_greeted = threading.Event()
 
         # Guards all below. It is held around Paho's subscribe, so that no ack
         # outruns its entry, and never around its publish, which takes a lock
@@ -101,6 +103,7 @@ class Session:
             # It goes out ahead of every command, also of those sent again.
             self.in_background(self.request(REPLY, REPLY, 0))
         self.greeted.set()
+        self.was_greeted.set()
 
     def settled(self) -> None:
         if self.refusal is not None:

@@ -158,6 +158,18 @@ class MQTT3(unittest.TestCase):
             self.assertEqual(client.inbox.get_nowait(), b"x")
             self.assertIn("empty level", client.errors.get_nowait().reason)
 
+    def test_connect_returns_though_a_callback_has_disconnected_since(self):
+        client = self.make()
+        paho, start = client.client, client.client.loop_start
+        paho.on_connect = lambda *_: client.disconnect()
+        ended = threading.Event()
+        paho.on_disconnect = lambda *_: ended.set()
+        # As on a busy machine, the network thread does all before it yields.
+        paho.loop_start = lambda: (start(), ended.wait(PATIENCE))
+        client.timeout = 0
+        client.connect("127.0.0.1", PORT)
+        self.assertTrue(ended.is_set())
+
     def test_disconnect_waits_for_what_was_sent(self):
         car, reader = self.join(), self.join()
         reader.subscribe_with_purpose(self.data, "a", qos=1)

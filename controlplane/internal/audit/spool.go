@@ -30,11 +30,12 @@ type spool struct {
 	held  atomic.Bool
 	lost  atomic.Uint64 // since the start
 
-	mu    sync.Mutex // guards the fields below
-	bytes int        // of rows, and of those taken and not yet released
-	rows  []*store.Decision
-	index map[uint64]*store.Decision // rows by the hash of their sameness
-	gap   *store.Decision            // what was lost since the last take
+	mu        sync.Mutex // guards the fields below
+	bytes     int        // of rows, and of those taken and not yet released
+	overshoot int        // of bytes, those of deliveries that came in past the limit
+	rows      []*store.Decision
+	index     map[uint64]*store.Decision // rows by the hash of their sameness
+	gap       *store.Decision            // what was lost since the last take
 }
 
 // sameness is what decisions have in common if they fold.
@@ -96,6 +97,9 @@ func (s *spool) addRow(d store.Decision) {
 		s.index = map[uint64]*store.Decision{}
 	}
 	row := new(d)
+	if s.bytes >= s.limit && d.Delivered() {
+		s.overshoot += sizeOf(row)
+	}
 	s.index[key], s.rows, s.bytes = row, append(s.rows, row), s.bytes+sizeOf(row)
 }
 
@@ -103,7 +107,7 @@ func (s *spool) addRow(d store.Decision) {
 // that the broker had already made can follow. Holding does not stop denials
 // and refusals, so they get as much room again, and no more.
 func (s *spool) hasRoom(d *store.Decision) bool {
-	return s.bytes < s.limit || s.hold && (d.Delivered() || s.bytes/2 < s.limit)
+	return s.bytes < s.limit || s.hold && (d.Delivered() || (s.bytes-s.overshoot)/2 < s.limit)
 }
 
 // fold goes by the wall clock, which is what is stored.
@@ -140,7 +144,8 @@ func (s *spool) release(rows []*store.Decision) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.bytes -= size; s.bytes < s.limit {
+	s.bytes -= size
+	if s.overshoot = min(s.overshoot, max(s.bytes-s.limit, 0)); s.bytes < s.limit {
 		s.held.Store(false)
 	}
 }
