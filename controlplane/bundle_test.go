@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"os/exec"
 	"strings"
@@ -46,11 +45,9 @@ func TestStockOPAGivesTheSameAnswersAndFollowsChanges(t *testing.T) {
 	s := start(t, controlplane.Config{})
 	s.do("PUT /v1/reservations", `{"filter":"car/#","allow":["operational","marketing"],"prohibit":["marketing/individualized"]}`)
 	token := s.do("POST /v1/tokens", `{"name":"opa","scope":"bundle"}`).at("token")
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
-	must(t, listener.Close())
+	address := testenv.FreeAddr(t)
 	// Plain polls are an hour apart, so only a long poll can bring a change in time.
-	opa := exec.Command(program, "run", "--server", "--skip-version-check", "--log-level=error", "--addr="+listener.Addr().String(),
+	opa := exec.Command(program, "run", "--server", "--skip-version-check", "--log-level=error", "--addr="+address,
 		"--set=services.telos.url="+s.url, "--set=services.telos.credentials.bearer.token="+token,
 		"--set=bundles.telos.service=telos", "--set=bundles.telos.resource=v1/bundle", "--set=bundles.telos.polling.long_polling_timeout_seconds=1",
 		"--set=bundles.telos.polling.min_delay_seconds=3600", "--set=bundles.telos.polling.max_delay_seconds=3600")
@@ -62,7 +59,7 @@ func TestStockOPAGivesTheSameAnswersAndFollowsChanges(t *testing.T) {
 		t.Log(opa.Wait(), log.String())
 	})
 	ask := func(question string) answer {
-		response, err := http.Post("http://"+listener.Addr().String()+"/v1/data/telos/decision", "application/json", strings.NewReader(`{"input":`+question+`}`))
+		response, err := http.Post("http://"+address+"/v1/data/telos/decision", "application/json", strings.NewReader(`{"input":`+question+`}`))
 		if err != nil {
 			return answer{t: t, text: "{}"}
 		}

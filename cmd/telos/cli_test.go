@@ -78,7 +78,7 @@ func runScripts(t *testing.T, dir, database string) {
 }
 
 func TestDemoFallsBackOnAFreePortUnlessOneIsGiven(t *testing.T) {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	listener, err := net.Listen("tcp", testenv.FreeAddr(t))
 	if err != nil {
 		t.Fatal(err)
 	}

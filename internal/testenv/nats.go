@@ -2,7 +2,6 @@ package testenv
 
 import (
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -26,17 +25,6 @@ func StartNATS(tb Owner, config ...string) *NATSServer {
 	tb.Cleanup(n.Kill)
 	n.Start()
 	return n
-}
-
-// FreeAddr returns a loopback address that nothing listened on a moment ago.
-func FreeAddr(tb Owner) string {
-	tb.Helper()
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		tb.Fatal(err)
-	}
-	defer listener.Close()
-	return listener.Addr().String()
 }
 
 // Addr returns the host and port that the server listens on.

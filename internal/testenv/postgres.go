@@ -3,7 +3,6 @@ package testenv
 import (
 	"context"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -49,10 +48,7 @@ func StartPostgres(tb Owner, settings ...string) *Postgres {
 	p.must(giveToPostgres(dir))
 	p.run("cp", "-Rp", p.template(), filepath.Join(dir, "data"))
 
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	p.must(err)
-	p.port = listener.Addr().(*net.TCPAddr).Port
-	p.must(listener.Close())
+	p.port = freePort(tb)
 	p.Start()
 	return p
 }

@@ -112,24 +112,28 @@ func (d *Directory) bucket(ctx context.Context) (jetstream.KeyValue, error) {
 	return bucket, nil
 }
 
-// firstBucket tries for a while: nodes that start together get in each other's way, and NATS may be electing a leader.
-func (d *Directory) firstBucket(ctx context.Context) (bucket jetstream.KeyValue, err error) {
-	const patience = 10 * time.Second
-	for start := time.Now(); ; time.Sleep(retryPause) {
-		brief, cancel := context.WithTimeout(ctx, patience/2)
-		bucket, err = d.bucket(brief)
-		if cancel(); err == nil || ctx.Err() != nil || time.Since(start) > patience || errors.Is(err, jetstream.ErrJetStreamNotEnabled) {
-			return bucket, err
-		}
-	}
-}
-
 // lineageKey is under a name that no node can have.
 const lineageKey = "=.lineage"
 
 // Enter makes sure that the bucket is this cluster's, and reads one of this node's entries from it; that is nil if there is none.
+// It tries for a while: nodes that start together get in each other's way, and NATS may be electing a leader at any step.
 func (d *Directory) Enter(ctx context.Context, name string) ([]byte, error) {
-	bucket, err := d.firstBucket(ctx)
+	const patience, oneTry = 30 * time.Second, 5 * time.Second
+	for start := time.Now(); ; time.Sleep(retryPause) {
+		brief, cancel := context.WithTimeout(ctx, oneTry)
+		entry, err := d.enter(brief, name)
+		cancel()
+		final := errors.Is(err, jetstream.ErrJetStreamNotEnabled) || errors.Is(err, errOtherDatabase)
+		if err == nil || final || ctx.Err() != nil || time.Since(start) > patience {
+			return entry, err
+		}
+	}
+}
+
+var errOtherDatabase = errors.New("belongs to another database; check --db, or choose another name with --cluster")
+
+func (d *Directory) enter(ctx context.Context, name string) ([]byte, error) {
+	bucket, err := d.bucket(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -139,7 +143,7 @@ func (d *Directory) Enter(ctx context.Context, name string) ([]byte, error) {
 			return nil, fmt.Errorf("cannot write to the cluster's directory: %w", err)
 		}
 		if string(first.Value()) != d.mesh.Lineage {
-			return nil, fmt.Errorf("the cluster %q on this NATS belongs to another database; check --db, or choose another name with --cluster", d.mesh.Cluster)
+			return nil, fmt.Errorf("the cluster %q on this NATS %w", d.mesh.Cluster, errOtherDatabase)
 		}
 	}
 	entry, err := bucket.Get(ctx, d.mesh.Node+"."+name)
