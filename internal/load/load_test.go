@@ -14,6 +14,8 @@ import (
 	mochi "github.com/mochi-mqtt/server/v2"
 	"github.com/mochi-mqtt/server/v2/hooks/auth"
 	"github.com/mochi-mqtt/server/v2/listeners"
+
+	"github.com/telos-mqtt/telos/internal/e2e/harness"
 )
 
 // small has a window of 8, and each test spoils only the first window, which
@@ -154,9 +156,7 @@ func TestAgainstARealBroker(t *testing.T) {
 		marks, before := 0, atomic.LoadInt64(&server.Info.MessagesReceived)
 		c.Mark = func() {
 			marks++
-			for end := time.Now().Add(time.Minute); atomic.LoadInt64(&server.Info.MessagesReceived) < before+32 && time.Now().Before(end); {
-				time.Sleep(time.Millisecond)
-			}
+			harness.Eventually(t, "the first windows arrive", func() bool { return atomic.LoadInt64(&server.Info.MessagesReceived) >= before+32 })
 		}
 		if got := mustRun(t, c); got.Faults() != 0 || got.Published < 32 || marks != 2 {
 			t.Errorf("QoS %d: %d marks, %+v", qos, marks, got)

@@ -4,5 +4,5 @@
 // the disk or the control plane:
 //
 //	journal.Together → interests.routing or registry.mu → retainedStore.mu → session.mu → index.mu, store.mu, collector.mu, peer.mu
-//	client.writeMu → session.mu → gate stripe
+//	client.writeMu → session.mu → gate stripe → store.mu, collector.mu
 package engine
