@@ -76,7 +76,7 @@ func engineConfig(config Config, syntax command.Syntax) engine.Config {
 			CommandRate: limits.CommandRate, ReceiveMaximum: uint16(limits.ReceiveMaximum),
 		},
 		Control: config.Control, Erasures: config.Erasures, Recorder: config.Recorder, RecordUnreserved: config.RecordUnreserved,
-		Held: config.Held, SysInterval: config.SysInterval, Version: config.Version, Log: config.Logger,
+		Held: config.Held, Lease: config.Lease, SysInterval: config.SysInterval, Version: config.Version, Log: config.Logger,
 	}
 }
 
@@ -163,6 +163,9 @@ func (b *Broker) NotifyErasure(principal, client string, notice []byte) {
 func (b *Broker) RemoveNode(ctx context.Context, name string) error {
 	return b.engine.RemoveNode(ctx, name)
 }
+
+// DisconnectAll ends every client's connection, and tells it why.
+func (b *Broker) DisconnectAll(reason string) { b.engine.DisconnectAll(reason) }
 
 // Close stops accepting, lets connected clients take what they are owed until
 // ctx ends or they stop taking it, disconnects them and closes the store.

@@ -51,6 +51,8 @@ type Config struct {
 	RecordUnreserved bool
 	// Held is asked before each write. While it is true, messages wait in their outboxes.
 	Held func() bool
+	// Lease is Cluster.Lease for a broker on its own that another can supersede.
+	Lease func() time.Duration
 
 	Cluster *Cluster // nil for a broker on its own
 

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 )
 
@@ -46,8 +47,25 @@ func openStore(ctx context.Context, config Config) (*store.Store, *store.Node, e
 	return db, node, err
 }
 
+// loadLedger first waits, if this is a server on its own on Postgres, for any other to stop delivering.
+func (p *Plane) loadLedger(ctx context.Context, config Config, db *store.Store, node *store.Node) (*ledger.Ledger, error) {
+	if node != nil || config.DatabaseURL == "" {
+		return ledger.Open(ctx, db, node, config.Snapshot, config.Logger, config.Metrics)
+	}
+	tenure, err := ledger.BeginTenure(ctx, db, config.DataDir, config.Logger)
+	if err != nil {
+		return nil, err
+	}
+	p.opened, p.superseded = append(p.opened, tenure), tenure.Superseded()
+	return tenure.Open(ctx, config.Snapshot, config.Metrics)
+}
+
+// Superseded is closed once another process has taken over the Postgres database of this server on its own.
+// Its Lease has then ended for good.
+func (p *Plane) Superseded() <-chan struct{} { return p.superseded }
+
 // Lease returns for how much longer no change will be acknowledged without this
-// node: nothing before Attach, and for ever outside a cluster. It never blocks.
+// process: in a cluster nothing before Attach, and on SQLite for ever. It never blocks.
 func (p *Plane) Lease() time.Duration { return p.service.Ledger.Lease() }
 
 // Lineage tells this database from others: it is the hash of the first change, which a restored backup keeps.

@@ -31,6 +31,7 @@ type Plane struct {
 	backups    *backup.Live
 	handler    http.Handler
 	adminToken string
+	superseded <-chan struct{}
 	logins     *prometheus.CounterVec
 
 	opened  []io.Closer // in the order of opening
@@ -97,7 +98,7 @@ func (p *Plane) openLedger(ctx context.Context, config Config) (*ledger.Ledger, 
 		return nil, err
 	}
 	p.opened = append(p.opened, db)
-	book, err := ledger.Open(ctx, db, node, config.Snapshot, config.Logger, config.Metrics)
+	book, err := p.loadLedger(ctx, config, db, node)
 	if err != nil {
 		return nil, err
 	}

@@ -6,14 +6,26 @@ import (
 	"github.com/telos-mqtt/telos/broker/internal/wire"
 )
 
-// In a cluster a change is acknowledged without a node whose lease has run
-// out. Such a node may be behind, so it decides nothing until it has a lease again.
+// A cluster, or a second server on the same database, acknowledges changes without a broker whose
+// lease has run out. Such a broker may be behind, so it decides nothing until it has a lease again.
 
 // leaseMargin is how much of its lease a node needs to begin on a batch, so
 // that only a frozen process finds it gone by the time the batch is ready.
 const leaseMargin = 100 * time.Millisecond
 
-var errStale = wire.Errorf(wire.ServerUnavailable, "this node has lost touch with the cluster's database; connect to another")
+var errStale = wire.Errorf(wire.ServerUnavailable,
+	"this server has lost touch with its database, or another has taken it over; connect to another")
+
+// DisconnectAll ends every connection, so that the clients look for another server.
+func (e *Engine) DisconnectAll(reason string) {
+	for _, s := range e.registry.all() {
+		s.locked(func() {
+			if s.client != nil {
+				s.client.conn.Stop(wire.Errorf(wire.ServerUnavailable, "%s", reason))
+			}
+		})
+	}
+}
 
 func (e *Engine) stale() bool { return e.Lease != nil && e.Lease() < leaseMargin }
 

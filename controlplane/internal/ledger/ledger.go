@@ -29,6 +29,7 @@ type Ledger struct {
 	log     *slog.Logger
 	metrics *metrics
 	member  *member // nil outside a cluster
+	tenure  *Tenure // nil in a cluster, and on SQLite
 
 	state    atomic.Pointer[State]
 	accounts accounts
@@ -49,8 +50,19 @@ type Ledger struct {
 // Open loads the current state from db, which stays the caller's to close.
 // With a node, db is shared, and the Ledger joins the cluster as that node.
 func Open(ctx context.Context, db *store.Store, node *store.Node, options policies.Options, log *slog.Logger, registry prometheus.Registerer) (*Ledger, error) {
+	return open(ctx, db, node, nil, options, log, registry)
+}
+
+// Open is the package's Open for the database that t is a hold on. t stays the caller's to close.
+func (t *Tenure) Open(ctx context.Context, options policies.Options, registry prometheus.Registerer) (*Ledger, error) {
+	return open(ctx, t.store, nil, t, options, t.log, registry)
+}
+
+func open(ctx context.Context, db *store.Store, node *store.Node, tenure *Tenure, options policies.Options,
+	log *slog.Logger, registry prometheus.Registerer,
+) (*Ledger, error) {
 	l := &Ledger{
-		store: db, options: options, log: log,
+		store: db, tenure: tenure, options: options, log: log,
 		accounts: accounts{byName: map[string]Account{}},
 		past:     past{turn: make(chan struct{}, 1)},
 		enforce:  func(*policies.Snapshot, []policies.Change) {},
@@ -243,7 +255,9 @@ func (l *Ledger) publish(next *State, entries []store.Entry) error {
 
 // observe logs when the database stops or starts working.
 func (l *Ledger) observe(err error) {
+	rival := l.tenure != nil && l.tenure.observe(err)
 	switch wasDown := l.down.Swap(err != nil); {
+	case rival:
 	case err != nil && !wasDown && l.member != nil:
 		l.log.Error("the database is unavailable: changes fail, and delivery stops when this node's lease runs out", "error", err)
 	case err != nil && !wasDown:

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
-	"github.com/telos-mqtt/telos/policies"
 )
 
 // A node's lease is the cluster's word that no change will be acknowledged
@@ -234,29 +233,4 @@ func (l *Ledger) Node() string {
 		return ""
 	}
 	return l.member.self.Name
-}
-
-// Lease returns for how much longer no change will be acknowledged without this node.
-func (l *Ledger) Lease() time.Duration {
-	if l.member == nil {
-		return forever
-	}
-	return l.member.left()
-}
-
-const forever = time.Duration(1<<63 - 1)
-
-// ErrNoLease refuses to answer from a state that may be out of date.
-var ErrNoLease = policies.Refuse(policies.Unavailable, "this node has no lease from the cluster's database, so it may be behind; ask another node")
-
-// Current returns nil if State has every change that was acknowledged before
-// the call. It waits a moment for a lease that is only late.
-func (l *Ledger) Current(ctx context.Context) error {
-	const poll, patience = 5 * time.Millisecond, time.Second
-	for start := time.Now(); l.Lease() <= 0; {
-		if time.Since(start) > patience || !sleep(ctx, poll) {
-			return ErrNoLease
-		}
-	}
-	return nil
 }

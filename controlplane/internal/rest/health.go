@@ -6,7 +6,6 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -29,8 +28,8 @@ func healthRoutes(s *server) {
 			s.fail(w, r, policies.Refuse(policies.Unavailable, "the broker is starting or stopping"))
 			return
 		}
-		if s.Service.Ledger.Lease() <= 0 {
-			s.fail(w, r, ledger.ErrNoLease)
+		if err := s.Service.Ledger.Behind(); err != nil {
+			s.fail(w, r, err)
 			return
 		}
 		s.sendHealth(w, r)

@@ -184,8 +184,29 @@ func (s *Server) openInCluster(ctx context.Context, config broker.Config) (_ *br
 			return nil, err
 		}
 		c.Lease, c.FlushDecisions, config.Cluster = s.Plane.Lease, s.Plane.FlushDecisions, &c
+	} else if s.options.Database != "" {
+		return s.openSupersedable(ctx, config)
 	}
 	return broker.Open(ctx, config, s.Plane.Snapshot())
+}
+
+// openSupersedable is broker.Open for a server on its own whose database another can take over.
+func (s *Server) openSupersedable(ctx context.Context, config broker.Config) (*broker.Broker, error) {
+	config.Lease = s.Plane.Lease
+	b, err := broker.Open(ctx, config, s.Plane.Snapshot())
+	if err != nil {
+		return nil, err
+	}
+	closed := make(chan struct{})
+	s.closers = append(s.closers, func(context.Context) error { close(closed); return nil })
+	go func() {
+		select {
+		case <-s.Plane.Superseded():
+			b.DisconnectAll("this server is superseded: another has taken over its database")
+		case <-closed:
+		}
+	}()
+	return b, nil
 }
 
 // forRole leaves a broker node with health and metrics alone.
