@@ -15,6 +15,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/internal/load"
 )
 
@@ -24,6 +25,9 @@ type benchOptions struct {
 	reservations int
 	caFile       string
 	json         bool
+
+	devices, rate int
+	server        remote.Options
 }
 
 func newBenchCommand() *cobra.Command {
@@ -42,16 +46,27 @@ With --purposes, which needs Telos, it reserves topics of its own under a random
 name below --prefix, and removes the reservations again, also when interrupted.
 They stay in the broker's change log.
 
+With --devices the load is a fleet instead: each device has its own topic, one
+gateway connection publishes for all at QoS 0, and one service reads everything.
+With --purposes it imports a reservation for each device that lacks one, through
+the REST API, and afterwards counts the deliveries in the decision log. These
+reservations stay, under PREFIX/fleet, so use a server that is meant for trials.
+
 The exit status is 3 if a message was lost, duplicated, out of order, wrongly
-delivered or unacknowledged. The password is read from TELOS_BENCH_PASSWORD.`,
+delivered, unacknowledged or unrecorded. The password is read from
+TELOS_BENCH_PASSWORD.`,
 		Example: `  telos bench
   telos bench --qos 1 --purposes --reservations 10000
   telos bench --groups 1 --publishers 5 --subscribers 50 127.0.0.1:1884
-  telos bench --window 1 --json`,
+  telos bench --window 1 --json
+  telos bench --devices 300000 --rate 40000 --purposes --duration 1m`,
 		Args: cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if err := o.complete(cmd, append(args, "127.0.0.1")[0]); err != nil {
 				return err
+			}
+			if cmd.Flags().Changed("devices") {
+				return o.runFleet(cmd.Context(), cmd.OutOrStdout(), cmd.ErrOrStderr())
 			}
 			return o.run(cmd.Context(), cmd.OutOrStdout(), cmd.ErrOrStderr())
 		},
@@ -74,6 +89,9 @@ delivered or unacknowledged. The password is read from TELOS_BENCH_PASSWORD.`,
 	flags.StringVar(&o.Username, "username", "", "MQTT username")
 	flags.StringVar(&o.caFile, "ca", "", "for mqtts://, a PEM file of the authorities to trust instead of the system's")
 	flags.BoolVar(&o.json, "json", false, "print the result as JSON")
+	flags.IntVar(&o.devices, "devices", 0, "run a fleet of this many devices instead of groups")
+	flags.IntVar(&o.rate, "rate", 0, "with --devices, messages a second (default all that the broker takes)")
+	o.server.AddFlags(flags)
 	return cmd
 }
 
@@ -84,6 +102,9 @@ func (o *benchOptions) complete(cmd *cobra.Command, broker string) (err error) {
 	}
 	o.Password = os.Getenv("TELOS_BENCH_PASSWORD")
 	given := cmd.Flags().Changed
+	if err := checkBenchFlags(cmd); err != nil || given("devices") {
+		return err
+	}
 	if !o.Purposes && (given("reservations") || given("prohibited")) {
 		return errors.New("--reservations and --prohibited need --purposes")
 	}
@@ -159,25 +180,35 @@ func (o *benchOptions) run(ctx context.Context, stdout, stderr io.Writer) (err e
 	}
 	status.say("%s: %d groups of %d publishing to %d, QoS %d, %d bytes, %d in flight, under %s/",
 		o.Address, o.Groups, o.Publishers, o.Subscribers, o.QoS, o.Payload, o.Window, o.Prefix)
-	o.Progress = func(p load.Progress) {
-		phase, length := "warming up", o.Warmup
-		if p.Measuring {
-			phase, length = "measuring", o.Duration
-		}
-		status.show("%s, %.0f s of %s: %.0f deliveries a second", phase, p.Elapsed.Seconds(), length, float64(p.Deliveries)/p.Elapsed.Seconds())
-	}
+	o.Progress = o.progress(status)
 	result, err := load.Run(ctx, o.Config)
 	if err != nil {
 		return err
 	}
 	status.clear()
-	if err := o.report(stdout, result); err != nil {
+	err = o.report(stdout, result, benchFigures(result), map[string]any{
+		"broker": o.Address, "groups": o.Groups, "publishers": o.Publishers, "subscribers": o.Subscribers,
+		"topics": o.Topics, "qos": o.QoS, "payload": o.Payload, "window": o.Window, "persistent": o.Persistent,
+		"purposes": o.Purposes, "reservations": o.reservations, "prohibited": o.Prohibited,
+	})
+	if err != nil {
 		return err
 	}
 	if result.Faults() > 0 {
 		return benchFaults(result.Faults())
 	}
 	return nil
+}
+
+func (o *benchOptions) progress(status *benchStatus) func(load.Progress) {
+	return func(p load.Progress) {
+		phase, length := "warming up", o.Warmup
+		if p.Measuring {
+			phase, length = "measuring", o.Duration
+		}
+		rate := float64(p.Deliveries) / p.Elapsed.Seconds()
+		status.show("%s, %.0f s of %s: %.0f deliveries a second", phase, p.Elapsed.Seconds(), length, rate)
+	}
 }
 
 // benchFaults is the error of a run in which so many messages went astray.

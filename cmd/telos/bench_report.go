@@ -14,13 +14,15 @@ import (
 	"github.com/telos-mqtt/telos/internal/load"
 )
 
-// report prints the result as a table or as JSON, from one list of figures.
-func (o *benchOptions) report(w io.Writer, r load.Result) error {
+// benchFigure is one figure of a result, with its name in JSON and in the table.
+type benchFigure struct {
+	key, label string
+	value      any
+}
+
+func benchFigures(r load.Result) []benchFigure {
 	millis := func(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
-	figures := []struct {
-		key, label string
-		value      any
-	}{
+	return []benchFigure{
 		{"deliveries_per_second", "Deliveries a second", uint64(math.Round(r.Rate()))},
 		{"p50_ms", "Latency p50, ms", millis(r.Latency.Quantile(0.5))},
 		{"p99_ms", "Latency p99, ms", millis(r.Latency.Quantile(0.99))},
@@ -31,6 +33,10 @@ func (o *benchOptions) report(w io.Writer, r load.Result) error {
 		{"wrongly_delivered", "Wrongly delivered", r.Wrong},
 		{"unacknowledged", "Unacknowledged", r.Unacknowledged},
 	}
+}
+
+// report prints the figures as a table, or as JSON together with the settings of the load.
+func (o *benchOptions) report(w io.Writer, r load.Result, figures []benchFigure, settings map[string]any) error {
 	if !o.json {
 		for _, figure := range figures {
 			if _, err := fmt.Fprintf(w, "%-20s %12v\n", figure.label, figure.value); err != nil {
@@ -39,11 +45,7 @@ func (o *benchOptions) report(w io.Writer, r load.Result) error {
 		}
 		return nil
 	}
-	document := map[string]any{"seconds": r.Elapsed.Seconds(), "deliveries": r.Deliveries, "load": map[string]any{
-		"broker": o.Address, "groups": o.Groups, "publishers": o.Publishers, "subscribers": o.Subscribers,
-		"topics": o.Topics, "qos": o.QoS, "payload": o.Payload, "window": o.Window, "persistent": o.Persistent,
-		"purposes": o.Purposes, "reservations": o.reservations, "prohibited": o.Prohibited,
-	}}
+	document := map[string]any{"seconds": r.Elapsed.Seconds(), "deliveries": r.Deliveries, "load": settings}
 	for _, figure := range figures {
 		document[figure.key] = figure.value
 	}

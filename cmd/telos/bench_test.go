@@ -34,6 +34,10 @@ func TestBenchChecksItsFlagsBeforeItConnects(t *testing.T) {
 		"--payload 1":                  "payload is 1",
 		"--groups 0 --purposes":        "groups is 0",
 		"--prefix #":                   "plain topic",
+		"--rate 5":                     "needs --devices",
+		"--devices 5 --qos 1":          "does not go with --devices",
+		"--devices 1000001":            "from 1 to 1000000",
+		"--devices 5 --token t":        "need --purposes",
 		"--ca x.pem":                   "mqtts://",
 	} {
 		cmd := newBenchCommand()

@@ -25,13 +25,15 @@ type broker struct {
 }
 
 // telos has its defaults but for flags, whatever the environment says.
-func (b *bench) telos(flags ...string) broker {
+func (b *bench) telos(flags ...string) broker { return b.telosAt(b.binary, flags...) }
+
+func (b *bench) telosAt(binary string, flags ...string) broker {
 	return broker{"Telos", true, func(s *server) (*exec.Cmd, error) {
 		args := []string{"serve", "--data", filepath.Join(s.dir, "data"), "--mqtt", s.mqtt, "--http", s.other}
 		if b.profile != "" {
 			args = append(args, "--cpu-profile", s.profilePath())
 		}
-		cmd := exec.Command(b.binary, append(args, flags...)...)
+		cmd := exec.Command(binary, append(args, flags...)...)
 		for _, variable := range os.Environ() {
 			if !strings.HasPrefix(variable, "TELOS_") {
 				cmd.Env = append(cmd.Env, variable)

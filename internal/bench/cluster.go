@@ -38,34 +38,44 @@ func (s *site) TempDir() string {
 	return dir
 }
 
+// prepare runs setUp, which may end in Fatal, and returns why it did.
+func (s *site) prepare(setUp func()) error {
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		setUp()
+	}()
+	<-done
+	return s.err
+}
+
+func (s *site) close() {
+	for _, undo := range slices.Backward(s.cleanups) {
+		undo()
+	}
+}
+
 // withCluster runs do against so many new nodes on a new Postgres. One alone runs without NATS.
 func (b *bench) withCluster(ctx context.Context, size int, do func(nodes []*server) error) error {
 	var (
 		s     site
 		flags []string
-		ready = make(chan struct{})
 	)
-	go func() {
-		defer close(ready)
+	defer s.close()
+	err := s.prepare(func() {
 		if flags = []string{"--db", testenv.StartPostgres(&s, "fsync=on").NewDatabase(&s)}; size > 1 {
 			flags = append(flags, "--nats", "nats://"+testenv.StartNATS(&s).Addr())
 		}
-	}()
-	<-ready
-	defer func() {
-		for _, undo := range slices.Backward(s.cleanups) {
-			undo()
-		}
-	}()
+	})
+	if err != nil {
+		return err
+	}
 	var grow func(nodes []*server) error
 	grow = func(nodes []*server) error {
 		if len(nodes) == size {
 			return do(nodes)
 		}
 		return b.telos(flags...).with(ctx, func(node *server) error { return grow(append(nodes, node)) })
-	}
-	if s.err != nil {
-		return s.err
 	}
 	return grow(nil)
 }
@@ -128,7 +138,7 @@ func (b *bench) underLoad(ctx context.Context, s *server, t *trial, work func() 
 func (s *server) withdrawFor(ctx context.Context, d time.Duration, times *load.Histogram) error {
 	for device, began := 0, time.Now(); time.Since(began) < d; device++ {
 		sent := time.Now()
-		if err := s.post(ctx, "/v1/withdrawals", map[string]any{"filter": rawFilter(device), "purposes": []string{"marketing"}}); err != nil {
+		if err := load.API(s.call).Post(ctx, "/v1/withdrawals", map[string]any{"filter": rawFilter(device), "purposes": []string{"marketing"}}); err != nil {
 			return err
 		}
 		times.Add(time.Since(sent))

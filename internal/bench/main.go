@@ -21,10 +21,15 @@ type section struct {
 	measure func(*bench, context.Context) (markdown string, err error)
 }
 
+// baselineSection runs only if there is a baseline.
+const baselineSection = "baseline"
+
 var sections = []section{
 	{"peers", (*bench).peers},
 	{"single", (*bench).single},
 	{"persistent", (*bench).persistent},
+	{"fleet", (*bench).fleet},
+	{baselineSection, (*bench).againstBaseline},
 	{"overhead", (*bench).overhead},
 	{"churn", (*bench).churn},
 	{"paper", (*bench).paper},
@@ -39,12 +44,15 @@ var sections = []section{
 
 // bench holds the settings of one invocation.
 type bench struct {
-	binary  string // Telos
-	page    string
-	profile string // the folder for CPU profiles, or ""
-	rounds  int
-	seconds float64
-	shrink  int // divides the large counts, for a quick trial of the benchmark itself
+	binary   string // Telos
+	baseline string // another build of Telos to compare it with, or ""
+	page     string
+	profile  string // the folder for CPU profiles, or ""
+	rounds   int
+	seconds  float64
+	shrink   int // divides the large counts, for a quick trial of the benchmark itself
+
+	fleets, fleetOn, fleetFlags string
 
 	faults []error // what Telos delivered wrongly; the figures are written all the same
 }
@@ -62,6 +70,10 @@ func main() {
 	flag.IntVar(&b.rounds, "rounds", 3, "runs of each load on each broker")
 	flag.Float64Var(&b.seconds, "seconds", 4, "measured length of one run")
 	flag.IntVar(&b.shrink, "shrink", 1, "divide the numbers of reservations, subscriptions and idle connections by this")
+	flag.StringVar(&b.baseline, "baseline", "", "another Telos `binary`, for the sections baseline and fleet")
+	flag.StringVar(&b.fleets, "fleet", defaultFleets, "the fleets, each as DEVICES@RATE; a rate of 0 is flat out")
+	flag.StringVar(&b.fleetOn, "fleet-on", strings.Join(fleetPlaces, ","), "the rows of the section fleet")
+	flag.StringVar(&b.fleetFlags, "fleet-flags", "", "further flags for Telos with audit; {data} is its data folder")
 	flag.Parse()
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -106,6 +118,8 @@ func (b *bench) run(ctx context.Context, only string) error {
 		return errors.New("CPU time and memory are read from /proc, so this needs Linux; `telos bench` runs anywhere")
 	case b.rounds < 1 || b.seconds <= 0 || b.shrink < 1:
 		return errors.New("rounds, seconds and shrink must be above zero")
+	case b.baseline == "" && strings.Contains(only, baselineSection):
+		return errors.New("the section baseline needs another Telos to compare with; add BASELINE=/path/to/telos")
 	case b.shrink > 1 && b.page != "":
 		return errors.New(`shrunk figures are not for the page; add -page ""`)
 	case b.profile != "" && b.page != "":
@@ -113,6 +127,9 @@ func (b *bench) run(ctx context.Context, only string) error {
 	}
 	var failures []error
 	for _, s := range chosen {
+		if s.name == baselineSection && b.baseline == "" {
+			continue
+		}
 		began := time.Now()
 		log.Printf("== %s", s.name)
 		markdown, err := s.measure(b, ctx)

@@ -44,6 +44,12 @@ func replaceRegion(page, name, content string) (string, error) {
 // provenance says how, where and when a section was measured.
 func (b *bench) provenance(name string) string {
 	memory, _ := strconv.ParseFloat(procField("meminfo", `MemTotal:\s*(\d+)`), 64)
+	if name == "fleet" {
+		name += " FLEET=" + b.fleets + " FLEET_ON=" + b.fleetOn
+		if b.fleetFlags != "" {
+			name += " FLEET_FLAGS='" + b.fleetFlags + "'"
+		}
+	}
 	return fmt.Sprintf("`make bench ONLY=%s ROUNDS=%d RUN_SECONDS=%g` on %s: %d cores of %s, %.0f GiB, %s/%s, %s.\n",
 		name, b.rounds, b.seconds, time.Now().Format(time.DateOnly), runtime.NumCPU(),
 		procField("cpuinfo", `model name\s*: (.*)`), memory/(1<<20), runtime.GOOS, runtime.GOARCH, runtime.Version())

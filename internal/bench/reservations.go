@@ -1,14 +1,12 @@
 package main
 
 import (
-	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
-	"slices"
+	"net/url"
 	"strconv"
 	"strings"
 
@@ -18,9 +16,6 @@ import (
 // root is the first level of every topic. The second numbers a device, and
 // the first devices are the groups of the load.
 const root = "bench"
-
-// importSize is the most reservations sent in one request.
-const importSize = 100_000
 
 // deviceFilter covers a device's topics, as a command writes it.
 func deviceFilter(device int) string { return (&load.Config{Prefix: root}).Filter(device) }
@@ -58,47 +53,26 @@ func dense(n int) []string {
 
 // reserve imports the filters with the terms that the load expects.
 func (s *server) reserve(ctx context.Context, filters []string) error {
-	allow, prohibit, _ := strings.Cut(strings.Trim(load.Terms, "{}"), "|")
-	type reservation struct {
-		Filter   string   `json:"filter"`
-		Allow    []string `json:"allow"`
-		Prohibit []string `json:"prohibit"`
-	}
-	each := reservation{Allow: strings.Split(allow, ","), Prohibit: strings.Split(prohibit, ",")}
-	for chunk := range slices.Chunk(filters, importSize) {
-		items := make([]reservation, len(chunk))
-		for i, filter := range chunk {
-			items[i] = each
-			items[i].Filter = filter
-		}
-		if err := s.post(ctx, "/v1/reservations/import", items); err != nil {
-			return err
-		}
-	}
-	return nil
+	return load.API(s.call).Import(ctx, filters)
 }
 
-func (s *server) post(ctx context.Context, path string, document any) error {
-	body, err := json.Marshal(document)
+// call is the server's load.API.
+func (s *server) call(ctx context.Context, method, path string, query url.Values, body io.Reader) (io.ReadCloser, error) {
+	request, err := http.NewRequestWithContext(ctx, method, "http://"+s.other+path+"?"+query.Encode(), body)
 	if err != nil {
-		return err
-	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://"+s.other+path, bytes.NewReader(body))
-	if err != nil {
-		return err
+		return nil, err
 	}
 	request.Header.Set("Authorization", "Bearer "+s.token)
-	request.Header.Set("Content-Type", "application/json")
 	response, err := http.DefaultClient.Do(request)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	defer response.Body.Close()
-	answer, err := io.ReadAll(response.Body)
 	if response.StatusCode != http.StatusOK {
-		return fmt.Errorf("POST %s: %s: %.500s", path, response.Status, answer)
+		defer response.Body.Close()
+		answer, _ := io.ReadAll(response.Body) // the status says enough without it
+		return nil, fmt.Errorf("%s %s: %s: %.500s", method, path, response.Status, answer)
 	}
-	return err
+	return response.Body, nil
 }
 
 // checkInForce fails unless a device's reservation turns a prohibited subscriber away.

@@ -116,8 +116,10 @@ func (s *server) target() load.Target { return load.Target{Address: s.mqtt} }
 
 // processUse is what the kernel has counted for a process.
 type processUse struct {
-	cpu      time.Duration // user and system, of all threads
-	resident float64       // bytes
+	cpu           time.Duration // user and system, of all threads
+	resident      float64       // bytes
+	endedChildren time.Duration // their CPU time
+	parent        int
 }
 
 func (s *server) use() (processUse, error) { return readUse(s.cmd.Process.Pid) }
@@ -129,8 +131,8 @@ func readUse(pid int) (processUse, error) {
 	}
 	// proc(5) numbers the fields from 1; the second is the name, which may hold anything.
 	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
-	var values [3]int64
-	for i, number := range []int{14, 15, 24} { // utime, stime, rss
+	var values [6]int64
+	for i, number := range []int{14, 15, 24, 16, 17, 4} { // utime, stime, rss, cutime, cstime, ppid
 		if number-3 >= len(fields) {
 			return processUse{}, fmt.Errorf("/proc/%d/stat is too short", pid)
 		}
@@ -139,5 +141,8 @@ func readUse(pid int) (processUse, error) {
 		}
 	}
 	const tick = 10 * time.Millisecond // USER_HZ
-	return processUse{time.Duration(values[0]+values[1]) * tick, float64(values[2]) * float64(os.Getpagesize())}, nil
+	return processUse{
+		cpu: time.Duration(values[0]+values[1]) * tick, resident: float64(values[2]) * float64(os.Getpagesize()),
+		endedChildren: time.Duration(values[3]+values[4]) * tick, parent: int(values[5]),
+	}, nil
 }

@@ -48,3 +48,28 @@ func TestTelosBenchFailsWhenMessagesAreLost(t *testing.T) {
 		t.Errorf("status %d:\n%s", status, running.Output())
 	}
 }
+
+func TestTelosBenchCountsWhatTheLogRecordsOfAFleet(t *testing.T) {
+	t.Parallel()
+	s, other := harness.Start(t), harness.Start(t)
+	bench := func(api *harness.Server) (stdout []byte, stderr string, err error) {
+		cmd := harness.Command(harness.Binary(t), "bench", "--devices", "300", "--rate", "4000", "--purposes", "--json",
+			"--warmup", "0s", "--duration", "250ms", "--data", api.Data, s.MQTT)
+		var said strings.Builder
+		cmd.Stderr = &said
+		stdout, err = cmd.Output()
+		return stdout, said.String(), err
+	}
+	for _, imports := range []bool{true, false} {
+		output, said, err := bench(s)
+		var result struct{ Published, Recorded int }
+		if err != nil || json.Unmarshal(output, &result) != nil || result.Published != 1000 || result.Recorded != 1000 ||
+			strings.Contains(said, "Imported 300") != imports {
+			t.Fatalf("%v:\n%s%s", err, said, output)
+		}
+	}
+	_, said, err := bench(other)
+	if err == nil || !strings.Contains(said, "not that of the broker") || len(other.List("/v1/reservations")) > 0 {
+		t.Errorf("with another server's API: %v: %s", err, said)
+	}
+}
