@@ -148,7 +148,7 @@ func TestEmptyClientIDNeedsACleanSessionInMQTT3(t *testing.T) {
 	}
 }
 
-// MQTT-3.1.3-5.
+// Section 3.1.3.1: a server may allow more than the 23 letters and digits of MQTT-3.1.3-5.
 func TestLongAndUnusualClientIDsAreAccepted(t *testing.T) {
 	s := inMQTT5(t)
 	for _, id := range []string{"~" + strings.Repeat("x", 200), "~ käse/+#", "~<b>\"'"} {

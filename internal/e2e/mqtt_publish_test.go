@@ -29,7 +29,7 @@ func TestDeliveryHasTheLowerOfTheTwoQoS(t *testing.T) {
 	})
 }
 
-// MQTT-4.6.0-2, MQTT-4.6.0-3, MQTT-4.6.0-5, MQTT-4.6.0-6.
+// MQTT-4.6.0-5, MQTT-4.6.0-6. Of acks, MQTT-4.6.0-2 and -3 ask this only of a client.
 func TestMessagesAndTheirAcksKeepTheirOrder(t *testing.T) {
 	inEachVersion(t, func(t *testing.T, s *stage) {
 		sub, pub, payloads := s.client(), s.client(), numbered(300)
@@ -267,24 +267,6 @@ func TestSubscriberMayRefuseAQoS2Message(t *testing.T) {
 	sub.Send(mq.Packet{Type: mq.Pubrec, ID: sub.Expect("refused")[0].ID, Code: mq.Failure})
 	sub.Expect("next")
 	equal(t, "the count of other packets", len(sub.Unread()), 0)
-}
-
-// MQTT-3.3.4-7, section 4.9.
-func TestExceedingTheBrokersReceiveMaximumDisconnects(t *testing.T) {
-	s := inMQTT5(t, "--receive-maximum", "4")
-	c := s.join(mq.Options{ManualAck: true})
-	equal(t, "the advertised maximum", c.Connack.Props.Int(mq.ReceiveMaximum), 4)
-	for range 10 { // what is complete does not count
-		c.Publish(s.root, "x", 1)
-		c.Publish(s.root, "x", 2)
-	}
-	for range 4 {
-		c.Send(mq.Packet{Type: mq.Publish, Topic: s.root, QoS: 2, ID: c.NextID()})
-		equal(t, "a publish within the maximum failed", c.Await(mq.Pubrec).Failed(), false)
-	}
-	c.Publish(s.root, "QoS 0 is not counted", 0)
-	c.Send(mq.Packet{Type: mq.Publish, Topic: s.root, QoS: 2, ID: c.NextID()})
-	equal(t, "the DISCONNECT code", c.AwaitClose().Code, mq.ReceiveMaximumPassed)
 }
 
 // MQTT-3.1.2-24, MQTT-3.1.2-25, MQTT-3.4.2-2.

@@ -11,15 +11,14 @@ import (
 // order. One that vouches for something on disk holds up itself and all behind
 // it, while the client's next packets are read and share the same fsync.
 type answers struct {
-	packets     []byte
-	completions int // how many of them free a place under the broker's Receive Maximum
-	holds       []hold
+	packets []byte
+	holds   []hold
 }
 
 // hold keeps back packets[offset:] until ticket is durable.
 type hold struct {
-	offset, completions int
-	ticket              journal.Ticket
+	offset int
+	ticket journal.Ticket
 }
 
 func (a *answers) lastTicket() journal.Ticket {
@@ -35,7 +34,7 @@ func (c *client) holdFor(ticket journal.Ticket) {
 	if ticket <= c.lastTicket() || c.engine.store.Durable(ticket) {
 		return
 	}
-	c.holds = append(c.holds, hold{len(c.packets), c.completions, ticket})
+	c.holds = append(c.holds, hold{len(c.packets), ticket})
 	c.engine.store.Notify(ticket, func(err error) {
 		// What failed is tried again and may yet be delivered, so the client
 		// is told neither yes nor no, and will send it again.
@@ -53,42 +52,46 @@ func (c *client) takeAnswers(out []byte) []byte {
 	for len(c.holds) > 0 && c.engine.store.Durable(c.holds[0].ticket) {
 		c.holds = c.holds[1:]
 	}
-	ready := hold{offset: len(c.packets), completions: c.completions}
+	ready := len(c.packets)
 	if len(c.holds) > 0 {
-		ready = c.holds[0]
+		ready = c.holds[0].offset
 	}
-	if ready.offset == 0 {
+	if ready == 0 {
 		return out
 	}
-	out = append(out, c.packets[:ready.offset]...)
-	if c.packets = c.packets[:copy(c.packets, c.packets[ready.offset:])]; len(c.packets) == 0 && cap(c.packets) > keep {
+	out = append(out, c.packets[:ready]...)
+	if c.packets = c.packets[:copy(c.packets, c.packets[ready:])]; len(c.packets) == 0 && cap(c.packets) > keep {
 		c.packets = nil
 	}
-	c.completions -= ready.completions
-	c.receiving.Add(int32(-ready.completions))
 	for i := range c.holds {
-		c.holds[i].offset -= ready.offset
-		c.holds[i].completions -= ready.completions
+		c.holds[i].offset -= ready
 	}
 	return out
 }
 
 // acknowledge answers with ack once ticket is durable.
-func (c *client) acknowledge(ack wire.Ack, reason string, ticket journal.Ticket, completes bool) {
-	// MQTT 3 has no Receive Maximum, so a client that runs ahead of the disk is made to wait.
-	const mostHeld = 16 << 10
+func (c *client) acknowledge(ack wire.Ack, reason string, ticket journal.Ticket) {
 	s := c.session
 	s.mu.Lock()
 	c.holdFor(ticket)
-	if c.packets = c.dialect.AppendAck(c.packets, ack, reason); completes {
-		c.completions++
-	}
+	c.packets = c.dialect.AppendAck(c.packets, ack, reason)
 	held, last := len(c.packets), c.lastTicket()
 	s.mu.Unlock()
-	if held > mostHeld {
+	if held > c.mostHeld() {
 		c.Idle()
 		_ = c.engine.store.Wait(last) // holdFor has seen to failure
 	}
+}
+
+// mostHeld is how many bytes of answers may wait for the disk before the client is made to wait too. That is all
+// that happens to one that runs ahead: MQTT 3 has no Receive Maximum, and MQTT.js pays it no heed. A QoS 2 message
+// counts only until its PUBREC, since its PUBREL may come behind thousands that have yet to be read.
+func (c *client) mostHeld() int {
+	const ackBytes, mostAcks = 4, 4096
+	if c.dialect.Version == wire.V5 {
+		return ackBytes * int(c.engine.Limits.ReceiveMaximum)
+	}
+	return ackBytes * mostAcks
 }
 
 // Ack takes a step of a QoS 1 or 2 handshake, in either direction.
@@ -97,10 +100,11 @@ func (c *client) Ack(ack wire.Ack) *wire.Error {
 		c.release(ack.ID)
 		return nil
 	}
-	if release, ticket := c.settle(ack); release.Type != 0 {
-		c.acknowledge(release, "", ticket, false)
+	release, ticket, err := c.settle(ack)
+	if release.Type != 0 {
+		c.acknowledge(release, "", ticket)
 	}
-	return nil
+	return err
 }
 
 // release completes an inbound QoS 2 message. Its identifier must be off the
@@ -108,7 +112,7 @@ func (c *client) Ack(ack wire.Ack) *wire.Error {
 // message under it look like a duplicate.
 func (c *client) release(id uint16) {
 	s, complete := c.session, wire.Ack{Type: wire.TypePubcomp, ID: id}
-	state, known := s.inbound[id]
+	_, known := s.inbound[id]
 	delete(s.inbound, id)
 	var ticket journal.Ticket
 	if s.durable {
@@ -117,26 +121,29 @@ func (c *client) release(id uint16) {
 	if !known {
 		complete.Code = wire.IDNotFound
 	}
-	c.acknowledge(complete, "", ticket, state.client == c.serial)
+	c.acknowledge(complete, "", ticket)
 }
 
 // settle applies a subscriber's acknowledgement, and returns the PUBREL that it calls for, if any.
-func (c *client) settle(ack wire.Ack) (wire.Ack, journal.Ticket) {
+func (c *client) settle(ack wire.Ack) (wire.Ack, journal.Ticket, *wire.Error) {
 	s := c.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	e := s.outbox.find(ack.ID)
 	received := ack.Type == wire.TypePubrec && !ack.Code.Failed()
 	switch {
+	case e != nil && e.counted && !e.takes(ack.Type):
+		return wire.Ack{}, 0, wire.Errorf(wire.ProtocolError,
+			"packet type %d does not answer message %d, which was sent at QoS %d", ack.Type, ack.ID, e.qos)
 	case received && (e == nil || e.qos != 2):
-		return wire.Ack{Type: wire.TypePubrel, ID: ack.ID, Code: wire.IDNotFound}, 0
+		return wire.Ack{Type: wire.TypePubrel, ID: ack.ID, Code: wire.IDNotFound}, 0, nil
 	case received:
 		// Once the client has the PUBREL it forgets the identifier, so from then on no crash may bring the PUBLISH back.
 		if e.state = released; e.stored {
 			e.ticket = c.engine.store.updateEntry(s, e)
 		}
-		return wire.Ack{Type: wire.TypePubrel, ID: ack.ID}, e.ticket
-	case e == nil && ack.Type == wire.TypePubcomp && ack.ID != 0 && ack.ID == c.reclaiming:
+		return wire.Ack{Type: wire.TypePubrel, ID: ack.ID}, e.ticket, nil
+	case e == nil && ack.Type == wire.TypePubcomp && ack.ID == c.reclaiming:
 		s.outbox.spent = slices.DeleteFunc(slices.Clone(s.outbox.spent), func(id uint16) bool { return id == ack.ID })
 		s.unsaved, c.reclaiming, c.mustWrite = true, 0, true
 	case e == nil:
@@ -147,5 +154,13 @@ func (c *client) settle(ack wire.Ack) (wire.Ack, journal.Ticket) {
 		s.outbox.trim()
 		c.mustWrite = c.mustWrite || s.outbox.waiting.count > 0 || s.outbox.resent < s.outbox.inflight.count
 	}
-	return wire.Ack{}, 0
+	return wire.Ack{}, 0, nil
+}
+
+// takes reports whether an entry in flight can be answered with t. A PUBREC may be repeated.
+func (e *entry) takes(t wire.Type) bool {
+	if e.qos == 1 {
+		return t == wire.TypePuback
+	}
+	return t == wire.TypePubrec || t == wire.TypePubcomp && e.state == released
 }

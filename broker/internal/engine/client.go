@@ -30,11 +30,9 @@ type client struct {
 	identity policies.Identity
 	origin   string // of its messages
 	dialect  wire.Dialect
+	bridge   bool          // an MQTT 3 bridge; in MQTT 5 one asks for the options it needs
 	stamp    uint64        // of its claim, in a cluster
 	done     chan struct{} // closed once it has left its session
-
-	// receiving counts the client's messages that it has not been told are complete.
-	receiving atomic.Int32
 
 	// These belong to the reading goroutine.
 	now        time.Time        // of the run of packets at hand; zero between runs
@@ -72,6 +70,7 @@ func newClient(e *Engine, conn *front.Conn, request *wire.Connect, identity poli
 	return &client{
 		engine: e, conn: conn, serial: lastClientSerial.Add(1), id: request.ClientID, identity: identity,
 		origin: originOf(request.ClientID, identity), dialect: wire.DialectOf(request), done: make(chan struct{}),
+		bridge:      request.Bridge && request.Version != wire.V5,
 		rights:      e.gate.snapshot.Load().Rights(identity, request.ClientID),
 		window:      min(cmp.Or(int(request.ReceiveMax), mostUnacked), mostUnacked),
 		mostAliases: min(int(request.TopicAliasMax), mostOutboundAliases),

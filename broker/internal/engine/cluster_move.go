@@ -157,7 +157,7 @@ func (s *session) adopt(contents *sessionContents, stamp uint64) (journal.Ticket
 		}
 	}
 	for _, id := range contents.Inbound {
-		s.keepInbound(id, inboundState{ticket: store.addInbound(s, id)})
+		s.keepInbound(id, store.addInbound(s, id))
 	}
 	s.stamp = stamp
 	return s.save(), nil

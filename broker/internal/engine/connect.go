@@ -19,12 +19,18 @@ const (
 
 // Accept decides on a CONNECT, and gives the client its session.
 func (e *Engine) Accept(conn *front.Conn, request *wire.Connect) (front.Peer, wire.Connack, *wire.Error) {
-	ack := wire.Connack{ReceiveMax: e.Limits.ReceiveMaximum, TopicAliasMax: inboundAliases}
+	ack := wire.Connack{
+		ReceiveMax: e.Limits.ReceiveMaximum, TopicAliasMax: inboundAliases, MaxPacketSize: conn.MaxPacketSize(),
+	}
 	if request.ClientID == "" {
 		request.ClientID = "telos-" + rand.Text()
 		ack.AssignedID = request.ClientID
 	}
-	c, err := e.admit(conn, request)
+	var c *client
+	ack, err := wire.DialectOf(request).FitConnack(ack)
+	if err == nil {
+		c, err = e.admit(conn, request)
+	}
 	if err == nil && e.cluster != nil && ack.AssignedID == "" {
 		ack.SessionPresent, err = e.cluster.attach(c, request)
 	} else if err == nil {

@@ -29,9 +29,6 @@ func (c *client) Publish(p *wire.Publish) *wire.Error {
 	if p.QoS == 2 && c.repeated(p.ID) {
 		return nil
 	}
-	if most := c.engine.Limits.ReceiveMaximum; p.QoS > 0 && c.receiving.Add(1) > int32(most) && c.dialect.Version == wire.V5 {
-		return wire.Errorf(wire.ReceiveMaximumPassed, "more than %d messages are unacknowledged (--receive-maximum)", most)
-	}
 	// The last topic that was routed is known to be an ordinary one.
 	if topic == c.route.topic {
 		return c.forward(p, topic, topic, nil)
@@ -76,9 +73,9 @@ func (c *client) topicOf(p *wire.Publish) (string, *wire.Error) {
 
 // repeated answers a QoS 2 PUBLISH that has been taken already, and reports whether it has.
 func (c *client) repeated(id uint16) bool {
-	state, known := c.session.inbound[id]
+	ticket, known := c.session.inbound[id]
 	if known {
-		c.acknowledge(wire.Ack{Type: wire.TypePubrec, ID: id}, "", state.ticket, false)
+		c.acknowledge(wire.Ack{Type: wire.TypePubrec, ID: id}, "", ticket)
 	}
 	return known
 }
@@ -92,7 +89,8 @@ func (c *client) forward(p *wire.Publish, written, topic string, terms []policie
 			return c.refuse(p, written, policies.DecidedCommand, err)
 		}
 	}
-	if err := e.mayPublish(c.rightsIn(v.Snapshot), topic, topic == c.route.topic); err != nil {
+	known := topic == c.route.topic || c.isBridgeState(topic)
+	if err := e.mayPublish(c.rightsIn(v.Snapshot), topic, known); err != nil {
 		return c.refuse(p, written, policies.DecidedPublish, err)
 	}
 	e.index.resolve(&c.route, topic)
@@ -137,14 +135,14 @@ func (c *client) remember(p *wire.Publish, ticket journal.Ticket) journal.Ticket
 	if s.durable {
 		ticket = c.engine.store.addInbound(s, p.ID)
 	}
-	s.keepInbound(p.ID, inboundState{ticket, c.serial})
+	s.keepInbound(p.ID, ticket)
 	return ticket
 }
 
 // confirm acknowledges a PUBLISH once ticket is durable.
 func (c *client) confirm(p *wire.Publish, ticket journal.Ticket) {
 	if p.QoS > 0 {
-		c.acknowledge(firstAck(p, wire.Success), "", ticket, p.QoS == 1)
+		c.acknowledge(firstAck(p, wire.Success), "", ticket)
 	}
 }
 
@@ -155,7 +153,8 @@ func firstAck(p *wire.Publish, code wire.Code) wire.Ack {
 	return wire.Ack{Type: wire.TypePuback, ID: p.ID, Code: code}
 }
 
-// mayPublish is the check on every message and will. A topic that has passed it before is known.
+// mayPublish is the check on every message and will. A known topic needs only the right: it has
+// passed before, or is the sender's own state as a bridge.
 func (e *Engine) mayPublish(rights *policies.Rights, topic string, known bool) error {
 	if !known {
 		if err := e.Limits.CheckDepth(topic); err != nil {
@@ -196,7 +195,8 @@ func (e *Engine) narrowingOf(p *wire.Publish, terms []policies.Terms, v view) ([
 // refuse tells the client that its PUBLISH failed, in the best way that its
 // protocol has. A client that cannot be told is disconnected, so that it never
 // takes silence or an ack for success; only a plain message at QoS 0, which
-// nobody vouched for, is just dropped.
+// nobody vouched for, is just dropped. So is a bridge's state, which it would send
+// again at each connection and never get to its messages.
 func (c *client) refuse(p *wire.Publish, topic string, kind policies.DecisionKind, err error) *wire.Error {
 	refused := c.engine.refusalOf(err)
 	isCommand := kind == policies.DecidedCommand
@@ -204,8 +204,8 @@ func (c *client) refuse(p *wire.Publish, topic string, kind policies.DecisionKin
 	told, lenient := c.reply(p, result{Command: topic, Error: refused.Reason}), isCommand && c.engine.Parser.Compat
 	switch {
 	case p.QoS > 0 && c.dialect.Version == wire.V5 && !lenient:
-		c.acknowledge(firstAck(p, refused.Code), refused.Reason, 0, true)
-	case told || lenient:
+		c.acknowledge(firstAck(p, refused.Code), refused.Reason, 0)
+	case told || lenient || c.isBridgeState(topic):
 		c.confirm(p, c.remember(p, 0))
 	case isCommand || p.QoS > 0:
 		return refused

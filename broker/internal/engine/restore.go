@@ -122,7 +122,7 @@ func (r *restorer) entry(s *restoredSession, seq uint64, value []byte) error {
 }
 
 func (r *restorer) inbound(s *restoredSession, id uint64, _ []byte) error {
-	s.keepInbound(uint16(id), inboundState{})
+	s.keepInbound(uint16(id), 0)
 	return nil
 }
 

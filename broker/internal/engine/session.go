@@ -19,7 +19,7 @@ type session struct {
 
 	// inbound holds the QoS 2 identifiers that await PUBREL. It belongs to the
 	// reading goroutine of the one connected client, so needs no lock.
-	inbound map[uint16]inboundState
+	inbound map[uint16]journal.Ticket
 
 	mu          sync.Mutex // guards the fields below, its subscriptions' mutable fields, and its client's
 	identity    policies.Identity
@@ -46,16 +46,11 @@ type session struct {
 	superseded bool   // the client has a session on another node, so this one is to end
 }
 
-type inboundState struct {
-	ticket journal.Ticket
-	client uint64 // the connection whose Receive Maximum it counts against
-}
-
-func (s *session) keepInbound(id uint16, state inboundState) {
+func (s *session) keepInbound(id uint16, ticket journal.Ticket) {
 	if s.inbound == nil {
-		s.inbound = map[uint16]inboundState{}
+		s.inbound = map[uint16]journal.Ticket{}
 	}
-	s.inbound[id] = state
+	s.inbound[id] = ticket
 }
 
 func (s *session) locked(work func()) {

@@ -98,6 +98,9 @@ func (c *client) vet(a *application, properties []string) *wire.Error {
 	if a.Subscription, err = e.Parser.Subscribe(a.written, properties); err == nil {
 		err = e.Limits.CheckDepth(string(a.Filter))
 	}
+	if c.bridge {
+		a.options = bridged(a.options, a.Group != "")
+	}
 	switch {
 	case err != nil:
 		return &wire.Error{Code: wire.BadFilter, Reason: err.Error()}

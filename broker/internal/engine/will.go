@@ -42,7 +42,8 @@ func (c *client) willOf(request *wire.Connect) (*will, *wire.Error) {
 	if err == nil {
 		w.Terms, err = e.narrowingOf(p, w.Terms, e.view())
 	}
-	if err == nil {
+	// A bridge leaves its state as its will unasked, so lacking the right to it must not keep it out.
+	if err == nil && !c.isBridgeState(w.Topic) {
 		err = c.mayPublish(w.Topic)
 	}
 	if err != nil {

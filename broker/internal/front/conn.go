@@ -56,6 +56,9 @@ func (c *Conn) Local() bool { return c.link.Local }
 // Certificate returns the client's verified certificate, or nil.
 func (c *Conn) Certificate() *x509.Certificate { return c.link.Certificate() }
 
+// MaxPacketSize returns the size of the largest packet that the client may send.
+func (c *Conn) MaxPacketSize() uint32 { return uint32(c.server.config.MaxPacketSize) }
+
 // Blocked reports whether the client is behind with reading.
 func (c *Conn) Blocked() bool { return c.link.Blocked() }
 

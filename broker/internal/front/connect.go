@@ -51,7 +51,7 @@ func checkConnect(pk packets.Packet) *wire.Error {
 	}
 	switch code := pk.ConnectValidate(); {
 	case code == packets.ErrProtocolViolationProtocolVersion:
-		return wire.Errorf(wire.UnsupportedVersion, "protocol level %d is not MQTT 3.1, 3.1.1 or 5", version)
+		return wire.Errorf(wire.UnsupportedVersion, "protocol level %d does not go with the protocol name", version)
 	case code != packets.CodeSuccess:
 		return wire.Errorf(wire.Malformed, "%s", code.Reason)
 	case !params.WillFlag && params.WillQos != 0:

@@ -33,9 +33,15 @@ func (*hook) OnPacketRead(cl *mqtt.Client, pk packets.Packet) (packets.Packet, e
 	case packets.Connect:
 		err = c.connect(&pk)
 	case packets.Subscribe:
-		err = c.peer.Subscribe(subscribeOf(&pk))
+		err = c.dialect.FitSuback(len(pk.Filters))
+		if err == nil {
+			err = c.peer.Subscribe(subscribeOf(&pk))
+		}
 	case packets.Unsubscribe:
-		err = c.peer.Unsubscribe(pk.PacketID, subscribeOf(&pk).Filters)
+		err = c.dialect.FitSuback(len(pk.Filters))
+		if err == nil {
+			err = c.peer.Unsubscribe(pk.PacketID, subscribeOf(&pk).Filters)
+		}
 	case packets.Disconnect:
 		err = c.disconnect(&pk)
 	}
@@ -62,7 +68,7 @@ func (*hook) OnPacketEncode(cl *mqtt.Client, pk packets.Packet) packets.Packet {
 			AssignedClientID:  c.connack.AssignedID,
 			ReceiveMaximum:    c.connack.ReceiveMax,
 			TopicAliasMaximum: c.connack.TopicAliasMax,
-			MaximumPacketSize: uint32(c.server.config.MaxPacketSize),
+			MaximumPacketSize: c.connack.MaxPacketSize,
 		}
 	}
 	return pk
@@ -82,7 +88,9 @@ func (c *Conn) connect(pk *packets.Packet) *wire.Error {
 		return err
 	}
 	c.dialect, c.clientID = wire.DialectOf(request), request.ClientID
-	if c.peer, c.connack, err = c.server.config.Accept(c, request); err != nil {
+	request.Bridge = c.bridge
+	c.peer, c.connack, err = c.server.config.Accept(c, request)
+	if err != nil {
 		return err
 	}
 	keepAlive := time.Duration(pk.Connect.Keepalive) * time.Second

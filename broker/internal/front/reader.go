@@ -23,6 +23,7 @@ type reader struct {
 	body       []byte // of the packet that mochi is reading
 	forMochi   []byte // what mochi has yet to read of it
 	connected  bool   // the CONNECT has been read
+	bridge     bool   // it was a bridge's
 	busy       bool   // packets were handled since the last Idle
 	publish    wire.Publish
 }
@@ -52,9 +53,15 @@ func (c *Conn) dispatch(packet []byte, header int) *wire.Error {
 	if version == wire.V31 && t != wire.TypePublish {
 		packet[0] &^= 8 // MQTT 3.1 marks any resent packet as a duplicate
 	}
+	if !c.connected {
+		c.bridge = wire.TakeBridgeBit(body)
+		c.dialect = wire.ConnectDialect(body)
+	}
 	switch {
+	case header > 2 && packet[header-1] == 0 && c.dialect.Version == wire.V5:
+		return wire.Errorf(wire.Malformed, "the remaining length takes more bytes than it needs")
 	case !c.connected:
-		c.connected, c.dialect = true, wire.DialectOf(&wire.Connect{Version: wire.ConnectVersion(body)})
+		c.connected = true
 	case t == wire.TypePublish:
 		if err := c.publish.Decode(version, packet[0], body); err != nil {
 			return err
@@ -118,7 +125,7 @@ func (c *Conn) fill(size int) {
 	if c.busy && c.peer != nil {
 		c.peer.Idle()
 	}
-	if c.busy || c.buffer == nil {
+	if c.busy || c.buffer == nil || c.peer != nil {
 		c.busy = false
 		c.waitingSince.Store(int64(time.Since(start)))
 	}

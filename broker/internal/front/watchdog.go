@@ -8,11 +8,11 @@ import (
 	"github.com/telos-mqtt/telos/broker/internal/wire"
 )
 
-// watchdog ends a connection on which no whole packet arrives in time. It
+// watchdog ends a connection that stays silent for too long. It
 // wakes once per period and looks, which costs less than a deadline per read.
 type watchdog struct {
-	// waitingSince is when the reader began to wait for the next packet, as a
-	// time since start, or 0 while it is busy with one.
+	// waitingSince is when the reader began to wait for more bytes, as a
+	// time since start, or 0 while it is busy with a packet.
 	waitingSince atomic.Int64
 
 	timerMu sync.Mutex // guards timer
@@ -22,8 +22,10 @@ type watchdog struct {
 // start anchors times that are kept as numbers to the monotonic clock.
 var start = time.Now().Add(-time.Second)
 
-// watch replaces the current watch; a limit of 0 ends it.
+// watch replaces the current watch; a limit of 0 ends it. Once the client has
+// logged in, any part of a packet is a sign of life. Its CONNECT must come whole in time.
 func (c *Conn) watch(limit time.Duration, cause *wire.Error) {
+	loggedIn := c.peer != nil
 	c.timerMu.Lock()
 	defer c.timerMu.Unlock()
 	if c.timer != nil {
@@ -39,6 +41,9 @@ func (c *Conn) watch(limit time.Duration, cause *wire.Error) {
 		left := limit
 		if since := c.waitingSince.Load(); since != 0 {
 			left -= time.Since(start) - time.Duration(since)
+		}
+		if loggedIn {
+			left = max(left, limit-time.Since(c.link.Heard()))
 		}
 		switch {
 		case c.timer != timer:

@@ -17,14 +17,16 @@ type Link struct {
 
 	writer  io.Writer
 	socket  *socket
-	tls     *tls.Conn // nil without TLS
-	goodbye func()    // ends the WebSocket layer; nil without one
+	tls     *tls.Conn    // nil without TLS
+	timed   *timedSocket // nil without TLS
+	goodbye func()       // ends the WebSocket layer; nil without one
 }
 
 func newLink(conn net.Conn, local bool) *Link {
 	l := &Link{Reader: conn, writer: conn, Local: local}
 	if l.tls, _ = conn.(*tls.Conn); l.tls != nil {
-		conn = l.tls.NetConn()
+		l.timed = l.tls.NetConn().(*timedSocket)
+		conn = l.timed.socket
 	}
 	l.socket = conn.(*socket)
 	return l

@@ -104,7 +104,7 @@ func (l *Listener) admit(conn *net.TCPConn) net.Conn {
 		return nil
 	}
 	if l.options.TLS != nil {
-		return tls.Server(s, l.options.TLS)
+		return tls.Server(&timedSocket{socket: s}, l.options.TLS)
 	}
 	return s
 }

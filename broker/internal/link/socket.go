@@ -37,13 +37,19 @@ type socket struct {
 	unasked  int           // bytes spilled without being asked, since the client last caught up
 	draining chan struct{} // closed when the spill has gone; nil if there is none
 	broken   bool
+	closing  bool
+	unsent   int // the most that the kernel is to hold unsent; see pace
 	onReady  func()
 	writing  attempt
 }
 
 func newSocket(conn *net.TCPConn, release func()) (*socket, error) {
 	raw, err := conn.SyscallConn()
-	return &socket{TCPConn: conn, raw: raw, release: sync.OnceFunc(release)}, err
+	s := &socket{TCPConn: conn, raw: raw, release: sync.OnceFunc(release), unsent: leastUnsent}
+	if err == nil {
+		s.limitUnsent(s.unsent)
+	}
+	return s, err
 }
 
 // Write reports no errors: the reader meets the same one, once it has read
@@ -79,8 +85,10 @@ func (s *socket) drain() {
 		pending := s.spill
 		s.spill = nil
 		s.mu.Unlock()
+		began := time.Now()
 		_, err := s.TCPConn.Write(pending)
 		s.mu.Lock()
+		s.pace(time.Since(began))
 		s.broken = err != nil
 	}
 	close(s.draining)
@@ -110,9 +118,11 @@ func (s *socket) Close() error {
 func (s *socket) linger() {
 	s.mu.Lock()
 	draining := s.draining
+	s.closing = true
 	s.mu.Unlock()
 	// Errors mean that the connection is gone, which is the aim.
 	if draining != nil {
+		s.limitUnsent(mostUnsent) // what the kernel has, it goes on sending after the close
 		_ = s.TCPConn.SetWriteDeadline(time.Now().Add(lingerTime))
 		<-draining
 	}

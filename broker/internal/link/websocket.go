@@ -35,10 +35,15 @@ func (l *Listener) upgrade(handle func(*Link)) http.Handler {
 		// A client that does not read gets no pongs, which would pile up unsent.
 		pong := ws.PingHandler()
 		ws.SetPingHandler(func(data string) error {
+			link.discountHeard()
 			if link.Blocked() {
 				return nil
 			}
 			return pong(data)
+		})
+		ws.SetPongHandler(func(string) error {
+			link.discountHeard()
+			return nil
 		})
 		go handle(link)
 	})

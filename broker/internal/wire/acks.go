@@ -19,19 +19,18 @@ func DecodeAck(version Version, first byte, body []byte) (Ack, *Error) {
 		return ack, Errorf(Malformed, "an acknowledgement has the wrong flags or length")
 	}
 	ack.ID = binary.BigEndian.Uint16(body)
-	if len(body) > 2 {
-		ack.Code = Code(body[2])
+	switch {
+	case ack.ID == 0:
+		return ack, Errorf(ProtocolError, "a packet identifier cannot be 0")
+	case len(body) == 2:
+		return ack, nil
 	}
-	if len(body) > 3 {
-		_, err := eachProperty(body[3:], func(p property) *Error {
-			if p.id != propReasonString && p.id != propUser {
-				return Errorf(Malformed, "an acknowledgement cannot carry property 0x%02X", p.id)
-			}
-			return nil
-		})
-		return ack, err
+	ack.Code = Code(body[2])
+	codes := receiptCodes
+	if ack.Type == TypePubrel || ack.Type == TypePubcomp {
+		codes = releaseCodes
 	}
-	return ack, nil
+	return ack, vetReason(body[2:], codes, &ackProperties)
 }
 
 func firstByte(t Type) byte {
@@ -63,7 +62,25 @@ func (d Dialect) AppendAck(dst []byte, ack Ack, reason string) []byte {
 	if d.Version != V5 || ack.Code == Success {
 		return append(dst, firstByte(ack.Type), 2, byte(ack.ID>>8), byte(ack.ID))
 	}
+	if d.MaxPacketSize <= bareConnack { // no room for the length of its properties, which may be left out
+		return append(dst, firstByte(ack.Type), 3, byte(ack.ID>>8), byte(ack.ID), byte(ack.Code))
+	}
 	return d.appendReasoned(dst, firstByte(ack.Type), []byte{byte(ack.ID >> 8), byte(ack.ID), byte(ack.Code)}, d.problem(reason), nil)
+}
+
+// FitSuback fails if the answer to a SUBSCRIBE or UNSUBSCRIBE with so many filters is too large for the client.
+func (d Dialect) FitSuback(filters int) *Error {
+	remaining := 3 + filters
+	size := 1 + varintSize(remaining) + remaining
+	if size > d.MaxPacketSize {
+		return d.tooLarge("acknowledgement", size)
+	}
+	return nil
+}
+
+func (d Dialect) tooLarge(answer string, size int) *Error {
+	return Errorf(PacketTooLarge, "the %s needs %d bytes, and the client's Maximum Packet Size is %d",
+		answer, size, d.MaxPacketSize)
 }
 
 // AppendSuback appends the answer to a SUBSCRIBE, or to an UNSUBSCRIBE if that is what asked.
@@ -93,7 +110,7 @@ func (d Dialect) AppendDisconnect(dst []byte, cause *Error) []byte {
 }
 
 // AppendRefusal appends a CONNACK that refuses the connection, if the client's
-// version has a code for the cause.
+// version has a code for the cause and the client has room for it.
 func (d Dialect) AppendRefusal(dst []byte, cause *Error) []byte {
 	code := byte(cause.Code)
 	if d.Version != V5 {
@@ -102,7 +119,7 @@ func (d Dialect) AppendRefusal(dst []byte, cause *Error) []byte {
 			ServerUnavailable: 3, QuotaExceeded: 3, ConnectionRatePassed: 3, Unspecified: 3,
 		}[cause.Code]
 	}
-	if code == 0 {
+	if code == 0 || d.MaxPacketSize < bareConnack {
 		return dst
 	}
 	return d.appendReasoned(dst, 0x20, []byte{0, code}, cause.Reason, nil)

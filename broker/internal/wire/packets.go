@@ -56,7 +56,6 @@ const (
 	BadFilter             Code = 0x8F
 	BadTopic              Code = 0x90
 	IDNotFound            Code = 0x92
-	ReceiveMaximumPassed  Code = 0x93
 	BadTopicAlias         Code = 0x94
 	PacketTooLarge        Code = 0x95
 	QuotaExceeded         Code = 0x97
@@ -94,17 +93,19 @@ type Connect struct {
 	MaxPacketSize uint32 // 0 if not given
 	TopicAliasMax uint16
 	NoProblemInfo bool
+	Bridge        bool // the client says that it is another broker
 }
 
 // NeverExpires is the session expiry interval of a session that is kept for good.
 const NeverExpires = 1<<32 - 1
 
-// Connack is what an accepted client is told.
+// Connack is what an accepted client is told. A limit of 0 is left out.
 type Connack struct {
 	SessionPresent bool
 	AssignedID     string
 	ReceiveMax     uint16
 	TopicAliasMax  uint16
+	MaxPacketSize  uint32
 }
 
 // Options are the options of one subscription. Their JSON form is part of the on-disk format.

@@ -16,6 +16,7 @@ const (
 	propAuthMethod      = 0x15
 	propAuthData        = 0x16
 	propProblemInfo     = 0x17
+	propWillDelay       = 0x18
 	propResponseInfo    = 0x19
 	propServerReference = 0x1C
 	propReasonString    = 0x1F
@@ -56,8 +57,8 @@ type property struct {
 // returns what follows them. It refuses what is malformed in any packet.
 func eachProperty(data []byte, visit func(property) *Error) ([]byte, *Error) {
 	length, n := varint(data)
-	if n == 0 || length > len(data)-n {
-		return nil, Errorf(Malformed, "the properties are cut short")
+	if n != varintSize(length) || length > len(data)-n {
+		return nil, Errorf(Malformed, "the properties are cut short, or their length takes more bytes than it needs")
 	}
 	var seen uint64
 	for list := data[n : n+length]; len(list) > 0; {
@@ -88,7 +89,7 @@ func cutProperty(list []byte) (p property, ok bool) {
 		size = 1
 	case propReceiveMaximum, propTopicAliasMax, propTopicAlias:
 		size = 2
-	case propMessageExpiry, propSessionExpiry, propMaxPacketSize:
+	case propMessageExpiry, propSessionExpiry, propWillDelay, propMaxPacketSize:
 		size = 4
 	case propSubscriptionID:
 		_, size = varint(rest)
@@ -117,8 +118,8 @@ func (p property) inRange() bool {
 	case propReceiveMaximum, propTopicAlias, propMaxPacketSize:
 		return len(bytes.TrimLeft(p.value, "\x00")) > 0
 	case propSubscriptionID:
-		id, _ := varint(p.value)
-		return id > 0
+		id, n := varint(p.value)
+		return id > 0 && n == varintSize(id)
 	case propResponseTopic:
 		return len(p.value) > 0 && !bytes.ContainsAny(p.value, "#+")
 	}

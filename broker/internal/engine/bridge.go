@@ -1,0 +1,22 @@
+package engine
+
+import (
+	"strings"
+
+	"github.com/telos-mqtt/telos/broker/internal/wire"
+)
+
+// isBridgeState reports whether topic is where a Mosquitto bridge with c's client id says that it is up or down.
+// That is the one topic under $SYS that a client may publish on, and the broker never does.
+func (c *client) isBridgeState(topic string) bool {
+	rest, under := strings.CutPrefix(topic, "$SYS/broker/connection/")
+	id, isState := strings.CutSuffix(rest, "/state")
+	return under && isState && id == c.id && c.engine.Limits.CheckDepth(topic) == nil
+}
+
+// bridged gives a bridge's subscription the options that MQTT 3 has no way to ask for: its own messages do not come
+// back, and retained ones stay retained.
+func bridged(options wire.Options, shared bool) wire.Options {
+	options.NoLocal, options.RetainAsPublished = !shared, true
+	return options
+}

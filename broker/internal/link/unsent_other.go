@@ -1,0 +1,5 @@
+//go:build !linux && !darwin
+
+package link
+
+func (*socket) limitUnsent(int) {}
