@@ -98,6 +98,11 @@ func (p *Plane) openLedger(ctx context.Context, config Config) (*ledger.Ledger, 
 		return nil, err
 	}
 	p.opened = append(p.opened, db)
+	if misfit := db.Misfit(); misfit != "" {
+		config.Logger.Error("the Postgres database is not UTF8, so changes with some characters may be refused, "+
+			"withdrawals too. Stop Telos, and move to a UTF8 database with telos backup and telos restore; "+
+			"pg_dump would garble the text", "cause", misfit)
+	}
 	book, err := p.loadLedger(ctx, config, db, node)
 	if err != nil {
 		return nil, err

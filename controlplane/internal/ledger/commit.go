@@ -3,6 +3,7 @@ package ledger
 import (
 	"context"
 	"errors"
+	"slices"
 	"strings"
 	"time"
 
@@ -78,16 +79,27 @@ func (l *Ledger) gather(first *job) []*job {
 func (l *Ledger) commit(ctx context.Context, group []*job) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	err := l.attempt(ctx, group)
-	if errors.Is(err, store.ErrMoved) {
-		// Another process had the database while this one was cut off. Now the claim keeps it out.
-		err = l.attempt(ctx, group)
+	try := func(group []*job) error {
+		err := l.attempt(ctx, group)
+		if errors.Is(err, store.ErrMoved) {
+			// Another process had the database while this one was cut off. Now the claim keeps it out.
+			err = l.attempt(ctx, group)
+		}
+		return err
 	}
-	l.finish(group, err)
+	l.finish(group, try(group), try)
 }
 
-func (l *Ledger) finish(group []*job, err error) {
-	if err != nil {
+// finish answers the jobs of a group that ended with err. A text that the database cannot hold
+// is one job's fault, so each then gets another try on its own.
+func (l *Ledger) finish(group []*job, err error, try func([]*job) error) {
+	if store.CannotHold(err) && len(group) > 1 {
+		for alone := range slices.Chunk(group, 1) {
+			l.finish(alone, try(alone), try)
+		}
+		return
+	}
+	if err != nil && !store.CannotHold(err) {
 		l.observe(err)
 	}
 	for _, j := range group {
@@ -216,8 +228,13 @@ func storable(s string) string {
 	return strings.ToValidUTF8(strings.ReplaceAll(s, "\x00", "\uFFFD"), "\uFFFD")
 }
 
+const cannotHold = "the Postgres database is not UTF8, and cannot hold a character of this request or of its " +
+	"sender's name; move to a UTF8 database with telos backup and telos restore"
+
 func unavailable(err error) error {
 	switch {
+	case store.CannotHold(err):
+		return policies.Refuse(policies.Invalid, "nothing was changed: %s", cannotHold)
 	case errors.Is(err, store.ErrOutcomeUnknown):
 		return policies.Refuse(policies.Unavailable, "the database did not confirm the change, which may yet come into force; send it again")
 	case errors.Is(err, store.ErrInUse):

@@ -105,7 +105,15 @@ func (m *member) commitInTurn(ctx context.Context, first *job) {
 		turn.End()
 	}
 	m.moved.raise()
-	m.finish(group, err)
+	m.finish(group, err, func(again []*job) error {
+		turn, err := m.store.TakeTurn(ctx, 2*store.Timeout)
+		if err != nil {
+			return err
+		}
+		defer m.moved.raise()
+		defer turn.End()
+		return m.write(ctx, turn, again)
+	})
 }
 
 func (m *member) awaitFollower() {

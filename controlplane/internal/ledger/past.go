@@ -99,6 +99,9 @@ func (l *Ledger) unreadable(err error) error {
 	if err == nil {
 		return nil
 	}
+	if store.CannotHold(err) {
+		return policies.Refuse(policies.Invalid, "%s", cannotHold)
+	}
 	l.log.Warn("reading from the database failed", "error", err)
 	return policies.Refuse(policies.Unavailable, "the database is unavailable, and this needs it; try again later")
 }

@@ -36,6 +36,10 @@ func OpenDump(ctx context.Context, dataDir, url string) (*Dump, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := s.checkSessions(ctx); err != nil {
+		s.db.Close()
+		return nil, fmt.Errorf("the %s database: %w", s.dialect.name, err)
+	}
 	d, err := s.Dump(ctx)
 	if err != nil {
 		s.db.Close()

@@ -56,14 +56,15 @@ func (s *Store) AddErasure(ctx context.Context, e *Erasure, holders []*Holder) e
 			return err
 		}
 		_, err := c.ExecContext(ctx, "INSERT INTO erasures ("+erasureColumns+") VALUES "+placeholders(1, 12), e.ID, e.Time.UnixMicro(), e.Revision,
-			e.Node, e.Author, string(e.Filter), e.Note, e.Erased.Retained, e.Erased.Queued, e.Erased.Wills, e.Notified, 0)
+			e.Node, s.holdable(e.Author), s.holdable(string(e.Filter)), s.holdable(e.Note),
+			e.Erased.Retained, e.Erased.Queued, e.Erased.Wills, e.Notified, 0)
 		if err != nil {
 			return err
 		}
 		err = s.insert(ctx, c.Tx, "INSERT INTO erasure_recipients", "", 8, len(holders), func(i int) []any {
 			h := holders[i]
 			topics, _ := json.Marshal(h.Topics) // strings always marshal
-			return []any{e.ID, h.key(), h.Principal, h.Client, h.Count, string(topics), 0, ""}
+			return []any{e.ID, h.key(), s.holdable(h.Principal), s.holdable(h.Client), h.Count, s.holdable(string(topics)), 0, ""}
 		})
 		if err != nil {
 			return err
@@ -91,7 +92,7 @@ func (s *Store) ConfirmErasure(ctx context.Context, node string, id uint64, who 
 	return true, s.withChain(ctx, func(c *chain) error {
 		now := time.Now()
 		result, err := c.ExecContext(ctx, "UPDATE erasure_recipients SET confirmed_at = $3, confirmed_by = $4 "+which+" AND confirmed_at = 0",
-			id, who.key(), now.UnixMicro(), by)
+			id, who.key(), now.UnixMicro(), s.holdable(by))
 		if err != nil {
 			return err
 		}
@@ -99,7 +100,8 @@ func (s *Store) ConfirmErasure(ctx context.Context, node string, id uint64, who 
 			return err
 		}
 		e := Erasure{ID: id}
-		err = c.QueryRowContext(ctx, "UPDATE erasures SET confirmed = confirmed + 1 WHERE id = $1 RETURNING filter, revision", id).Scan(&e.Filter, &e.Revision)
+		err = c.QueryRowContext(ctx, "UPDATE erasures SET confirmed = confirmed + 1 WHERE id = $1 RETURNING filter, revision", id).
+			Scan(plainly(&e.Filter), &e.Revision)
 		if err != nil {
 			return err
 		}
@@ -116,7 +118,7 @@ func (s *Store) Erasures(ctx context.Context, after, before uint64, limit int) (
 			e  Erasure
 			at int64
 		)
-		err := rows.Scan(&e.ID, &at, &e.Revision, &e.Node, &e.Author, &e.Filter, &e.Note,
+		err := rows.Scan(&e.ID, &at, &e.Revision, &e.Node, plainly(&e.Author), plainly(&e.Filter), plainly(&e.Note),
 			&e.Erased.Retained, &e.Erased.Queued, &e.Erased.Wills, &e.Notified, &e.Confirmed)
 		e.Time = time.UnixMicro(at).UTC()
 		found = append(found, e)
@@ -136,16 +138,17 @@ func (s *Store) holders(ctx context.Context, which string, args ...any) (found [
 	err = eachRow(ctx, s.db, func(rows *sql.Rows) error {
 		var (
 			h      Holder
-			topics []byte
+			topics string
 			at     int64
 		)
-		if err := rows.Scan(&h.Principal, &h.Client, &h.Count, &topics, &at, &h.ConfirmedBy); err != nil {
+		err := rows.Scan(plainly(&h.Principal), plainly(&h.Client), &h.Count, plainly(&topics), &at, plainly(&h.ConfirmedBy))
+		if err != nil {
 			return err
 		}
 		if found = append(found, &h); at != 0 {
 			h.ConfirmedAt = time.UnixMicro(at).UTC()
 		}
-		return json.Unmarshal(topics, &h.Topics)
+		return json.Unmarshal([]byte(topics), &h.Topics)
 	}, "SELECT principal, client, count, topics, confirmed_at, confirmed_by FROM erasure_recipients "+which, args...)
 	return found, err
 }
@@ -165,14 +168,14 @@ func (s *Store) PendingNotices(ctx context.Context, who Party, limit int) (found
 	err = eachRow(ctx, s.db, func(rows *sql.Rows) error {
 		var (
 			n      Notice
-			topics []byte
+			topics string
 			at     int64
 		)
-		if err := rows.Scan(&n.ID, &n.Filter, &at, &topics); err != nil {
+		if err := rows.Scan(&n.ID, plainly(&n.Filter), &at, plainly(&topics)); err != nil {
 			return err
 		}
 		n.Time = time.UnixMicro(at).UTC()
-		err := json.Unmarshal(topics, &n.Topics)
+		err := json.Unmarshal([]byte(topics), &n.Topics)
 		found = append(found, n)
 		return err
 	}, query, who.key(), limit)

@@ -33,6 +33,9 @@ func OpenLoad(ctx context.Context, dataDir, url string, schema int64, tables []T
 }
 
 func (l *Load) begin(ctx context.Context, schema int64, tables []Table) (err error) {
+	if err := l.store.vet(ctx); err != nil {
+		return err
+	}
 	if l.conn, err = l.store.db.Conn(ctx); err != nil {
 		return err
 	}

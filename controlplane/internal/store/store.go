@@ -41,6 +41,7 @@ type Store struct {
 	dialect dialect
 	writer  line
 	shared  bool       // with other nodes of a cluster
+	misfit  string     // see Misfit
 	turn    sync.Mutex // on SQLite, held for each transaction that writes
 }
 
@@ -69,7 +70,10 @@ func Open(ctx context.Context, dataDir, url string) (*Store, error) {
 // start claims and migrates the database, and closes s if it cannot.
 func (s *Store) start(ctx context.Context) error {
 	s.Reader, s.writer = Reader{s.db}, line{db: s.db, claim: s.dialect.claim}
-	err := s.writer.connect(ctx)
+	err := s.vet(ctx)
+	if err == nil {
+		err = s.writer.connect(ctx)
+	}
 	if err == nil && s.shared {
 		err = s.migrateInTurn(ctx)
 	} else if err == nil {
@@ -80,6 +84,14 @@ func (s *Store) start(ctx context.Context) error {
 		return fmt.Errorf("the %s database: %w", s.dialect.name, err)
 	}
 	return nil
+}
+
+// vet refuses a database that Telos cannot rely on, before anything is written to it.
+func (s *Store) vet(ctx context.Context) error {
+	if err := s.checkSessions(ctx); err != nil {
+		return err
+	}
+	return s.checkEncoding(ctx)
 }
 
 // readOnce calls read on one connection, and then gives back what that has cached.
