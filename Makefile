@@ -1,5 +1,5 @@
 # The Debian packages that the tests run against.
-TEST_PACKAGES := postgresql pgbouncer mosquitto mosquitto-clients curl jq python3-paho-mqtt chromium
+TEST_PACKAGES := postgresql pgbouncer mosquitto mosquitto-clients curl jq python3-paho-mqtt chromium nginx-light
 
 # How long `make fuzz` runs each target: a count of inputs, or a time such as 1m.
 FUZZTIME ?= 100000x
@@ -47,6 +47,11 @@ bench: build
 dist:
 	@.ci/packages install zip
 	internal/packaging/dist "$(VERSION)" $(PLATFORMS)
+
+# Holds every later commit to a release, as docs/releasing.md explains: make record-release RELEASE=v1.1.0
+.PHONY: record-release
+record-release: test-packages
+	@internal/e2e/releases/record "$(RELEASE)"
 
 clean:
 	rm -rf bin dist .tools .mypy_cache
