@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
@@ -44,7 +45,11 @@ type auditCall struct {
 func (c *auditCall) bind(cmd *cobra.Command, parameters []string, run func(args []string) error) *cobra.Command {
 	var server remote.Options
 	for _, name := range parameters {
-		cmd.Flags().String(name, "", auditParameters[name])
+		if name == "topic" || name == "kind" {
+			cmd.Flags().StringArray(name, nil, auditParameters[name])
+		} else {
+			cmd.Flags().String(name, "", auditParameters[name])
+		}
 	}
 	if allowed := cmd.Flags().Lookup("allowed"); allowed != nil {
 		allowed.NoOptDefVal = "true"
@@ -57,15 +62,23 @@ func (c *auditCall) bind(cmd *cobra.Command, parameters []string, run func(args 
 		c.cmd, c.query = cmd, url.Values{}
 		for _, name := range parameters {
 			if flag := cmd.Flags().Lookup(name); flag.Changed {
-				c.query.Set(name, flag.Value.String())
+				c.query[strings.ReplaceAll(name, "-", "_")] = valuesOf(flag)
 			}
 		}
 		if c.Client, err = server.Connect(); err != nil {
 			return err
 		}
+		c.Warn = func(warning string) { printWarnings(cmd, []string{warning}) }
 		return run(args)
 	}
 	return cmd
+}
+
+func valuesOf(flag *pflag.Flag) []string {
+	if list, several := flag.Value.(pflag.SliceValue); several {
+		return list.GetSlice()
+	}
+	return []string{flag.Value.String()}
 }
 
 func (c *auditCall) offerJSON(cmd *cobra.Command) {
@@ -121,19 +134,22 @@ func (c *auditCall) download(path string) error {
 }
 
 var (
-	auditSelection  = []string{"topic", "client", "principal", "purpose", "allowed", "reason", "kind", "node", "since", "until"}
+	auditSelection = []string{
+		"topic", "client", "principal", "purpose", "purpose-under", "allowed", "reason", "kind", "node", "since", "until",
+	}
 	auditParameters = map[string]string{
-		"topic":     "only topics under this `filter`",
-		"client":    "only this client `id`",
-		"principal": "only this principal's `name`",
-		"purpose":   "only exactly this `purpose`",
-		"allowed":   "only allowed decisions, or with =false only denied ones",
-		"reason":    "only this `reason`, such as prohibited",
-		"kind":      "`kinds` of row: delivery, subscription, pause, command, publish, gap, erasure, prune, or all",
-		"node":      "only the rows of the node with this `name`",
-		"since":     "from this `time`, date or age, such as 2026-05-01 or 15m",
-		"until":     "up to this `time`, date or age",
-		"format":    "`format`: json (the default), csv or html",
+		"topic":         "only topics under this `filter`; repeat it for several",
+		"client":        "only this client `id`",
+		"principal":     "only this principal's `name`",
+		"purpose":       "only exactly this `purpose`",
+		"purpose-under": "only this `purpose` and all under it, which is what a withdrawal covers",
+		"allowed":       "only allowed decisions, or with =false only denied ones",
+		"reason":        "only this `reason`, such as prohibited",
+		"kind":          "`kinds` of row: delivery, subscription, pause, command, publish, gap, erasure, prune, or all",
+		"node":          "only the rows of the node with this `name`",
+		"since":         "from this `time`, date or age, such as 2026-05-01 or 15m",
+		"until":         "up to this `time` or age, or to the end of this date",
+		"format":        "`format`: json (the default), csv or html",
 	}
 )
 
@@ -190,7 +206,7 @@ func newAuditListCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "list",
 		Short: "List decisions, newest first",
-		Example: `  telos audit list --topic 'cars/7/#' --purpose marketing
+		Example: `  telos audit list --topic 'cars/7/#' --purpose-under marketing
   telos audit list --kind subscription --allowed=false --json`,
 	}
 	cmd.Flags().UintVar(&limit, "limit", 50, "most `rows` to list; 0 for all")
@@ -274,11 +290,11 @@ func newAuditReportCommand() *cobra.Command {
 	return c.bind(&cobra.Command{
 		Use:   "report access|processing",
 		Short: "Draw up a report for a data subject or a regulator",
-		Long: `Draw up a report for a topic filter and a period.
+		Long: `Draw up a report for one or more topic filters and a period.
 
   access      recipients by purpose, with the history of consent (GDPR Art. 15)
   processing  purposes, legal bases, topics and recipients (GDPR Art. 30)`,
-		Example: `  telos audit report access --topic 'cars/7/#' --format html > car7.html
+		Example: `  telos audit report access --topic 'cars/7/#' --topic 'phones/7/#' --format html > car7.html
   telos audit report processing --since 2026-01-01 --format csv > record.csv`,
 		ValidArgs: []string{"access", "processing"},
 		Args:      withUsage(cobra.MatchAll(cobra.ExactArgs(1), cobra.OnlyValidArgs)),

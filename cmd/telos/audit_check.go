@@ -154,6 +154,7 @@ func newAuditVerifyCommand() *cobra.Command {
 // auditReplay is the result of a replay.
 type auditReplay struct {
 	Rows, Checked int
+	Warnings      []string
 	Disagreeing   int `json:"disagreement_count"`
 	Disagreements []struct {
 		Decision auditRow
@@ -204,6 +205,7 @@ revision, and run the current policy's findings rules. The exit status is 1 if a
 }
 
 func (c *auditCall) sayReplay(w io.Writer, r auditReplay) {
+	printWarnings(c.cmd, r.Warnings)
 	for _, d := range r.Disagreements {
 		c.say(w, "row %d, %s to %s: %s", d.Decision.Seq, d.Decision.Topic, d.Decision.Client, d.Message)
 	}

@@ -20,7 +20,9 @@ func run() int {
 	context.AfterFunc(ctx, stop)
 	defer stop()
 
-	err := newRootCommand().ExecuteContext(ctx)
+	root := newRootCommand()
+	warnOfRepeats(root, os.Args[1:])
+	err := root.ExecuteContext(ctx)
 	if err == nil {
 		return 0
 	}

@@ -64,10 +64,10 @@ func BenchmarkFiveMillionRows(b *testing.B) {
 		{"client/no_rows", Selection{Client: "nobody"}, 0},
 		{"purpose", Selection{Purpose: "purpose7"}, 1000},
 		{"purpose/oldest_rows_only", Selection{Purpose: "retired"}, 1000},
-		{"prefix/all", Selection{Topic: "fleet/#"}, 1000},
-		{"prefix/area", Selection{Topic: "fleet/area7/#"}, 1000},
-		{"prefix/car", Selection{Topic: "fleet/area7/car107/#"}, 499},
-		{"prefix/oldest_rows_only", Selection{Topic: "retired/#"}, 1000},
+		{"prefix/all", Selection{Topics: []policies.Filter{"fleet/#"}}, 1000},
+		{"prefix/area", Selection{Topics: []policies.Filter{"fleet/area7/#"}}, 1000},
+		{"prefix/car", Selection{Topics: []policies.Filter{"fleet/area7/car107/#"}}, 499},
+		{"prefix/oldest_rows_only", Selection{Topics: []policies.Filter{"retired/#"}}, 1000},
 	} {
 		b.Run(c.name, func(b *testing.B) {
 			timeEach(b, func() {

@@ -100,7 +100,7 @@ func (t *Trail) record(ctx context.Context, e store.Erasure, dryRun bool) (view 
 }
 
 func (t *Trail) holdersUnder(ctx context.Context, filter policies.Filter) (holders []*store.Holder, err error) {
-	q, err := t.settled(ctx, store.DecisionQuery{Topic: filter, Allowed: new(true), NoGrants: true})
+	q, err := t.settled(ctx, store.DecisionQuery{Topics: []policies.Filter{filter}, Allowed: new(true), NoGrants: true})
 	if err != nil {
 		return nil, err
 	}

@@ -26,7 +26,7 @@ type Event struct {
 
 // Export calls visit for each row that s selects, oldest first, until it returns false.
 func (t *Trail) Export(ctx context.Context, s Selection, visit func(Event) bool) error {
-	q, err := s.parse()
+	q, err := t.Query(s)
 	if err == nil {
 		q, err = t.settled(ctx, q)
 	}

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/meant"
 	"github.com/telos-mqtt/telos/controlplane/internal/service"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
@@ -72,26 +73,35 @@ func ParseAge(text string) (time.Duration, error) {
 
 // Selection narrows the decision log.
 type Selection struct {
-	Topic     string   `json:"-" query:"topic,filter" doc:"A topic filter."`
-	Client    string   `json:"-" query:"client"`
-	Principal string   `json:"-" query:"principal"`
-	Purpose   string   `json:"-" query:"purpose" doc:"Exactly this purpose."`
-	Allowed   string   `json:"-" query:"allowed" doc:"true or false."`
-	Reason    string   `json:"-" query:"reason"`
-	Kind      []string `json:"-" query:"kind" doc:"Kinds of row, or all. Left out, an allowed row is always a delivery."`
-	Node      string   `json:"-" query:"node"`
+	Topics    []policies.Filter `json:"-" query:"topic,filter" doc:"A topic filter. Repeat it for several."`
+	Client    string            `json:"-" query:"client"`
+	Principal string            `json:"-" query:"principal"`
+	Purpose   string            `json:"-" query:"purpose" doc:"Exactly this purpose."`
+	Under     string            `json:"-" query:"purpose_under" doc:"This purpose, and all that the policy in force puts under it."`
+	Allowed   string            `json:"-" query:"allowed" doc:"true or false."`
+	Reason    string            `json:"-" query:"reason"`
+	Kind      []string          `json:"-" query:"kind" doc:"Kinds of row, or all. Left out, an allowed row is always a delivery."`
+	Node      string            `json:"-" query:"node"`
 	Period
 	After uint64 `json:"-" query:"after" doc:"Only rows after this seq."`
 }
 
-func (s Selection) parse() (q store.DecisionQuery, err error) {
+// Query returns the store's query for s.
+func (t *Trail) Query(s Selection) (q store.DecisionQuery, err error) {
 	q = store.DecisionQuery{
-		Topic: policies.Filter(s.Topic), Client: s.Client, Principal: s.Principal, Reason: s.Reason, Node: s.Node, After: s.After, NoGrants: true,
+		Topics: s.Topics, Client: s.Client, Principal: s.Principal, Reason: s.Reason, Node: s.Node, After: s.After, NoGrants: true,
 	}
 	if s.Purpose != "" {
 		if q.Purpose, err = policies.ParseAccessPurpose(s.Purpose); err != nil {
 			return q, invalid("purpose", "%v", err)
 		}
+	}
+	if s.Under != "" {
+		root, err := policies.ParseAccessPurpose(s.Under)
+		if err != nil {
+			return q, invalid("purpose_under", "%v", err)
+		}
+		q.Under = meant.Branches(t.Ledger.State().Policy().Hierarchy, root)
 	}
 	if s.Allowed != "" {
 		allowed, err := strconv.ParseBool(s.Allowed)
@@ -135,7 +145,7 @@ func parsePaging(p service.Paging) (size int, beyond uint64, err error) {
 // List returns one page of the decision log.
 func (t *Trail) List(ctx context.Context, l Listing) (service.Page[store.Decision], error) {
 	page := service.Page[store.Decision]{Items: []store.Decision{}}
-	q, err := l.parse()
+	q, err := t.Query(l.Selection)
 	size, beyond, badPage := parsePaging(l.Paging)
 	if err = cmp.Or(err, badPage); err != nil {
 		return page, err
@@ -182,7 +192,7 @@ type Follower struct {
 
 // Follow returns a Follower of the rows after s.After or, with fromNow, of those yet to come.
 func (t *Trail) Follow(ctx context.Context, s Selection, fromNow bool) (*Follower, error) {
-	q, err := s.parse()
+	q, err := t.Query(s)
 	if err != nil {
 		return nil, err
 	}

@@ -39,6 +39,7 @@ type Replay struct {
 	Disagreements     []Disagreement `json:"disagreements" doc:"The first 100."`
 	Unchecked         []Unchecked    `json:"unchecked"`
 	Findings          []*Finding     `json:"findings"`
+	Warnings          []string       `json:"warnings,omitempty" doc:"Topics and purposes that the query narrowly misses."`
 }
 
 // Disagreement is a row that the Rego decides otherwise.
@@ -76,7 +77,7 @@ type replayer struct {
 // Replay decides the selected deliveries and denials again in OPA, each by its
 // revision, and runs the current policy's findings rules on every decision.
 func (t *Trail) Replay(ctx context.Context, s Selection, progress Progress) (Replay, error) {
-	q, err := s.parse()
+	q, err := t.Query(s)
 	if q.NoGrants = false; err == nil {
 		q, err = t.settled(ctx, q)
 	}

@@ -58,6 +58,7 @@ type Summary struct {
 	Truncated bool             `json:"truncated" doc:"The period holds too much, and the oldest of it is left out."`
 	Purposes  []*PurposeSeries `json:"purposes"`
 	Flows     []*Flow          `json:"flows"`
+	Warnings  []string         `json:"warnings,omitempty" doc:"Topics and purposes that the query narrowly misses."`
 }
 
 // PurposeSeries is one purpose's part of a Summary.
@@ -93,7 +94,7 @@ type summarizer struct {
 
 // Summarize returns the Summary that q asks for, of the last five minutes unless it gives a period.
 func (t *Trail) Summarize(ctx context.Context, q SummaryQuery) (Summary, error) {
-	query, err := q.parse()
+	query, err := t.Query(q.Selection)
 	if err != nil {
 		return Summary{}, err
 	}

@@ -51,7 +51,12 @@ func (r *Report) WriteCSV(w io.Writer) error {
 		_ = out.Write(texts) // out keeps its first error
 	}
 	row("record", "purpose", "legal_basis", "topic", "client", "principal", "count", "first", "last", "detail")
-	row("report", "", "", r.Topic, "", "", "", r.Since, r.Until, r.Title)
+	for _, filter := range r.Topics {
+		row("report", "", "", filter, "", "", "", r.Since, r.Until, r.Title)
+	}
+	for _, warning := range r.Warnings {
+		row("warning", "", "", "", "", "", "", "", "", warning)
+	}
 	for _, u := range r.Purposes {
 		row("purpose", u.Purpose, u.LegalBasis, "", "", "", u.Delivered, "", "", u.Description)
 		for _, to := range u.Recipients {
@@ -82,6 +87,9 @@ func (r *Report) WriteCSV(w io.Writer) error {
 	for _, caveat := range r.Caveats {
 		row("caveat", "", "", "", "", "", "", "", "", caveat)
 	}
+	changes, decisions := r.Checkpoint.Changes, r.Checkpoint.Decisions
+	row("checkpoint", "", "", "", "", "", changes.Seq, "", changes.Time, "changes "+changes.Hash)
+	row("checkpoint", "", "", "", "", "", decisions.Seq, "", decisions.Time, "decisions "+decisions.Hash)
 	out.Flush()
 	return out.Error()
 }
@@ -90,7 +98,7 @@ func (r *Report) WriteCSV(w io.Writer) error {
 func (c ConsentChange) Sentence() string {
 	switch c.Kind {
 	case policies.Withdraw:
-		return "withdrew consent to " + list(c.Purposes, "nothing")
+		return "withdrew consent to " + list(c.Purposes, "nothing") + c.remark()
 	case policies.Lift:
 		return "lifted the withdrawal of " + list(c.Purposes, "every purpose")
 	case policies.Unreserve:
@@ -106,10 +114,14 @@ func (c ConsentChange) Sentence() string {
 	if !c.ExpiresAt.IsZero() {
 		sentence += "; until " + c.ExpiresAt.UTC().Format(time.RFC3339)
 	}
-	if c.Note != "" {
-		sentence += " (" + c.Note + ")"
+	return sentence + c.remark()
+}
+
+func (c ConsentChange) remark() string {
+	if c.Note == "" {
+		return ""
 	}
-	return sentence
+	return " (" + c.Note + ")"
 }
 
 func list(purposes []policies.Purpose, none string) string {

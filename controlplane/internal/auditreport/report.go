@@ -22,23 +22,25 @@ const (
 
 // Scope says what a report covers.
 type Scope struct {
-	Topic string `json:"-" query:"topic,filter" doc:"A topic filter; # unless given."`
+	Topics []policies.Filter `json:"-" query:"topic,filter" doc:"A topic filter; # unless given. Repeat it for several."`
 	audit.Period
 }
 
-// Report says who received the data under a filter, for which purposes.
+// Report says who received the data under some filters, for which purposes.
 type Report struct {
-	Title      string           `json:"title"`
-	Topic      policies.Filter  `json:"topic"`
-	Since      time.Time        `json:"since,omitzero"`
-	Until      time.Time        `json:"until"`
-	Generated  time.Time        `json:"generated"`
-	Purposes   []*Use           `json:"purposes"`
-	Consent    []ConsentChange  `json:"consent,omitzero" doc:"Access reports only. It starts at the beginning, since earlier consent bears on the period."`
-	Erasures   []store.Erasure  `json:"erasures,omitzero" doc:"Access reports only."`
-	Caveats    []string         `json:"caveats" doc:"What the report cannot know."`
-	Gaps       []store.Decision `json:"gaps"`
-	Checkpoint audit.Checkpoint `json:"checkpoint" doc:"The end of the logs that it was drawn from."`
+	Title      string            `json:"title"`
+	Topic      policies.Filter   `json:"topic" doc:"The first of topics."`
+	Topics     []policies.Filter `json:"topics" doc:"The filters that it covers."`
+	Warnings   []string          `json:"warnings" doc:"Topics that the filters narrowly miss."`
+	Since      time.Time         `json:"since,omitzero"`
+	Until      time.Time         `json:"until"`
+	Generated  time.Time         `json:"generated"`
+	Purposes   []*Use            `json:"purposes"`
+	Consent    []ConsentChange   `json:"consent,omitzero" doc:"Access reports only. It starts at the beginning, since earlier consent bears on the period."`
+	Erasures   []store.Erasure   `json:"erasures,omitzero" doc:"Access reports only."`
+	Caveats    []string          `json:"caveats" doc:"What the report cannot know."`
+	Gaps       []store.Decision  `json:"gaps"`
+	Checkpoint audit.Checkpoint  `json:"checkpoint" doc:"The end of the logs that it was drawn from."`
 }
 
 // Use is what was done for one purpose under one legal basis.
@@ -85,7 +87,7 @@ func Access(ctx context.Context, trail *audit.Trail, scope Scope) (*Report, erro
 	erasures, err := trail.Store.Erasures(ctx, 0, math.MaxInt64, math.MaxInt32)
 	b.Erasures = []store.Erasure{}
 	for _, e := range slices.Backward(erasures) {
-		if _, shared := e.Filter.Intersect(b.Topic); shared && !e.Time.After(b.Until) {
+		if b.concerns(e.Filter) && !e.Time.After(b.Until) {
 			e.Note = "" // an office's own remark, in a report that goes to the data subject
 			b.Erasures = append(b.Erasures, e)
 		}
@@ -107,7 +109,9 @@ func Processing(ctx context.Context, trail *audit.Trail, scope Scope) (*Report, 
 	if err != nil {
 		return nil, err
 	}
-	b.addReserved(snapshot)
+	for _, filter := range b.Topics {
+		b.addReserved(snapshot, filter)
+	}
 	return b.finish(), nil
 }
 
@@ -129,7 +133,10 @@ type era struct {
 
 func begin(ctx context.Context, trail *audit.Trail, scope Scope, title string) (b *builder, err error) {
 	b = &builder{trail: trail, uses: map[[2]string]*Use{}, eras: []era{{0, &policies.Hierarchy{}}}}
-	b.Title, b.Topic, b.Purposes = title, policies.Filter(cmp.Or(scope.Topic, "#")), []*Use{}
+	if b.Topics = scope.Topics; len(b.Topics) == 0 {
+		b.Topics = []policies.Filter{"#"}
+	}
+	b.Title, b.Topic, b.Purposes = title, b.Topics[0], []*Use{}
 	if b.Since, b.Until, err = scope.Parse(); err != nil {
 		return nil, err
 	}
@@ -150,12 +157,20 @@ func begin(ctx context.Context, trail *audit.Trail, scope Scope, title string) (
 		return nil, err
 	}
 	err = trail.Scan(ctx, store.DecisionQuery{
-		Topic: b.Topic, Kinds: []policies.DecisionKind{policies.DecidedDelivery}, Since: b.Since, Until: b.Until, Before: b.Checkpoint.Decisions.Seq + 1,
+		Topics: b.Topics, Kinds: []policies.DecisionKind{policies.DecidedDelivery}, Since: b.Since, Until: b.Until, Before: b.Checkpoint.Decisions.Seq + 1,
 	}, b.add)
 	if b.lines > mostLines {
 		return nil, policies.Refuse(policies.Invalid, "the report would have more than %d lines; narrow its topic or its period", mostLines)
 	}
 	return b, err
+}
+
+// concerns reports whether filter shares a topic with the report.
+func (b *builder) concerns(filter policies.Filter) bool {
+	return slices.ContainsFunc(b.Topics, func(own policies.Filter) bool {
+		_, shared := own.Intersect(filter)
+		return shared
+	})
 }
 
 // use returns the entry for a purpose as the policy of a revision declared it.
@@ -223,7 +238,7 @@ func (b *builder) addConsent(ctx context.Context) error {
 		}
 		switch e.Record.Kind {
 		case policies.Reserve, policies.Unreserve, policies.Withdraw, policies.Lift:
-			if _, shared := e.Record.Filter.Intersect(b.Topic); !shared {
+			if !b.concerns(e.Record.Filter) {
 				return true
 			}
 		case policies.Clear:
@@ -242,16 +257,16 @@ func (b *builder) addConsent(ctx context.Context) error {
 
 // addReserved lists under each purpose the reservations that allow it, whether or not
 // anything was delivered, unless it is withdrawn or prohibited on all their topics.
-func (b *builder) addReserved(s *policies.Snapshot) {
+func (b *builder) addReserved(s *policies.Snapshot, filter policies.Filter) {
 	// A purpose that is closed only as a prohibited one's ancestor is still open below.
 	settings := s.Settings()
 	settings.ProhibitAncestors = false
 	s = s.WithSettings(settings)
-	for r := range s.Overlapping(b.Topic) {
+	for r := range s.Overlapping(filter) {
 		if !r.ExpiresAt.IsZero() && !b.Until.Before(r.ExpiresAt) {
 			continue
 		}
-		part, _ := r.Filter.Intersect(b.Topic)
+		part, _ := r.Filter.Intersect(filter)
 		for _, purpose := range r.Allow {
 			if _, open := s.AnyAllowed(part, purpose, b.Until); open {
 				u := b.use(purpose, s.Revision())

@@ -10,6 +10,7 @@ import (
 
 	"github.com/telos-mqtt/telos/controlplane/internal/audit"
 	"github.com/telos-mqtt/telos/controlplane/internal/auditreport"
+	"github.com/telos-mqtt/telos/controlplane/internal/meant"
 	"github.com/telos-mqtt/telos/controlplane/internal/service"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
@@ -24,7 +25,16 @@ func auditRoutes(s *server) {
 	read(s, route{"getCheckpoint", get, "/v1/audit/checkpoint", "Export the ends of both hash chains", auditors},
 		func(c call, _ struct{}) (audit.Checkpoint, error) { return t.Checkpoint(c.Context()) })
 	longJob(s, route{"verifyAudit", post, "/v1/audit/verify", "Check every hash of both logs", auditors}, t.Verify)
-	longJob(s, route{"replayAudit", post, "/v1/audit/replay", "Decide logged rows again in OPA, and run the findings rules", auditors}, t.Replay)
+	longJob(s, route{"replayAudit", post, "/v1/audit/replay", "Decide logged rows again in OPA, and run the findings rules", auditors},
+		func(ctx context.Context, selection audit.Selection, progress audit.Progress) (audit.Replay, error) {
+			replay, err := t.Replay(ctx, selection, progress)
+			if err != nil {
+				return replay, err
+			}
+			q, err := t.Query(selection)
+			replay.Warnings = meant.Query(ctx, s.Service.Ledger.State().Snapshot, t, q)
+			return replay, err
+		})
 	report(s, route{"reportAccess", get, "/v1/reports/access", "Report recipients by purpose and the history of consent (Art. 15)", auditors},
 		auditreport.Access)
 	report(s, route{"reportProcessing", get, "/v1/reports/processing", "Report purposes, legal bases, topics and recipients (Art. 30)", auditors},
@@ -49,7 +59,11 @@ func erasureRoutes(s *server) {
 	t := s.Audit
 	read(s, route{"erase", post, "/v1/erasures", "Drop the stored messages under a filter, and notify their recipients", nobody},
 		func(c call, r audit.ErasureRequest) (audit.ErasureView, error) {
-			return t.Erase(c.Context(), c.caller.Name, r)
+			view, err := t.Erase(c.Context(), c.caller.Name, r)
+			if err == nil {
+				view.Warnings = append(meant.Erasure(c.Context(), c.state.Snapshot, t, view.Filter), view.Warnings...)
+			}
+			return view, err
 		})
 	read(s, route{"listErasures", get, "/v1/erasures", "List erasures, newest first", auditors},
 		func(c call, p service.Paging) (service.Page[store.Erasure], error) { return t.Erasures(c.Context(), p) })
@@ -117,6 +131,7 @@ func report(s *server, rt route, drawUp func(context.Context, *audit.Trail, audi
 		if err != nil {
 			return err
 		}
+		r.Warnings = s.warnOfQuery(c, store.DecisionQuery{Topics: r.Topics, Since: r.Since, Until: r.Until})
 		write := r.WriteCSV
 		switch format {
 		case "html":

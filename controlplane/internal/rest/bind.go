@@ -26,6 +26,8 @@ const (
 	fileFactor = 32
 	bodyTime   = 30 * time.Second
 	fileTime   = 5 * time.Minute
+	// mostFilters is how many topic filters one query may name.
+	mostFilters = 100
 )
 
 // inner returns the index of the field that holds a request's own arguments: none if they stand in the struct itself.
@@ -126,6 +128,9 @@ func readBody(w http.ResponseWriter, r *http.Request, most int64, within time.Du
 
 func bindParameter(f strictjson.Field, into reflect.Value, values []string) (err error) {
 	refuse := func(why string) error { return policies.Refuse(policies.Invalid, "%s %s", f.Name, why).At(f.Name) }
+	if filters, several := into.Addr().Interface().(*[]policies.Filter); several {
+		return bindFilters(f.Name, filters, values)
+	}
 	value := values[0]
 	switch {
 	case !into.IsZero() || len(values) > 1 && into.Kind() != reflect.Slice:
@@ -155,6 +160,23 @@ func bindParameter(f strictjson.Field, into reflect.Value, values []string) (err
 	}
 	if err != nil {
 		return strictjson.Mismatch(f)
+	}
+	return nil
+}
+
+// bindFilters takes one filter from each value: a comma may be part of a topic.
+func bindFilters(name string, into *[]policies.Filter, values []string) error {
+	if len(*into)+len(values) > mostFilters {
+		return policies.Refuse(policies.Invalid, "%s is given more than %d times", name, mostFilters).At(name)
+	}
+	for _, value := range values {
+		filter, err := queryFilter(value)
+		if err != nil {
+			return policies.Refuse(policies.Invalid, "%s is not a topic filter: %v", name, err).At(name)
+		}
+		if !slices.Contains(*into, policies.Filter(filter)) {
+			*into = append(*into, policies.Filter(filter))
+		}
 	}
 	return nil
 }

@@ -22,13 +22,29 @@ const (
 	keepAlive = 15 * time.Second
 )
 
+// pageDecision is a page of the decision log. Its name is that of its schema in the OpenAPI document.
+type pageDecision struct {
+	service.Page[store.Decision]
+	Warnings []string `json:"warnings,omitempty" doc:"On the first page: topics and purposes that the query narrowly misses."`
+}
+
 func decisionRoutes(s *server) {
 	read(s, route{"listDecisions", get, "/v1/decisions", "Read the decision log", auditors},
-		func(c call, q audit.Listing) (service.Page[store.Decision], error) {
-			return s.Audit.List(c.Context(), q)
+		func(c call, q audit.Listing) (page pageDecision, err error) {
+			page.Page, err = s.Audit.List(c.Context(), q)
+			if err == nil && q.Cursor == "" {
+				page.Warnings = s.warnOfSelection(c, q.Selection)
+			}
+			return page, err
 		})
 	read(s, route{"summarizeDecisions", get, "/v1/decisions/summary", "Count deliveries and denials by time, purpose and recipient", auditors},
-		func(c call, q audit.SummaryQuery) (audit.Summary, error) { return s.Audit.Summarize(c.Context(), q) })
+		func(c call, q audit.SummaryQuery) (audit.Summary, error) {
+			summary, err := s.Audit.Summarize(c.Context(), q)
+			if err == nil {
+				summary.Warnings = s.warnOfSelection(c, q.Selection)
+			}
+			return summary, err
+		})
 	serve(s, route{"streamDecisions", get, "/v1/decisions/stream", "Follow the decision log as server-sent events", auditors},
 		map[string]reflect.Type{eventStream: nil}, s.streamDecisions)
 	serve(s, route{"exportDecisions", get, "/v1/decisions/export", "Export the decision log as JSON Lines in the shape of OPA's", auditors},
@@ -67,6 +83,7 @@ func (s *server) streamDecisions(c call, q audit.Selection) error {
 	if err != nil {
 		return err
 	}
+	s.warnOfSelection(c, q)
 	answer := &trickle{w: c.w, contentType: eventStream}
 	out := bufio.NewWriterSize(answer, 32<<10) // keeps its first error for Flush
 	admitted := func() bool { return s.readmit(c) == nil }
@@ -87,6 +104,10 @@ func (s *server) streamDecisions(c call, q audit.Selection) error {
 }
 
 func (s *server) exportDecisions(c call, q audit.Selection) error {
+	if err := s.Audit.Flush(c.Context()); err != nil {
+		return err
+	}
+	s.warnOfSelection(c, q)
 	answer := &trickle{w: c.w, contentType: jsonLines}
 	out := bufio.NewWriterSize(answer, 64<<10) // keeps its first error for Flush
 	lines := json.NewEncoder(out)

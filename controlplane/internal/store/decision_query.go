@@ -20,9 +20,11 @@ const keyRunes = 128
 
 // DecisionQuery selects rows of the decision log. Its zero value selects all, oldest first.
 type DecisionQuery struct {
-	Topic                           policies.Filter
+	Topics                          []policies.Filter // rows under any of these
 	Client, Principal, Node, Reason string
 	Purpose                         policies.Purpose
+	Under                           []policies.Purpose // rows with one of these purposes, or one that extends its path
+	Except                          policies.Purpose   // leaves out the rows that Purpose would select
 	Allowed                         *bool
 	Kinds                           []policies.DecisionKind
 	// NoGrants leaves out allowed rows that are not deliveries.
@@ -55,9 +57,27 @@ func keyOf(name string) string {
 	return string(runes[:min(len(runes), keyRunes)])
 }
 
+// enclosing returns one filter that covers all of filters, or "" if there is none.
+func enclosing(filters []policies.Filter) policies.Filter {
+	if len(filters) == 0 {
+		return ""
+	}
+	all := filters[0]
+	for _, other := range filters[1:] {
+		for !all.Covers(other) {
+			cut := strings.LastIndexByte(strings.TrimSuffix(string(all), "/#"), '/')
+			if cut < 0 {
+				return ""
+			}
+			all = all[:cut] + "/#"
+		}
+	}
+	return all
+}
+
 // seek adds the condition that an index serves, and returns that index, or "" if none helps.
 func (q *DecisionQuery) seek(where *statement) (index string) {
-	topic := string(q.Topic)
+	topic := string(enclosing(q.Topics))
 	wild := strings.IndexAny(topic, "+#")
 	switch {
 	case len(q.Kinds) > 0 && !slices.Contains(q.Kinds, policies.DecidedDelivery):
@@ -88,9 +108,14 @@ func (q *DecisionQuery) narrow(where *statement) {
 			where.and(field[0]+" = ?", field[1])
 		}
 	}
-	if q.Topic != "" && len(q.Topic) < 1024 {
-		pattern := strings.NewReplacer("!", "!!", "%", "!%", "_", "!_", "/#", "%", "#", "%", "+", "%").Replace(string(q.Topic))
-		where.and("topic LIKE ? ESCAPE '!'", pattern)
+	if condition, patterns := likeAny("topic", q.Topics, ""); condition != "" {
+		where.and("("+condition+")", patterns...)
+	}
+	if condition, patterns := likeAny("purpose", q.Under, "%"); condition != "" {
+		where.and("("+condition+" OR detail <> '')", patterns...)
+	}
+	if q.Except != "" {
+		where.and("purpose <> ?", string(q.Except))
 	}
 	if q.Purpose != "" {
 		where.and("(purpose = ? OR detail <> '')", string(q.Purpose))
@@ -116,9 +141,29 @@ func (q *DecisionQuery) narrow(where *statement) {
 	}
 }
 
+var likePattern = strings.NewReplacer("!", "!!", "%", "!%", "_", "!_", "/#", "%", "#", "%", "+", "%")
+
+// likeAny returns a condition that holds wherever column matches one of filters, or "" if they are too many or too long.
+func likeAny[S ~string](column string, filters []S, ending string) (condition string, patterns []any) {
+	const mostPatterns, longestPattern = 200, 1023
+	var parts []string
+	for _, filter := range filters {
+		if len(filters) > mostPatterns || len(filter) > longestPattern {
+			return "", nil
+		}
+		parts, patterns = append(parts, column+" LIKE ? ESCAPE '!'"), append(patterns, likePattern.Replace(string(filter))+ending)
+	}
+	return strings.Join(parts, " OR "), patterns
+}
+
 func (q *DecisionQuery) keeps(d *Decision) bool {
-	return (q.Topic == "" || d.Topic != "" && q.Topic.Matches(d.Topic)) &&
-		(q.Purpose == "" || q.Purpose == d.Purpose || slices.Contains(d.AlsoFor, q.Purpose))
+	matches := func(f policies.Filter) bool { return d.Topic != "" && f.Matches(d.Topic) }
+	isFor := func(p policies.Purpose) bool { return p == d.Purpose || slices.Contains(d.AlsoFor, p) }
+	isUnder := func(root policies.Purpose) bool {
+		return slices.ContainsFunc(d.Purposes(), func(p policies.Purpose) bool { return strings.HasPrefix(string(p)+"/", string(root)+"/") })
+	}
+	return (len(q.Topics) == 0 || slices.ContainsFunc(q.Topics, matches)) && (q.Purpose == "" || isFor(q.Purpose)) &&
+		(len(q.Under) == 0 || slices.ContainsFunc(q.Under, isUnder)) && (q.Except == "" || !isFor(q.Except))
 }
 
 // Decisions calls visit for each row that q selects, until it returns false. It

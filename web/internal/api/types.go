@@ -8,8 +8,9 @@ import (
 
 // Page is part of a list.
 type Page[T any] struct {
-	Items []T
-	Next  string
+	Items    []T
+	Next     string
+	Warnings []string
 }
 
 // Caller is the bearer of a token.

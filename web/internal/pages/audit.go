@@ -3,25 +3,47 @@ package pages
 import (
 	"cmp"
 	"encoding/json"
+	"maps"
 	"net/http"
+	"net/url"
 	"strings"
 
 	"github.com/telos-mqtt/telos/web/internal/api"
 )
 
-var decisionFilters = []string{"topic", "client", "principal", "purpose", "allowed", "kind", "since", "until"}
+// decisionQuery returns the API's query for the filters of the page. A purpose includes those under it unless the
+// form says otherwise, since that is what a reservation or a withdrawal covers.
+func (v *visit) decisionQuery() url.Values {
+	query, purpose := v.query("client", "principal", "allowed", "kind", "since", "until"), "purpose_under"
+	if v.Has("match", "exact") {
+		purpose = "purpose"
+	}
+	maps.Copy(query, api.Query(purpose, v.Form.Get("purpose")))
+	return v.withTopics(query)
+}
+
+// withTopics adds to query each line of each topic field. Blanks are kept, since they count in MQTT.
+func (v *visit) withTopics(query url.Values) url.Values {
+	for line := range strings.Lines(strings.Join(v.Form["topic"], "\n")) {
+		if strings.TrimSpace(line) != "" {
+			query.Add("topic", strings.TrimRight(line, "\r\n"))
+		}
+	}
+	return query
+}
 
 func decisionsPage(v *visit) error {
-	list, err := readList[api.Decision](v, "/v1/decisions", nil, decisionFilters...)
+	list, err := readList[api.Decision](v, "/v1/decisions", v.decisionQuery())
 	if err != nil {
 		return err
 	}
-	filters := v.query(decisionFilters...)
-	return v.render("decisions", object{"List": list, "Filtered": len(filters) > 0, "Export": withQuery(link("/audit/export"), filters)})
+	form := v.r.URL.Query()
+	form.Del("cursor")
+	return v.render("decisions", object{"List": list, "Filtered": len(v.decisionQuery()) > 0, "Export": withQuery(link("/audit/export"), form)})
 }
 
 func exportDecisions(v *visit) error {
-	return v.api.Relay(api.Request{Method: http.MethodGet, Path: "/v1/decisions/export", Query: v.query(decisionFilters...)}, v.w, "decisions.jsonl")
+	return v.api.Relay(api.Request{Method: http.MethodGet, Path: "/v1/decisions/export", Query: v.decisionQuery()}, v.w, "decisions.jsonl")
 }
 
 func changesPage(v *visit) error {
@@ -44,7 +66,8 @@ func reportsPage(v *visit) error {
 	if format == "csv" || format == "json" {
 		filename = report + "-report." + format
 	}
-	err := v.api.Relay(api.Request{Method: http.MethodGet, Path: "/v1/reports/" + report, Query: v.query("topic", "since", "until", "format")}, v.w, filename)
+	query := v.withTopics(v.query("since", "until", "format"))
+	err := v.api.Relay(api.Request{Method: http.MethodGet, Path: "/v1/reports/" + report, Query: query}, v.w, filename)
 	if err == nil {
 		return nil
 	}

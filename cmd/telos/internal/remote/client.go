@@ -11,10 +11,14 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
+	"strconv"
 )
 
 // Client talks to one server. It is safe for concurrent use.
 type Client struct {
+	// Warn, if set, is given each warning in the header of an answer.
+	Warn func(warning string)
+
 	base  *url.URL
 	token string
 	http  *http.Client
@@ -67,6 +71,12 @@ func (c *Client) Open(ctx context.Context, r Request) (*http.Response, error) {
 	if response.StatusCode >= http.StatusMultipleChoices {
 		defer response.Body.Close()
 		return nil, c.refusal(response)
+	}
+	for _, quoted := range response.Header.Values("Telos-Warning") {
+		warning, err := strconv.Unquote(quoted)
+		if err == nil && c.Warn != nil {
+			c.Warn(warning)
+		}
 	}
 	return response, nil
 }

@@ -1,0 +1,90 @@
+package meant
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// sampleRows is how many of the latest rows near a filter are searched for a better spelling.
+const sampleRows = 2000
+
+// Log is the decision log.
+type Log interface {
+	Scan(ctx context.Context, q store.DecisionQuery, visit func(*store.Decision) bool) error
+}
+
+// probe asks the log small questions. After the first that fails, it finds nothing.
+type probe struct {
+	log          Log
+	since, until time.Time
+	err          error
+}
+
+func (p *probe) latest(ctx context.Context, q store.DecisionQuery, most int) (rows []store.Decision) {
+	if p.err != nil {
+		return nil
+	}
+	q.Wanted, q.NewestFirst = most, true
+	p.err = p.log.Scan(ctx, q, func(d *store.Decision) bool {
+		rows = append(rows, *d)
+		return len(rows) < most
+	})
+	return rows
+}
+
+// topics returns those of the latest deliveries and denials under f.
+func (p *probe) topics(ctx context.Context, f policies.Filter, most int) (topics []policies.Filter) {
+	q := store.DecisionQuery{
+		Topics: []policies.Filter{f}, Kinds: []policies.DecisionKind{policies.DecidedDelivery}, Since: p.since, Until: p.until,
+	}
+	for _, row := range p.latest(ctx, q, most) {
+		topics = append(topics, policies.Filter(row.Topic))
+	}
+	return topics
+}
+
+// topic returns one that is logged under f, or "".
+func (p *probe) topic(ctx context.Context, f policies.Filter) policies.Filter {
+	if found := p.topics(ctx, f, 1); len(found) > 0 {
+		return found[0]
+	}
+	return ""
+}
+
+func (p *probe) loggedAtOtherTimes(ctx context.Context, f policies.Filter) bool {
+	if p.since.IsZero() && p.until.IsZero() {
+		return false
+	}
+	return (&probe{log: p.log}).topic(ctx, f) != ""
+}
+
+// near returns logged topics that f, under which nothing is logged, may be a slip for: the latest under the longest
+// start of f that has any, and those that differ from it only in case or stray blanks and slashes, however old.
+func (p *probe) near(ctx context.Context, f policies.Filter) (topics []policies.Filter) {
+	levels := strings.Split(strings.TrimSuffix(string(widen(f)), "/#"), "/")
+	var neat []string
+	for _, level := range levels {
+		if level = strings.TrimSpace(level); level != "" {
+			neat = append(neat, level)
+		}
+	}
+	plain := strings.Join(neat, "/")
+	for _, spelling := range slices.Compact([]string{plain, strings.ToLower(plain)}) {
+		if other := widen(policies.Filter(spelling)); other != widen(f) {
+			topics = append(topics, p.topics(ctx, other, 1)...)
+		}
+	}
+	const deepestStart = 8
+	for n := min(len(levels)-1, deepestStart); n >= 0; n-- {
+		start := policies.Filter(strings.Join(append(levels[:n:n], "#"), "/"))
+		if sample := p.topics(ctx, start, sampleRows); len(sample) > 0 {
+			return append(topics, sample...)
+		}
+	}
+	return topics
+}

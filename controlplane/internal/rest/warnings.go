@@ -1,0 +1,40 @@
+package rest
+
+import (
+	"fmt"
+	"strconv"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/audit"
+	"github.com/telos-mqtt/telos/controlplane/internal/meant"
+	"github.com/telos-mqtt/telos/controlplane/internal/store"
+)
+
+const (
+	// warningHeader holds one warning, quoted as in Go and in ASCII. Streams and exports have no other place for it.
+	warningHeader = "Telos-Warning"
+	// mostWarningBytes keeps an answer's header within the 4 KiB that proxies take.
+	mostWarningBytes = 2500
+)
+
+// warnOfSelection is warnOfQuery for a selection. If that is invalid, the route's own reading of it says so.
+func (s *server) warnOfSelection(c call, selection audit.Selection) []string {
+	q, err := s.Audit.Query(selection)
+	if err != nil {
+		return nil
+	}
+	return s.warnOfQuery(c, q)
+}
+
+// warnOfQuery returns what a query of the decision log narrowly misses, and adds it to the answer's header.
+func (s *server) warnOfQuery(c call, q store.DecisionQuery) []string {
+	warnings, size := meant.Query(c.Context(), c.state.Snapshot, s.Audit, q), 0
+	for i, warning := range warnings {
+		quoted := strconv.QuoteToASCII(warning)
+		if size += len(warningHeader) + len(quoted); size > mostWarningBytes {
+			c.w.Header().Add(warningHeader, fmt.Sprintf(`"%d more warnings are left out; ask for fewer filters to see them"`, len(warnings)-i))
+			break
+		}
+		c.w.Header().Add(warningHeader, quoted)
+	}
+	return warnings
+}
