@@ -70,8 +70,11 @@ func TestSearchesAgreeWithReadingEveryRow(t *testing.T) {
 		f.log(all...)
 		for range 40 {
 			l := Listing{Order: []string{"newest", "oldest"}[random.IntN(2)], Paging: service.Paging{Limit: uint64(100 + random.IntN(900))}}
-			l.Topic = []string{pick() + "/#", "x" + pick() + "/#", "+/" + pick(), pick() + "/+", pick() + "/" + pick(), ""}[random.IntN(6)]
-			if l.Topic == "" || random.IntN(4) == 0 {
+			for range random.IntN(4) {
+				filters := []string{pick() + "/#", "x" + pick() + "/#", "+/" + pick(), pick() + "/+", pick() + "/" + pick(), "a/" + pick()}
+				l.Topics = append(l.Topics, policies.Filter(filters[random.IntN(len(filters))]))
+			}
+			if l.Topics == nil || random.IntN(4) == 0 {
 				l.Purpose, l.Allowed = "p3", "true"
 			}
 			if random.IntN(3) == 0 {
@@ -81,7 +84,8 @@ func TestSearchesAgreeWithReadingEveryRow(t *testing.T) {
 			l.Since = since.Format(time.RFC3339Nano)
 			var want []uint64
 			for _, d := range all {
-				if (l.Topic == "" || policies.Filter(l.Topic).Matches(d.Topic)) && (l.Client == "" || l.Client == d.Client) &&
+				matches := func(f policies.Filter) bool { return f.Matches(d.Topic) }
+				if (l.Topics == nil || slices.ContainsFunc(l.Topics, matches)) && (l.Client == "" || l.Client == d.Client) &&
 					(l.Purpose == "" || d.Purpose == "p3" && d.Allowed) && !d.Last.Before(since) {
 					want = append(want, d.Revision)
 				}
