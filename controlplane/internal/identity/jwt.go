@@ -4,10 +4,12 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"encoding/base64"
+	"encoding/json"
 	"errors"
 	"log/slog"
-	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/go-jose/go-jose/v4"
@@ -31,8 +33,9 @@ type JWTConfig struct {
 
 // JWT checks tokens that clients send as their password.
 type JWT struct {
-	config JWTConfig
-	keys   *keySource
+	config        JWTConfig
+	keys          *keySource
+	warnOfNoRoles func()
 }
 
 // NewJWT returns nil if config names no keys. A file is read at once and must be
@@ -52,33 +55,56 @@ func NewJWT(ctx context.Context, config JWTConfig, log *slog.Logger) (*JWT, erro
 	if err != nil {
 		return nil, err
 	}
-	return &JWT{config, keys}, nil
+	return &JWT{config, keys, sync.OnceFunc(func() {
+		log.Warn("a JWT has no roles where --jwt-roles-claim points; this is said only once", "claim", config.RolesClaim)
+	})}, nil
 }
 
+// looksLikeJWT reports whether password has three parts, of which the first is a header that names an algorithm.
 func looksLikeJWT(password []byte) bool {
-	return bytes.HasPrefix(password, []byte("ey")) && bytes.Count(password, []byte(".")) == 2
+	if bytes.Count(password, []byte(".")) != 2 {
+		return false
+	}
+	encoded, _, _ := bytes.Cut(password, []byte("."))
+	var header struct{ Alg string }
+	text, err := base64.RawURLEncoding.AppendDecode(nil, bytes.TrimRight(encoded, "="))
+	return err == nil && json.Unmarshal(text, &header) == nil && header.Alg != ""
 }
 
 func badToken(why string) error {
 	return policies.Refuse(policies.Unauthenticated, "the token %s", why)
 }
 
-func (j *JWT) verify(ctx context.Context, raw string) (policies.Identity, error) {
+// signedClaims are those of a token that the issuer has signed.
+type signedClaims struct {
+	standard jwt.Claims
+	all      map[string]any
+}
+
+func (j *JWT) open(ctx context.Context, raw string) (c signedClaims, err error) {
 	token, err := jwt.ParseSigned(raw, algorithms)
 	if err != nil {
-		return policies.Identity{}, badToken("is not a JWT signed with RSA, ECDSA or Ed25519")
+		return c, badToken("is not a JWT signed with RSA, ECDSA or Ed25519")
 	}
-	keys, err := j.keys.find(ctx, token.Headers[0].KeyID)
-	if err != nil {
-		return policies.Identity{}, err
+	signed, err := j.keys.anySigned(ctx, token.Headers[0].KeyID, func(key jose.JSONWebKey) bool {
+		return token.Claims(key, &c.standard, &c.all) == nil
+	})
+	if err == nil && !signed {
+		err = badToken("is malformed, or not signed by a known key")
 	}
-	var (
-		standard jwt.Claims
-		all      map[string]any
-	)
-	if !slices.ContainsFunc(keys, func(key jose.JSONWebKey) bool { return token.Claims(key, &standard, &all) == nil }) {
-		return policies.Identity{}, badToken("is malformed, or not signed by a known key")
+	return c, err
+}
+
+// isFor goes by aud. Only a token without one, as Cognito's access tokens are, is for the client that it was issued to.
+func (c signedClaims) isFor(audience string) bool {
+	if len(c.standard.Audience) == 0 {
+		return c.all["client_id"] == audience
 	}
+	return c.standard.Audience.Contains(audience)
+}
+
+func (j *JWT) identify(c signedClaims) (_ policies.Identity, err error) {
+	standard, all := c.standard, c.all
 	name, _ := claim(all, j.config.NameClaim).(string)
 	switch now := time.Now(); {
 	case standard.Expiry == nil:
@@ -89,39 +115,16 @@ func (j *JWT) verify(ctx context.Context, raw string) (policies.Identity, error)
 		err = badToken("is not valid yet")
 	case j.config.Issuer != "" && !sameIssuer(standard.Issuer, j.config.Issuer):
 		err = badToken("is from another issuer")
-	case j.config.Audience != "" && !standard.Audience.Contains(j.config.Audience):
+	case j.config.Audience != "" && !c.isFor(j.config.Audience):
 		err = badToken("is for another audience")
 	case name == "" || strings.ContainsRune(name, 0):
 		err = badToken("has no name in its claim " + j.config.NameClaim)
 	}
-	return policies.Identity{Principal: name, Roles: words(claim(all, j.config.RolesClaim)), Expires: standard.Expiry.Time()}, err
+	roles := rolesIn(claim(all, j.config.RolesClaim))
+	if err == nil && len(roles) == 0 {
+		j.warnOfNoRoles()
+	}
+	return policies.Identity{Principal: name, Roles: roles, Expires: standard.Expiry.Time()}, err
 }
 
 func sameIssuer(a, b string) bool { return strings.TrimSuffix(a, "/") == strings.TrimSuffix(b, "/") }
-
-// claim finds a claim by its name or, failing that, by a path such as realm_access.roles.
-func claim(claims map[string]any, name string) any {
-	if value, ok := claims[name]; ok {
-		return value
-	}
-	outer, rest, _ := strings.Cut(name, ".")
-	if inner, ok := claims[outer].(map[string]any); ok {
-		return claim(inner, rest)
-	}
-	return nil
-}
-
-// words reads a list of strings, or one string that spaces divide as in OAuth's scope.
-func words(value any) (list []string) {
-	switch value := value.(type) {
-	case string:
-		return strings.Fields(value)
-	case []any:
-		for _, item := range value {
-			if word, ok := item.(string); ok {
-				list = append(list, word)
-			}
-		}
-	}
-	return list
-}

@@ -57,31 +57,49 @@ func newKeySource(ctx context.Context, config JWTConfig, log *slog.Logger) (*key
 
 func isURL(s string) bool { return strings.HasPrefix(s, "https://") || strings.HasPrefix(s, "http://") }
 
-// find returns the keys that a token with this key id may be signed with.
-func (k *keySource) find(ctx context.Context, id string) ([]jose.JSONWebKey, error) {
+// anySigned reports whether signed holds for a key that a token with this key id may be signed with.
+// Before it says no it reads the keys again, since a new key may come under an old id, or under none.
+func (k *keySource) anySigned(ctx context.Context, id string, signed func(jose.JSONWebKey) bool) (bool, error) {
+	if slices.ContainsFunc(k.cached(id), signed) {
+		return true, nil
+	}
 	k.mu.Lock()
-	found := k.matching(id)
-	age := time.Since(k.tried)
-	if k.fetching == nil && (len(found) == 0 || age > keysMaxAge || k.failed && age > fetchTimeout) {
-		k.fetching = make(chan struct{})
-		time.AfterFunc(keysMinAge-age, k.refresh)
-	}
-	// A known key does not wait for an issuer that was down when last asked.
-	fetching, usable := k.fetching, len(found) > 0 && (age <= keysMaxAge || k.failed)
+	fetched := k.refreshSoon()
 	k.mu.Unlock()
-	if usable {
-		return found, nil
-	}
 	select {
-	case <-fetching:
+	case <-fetched:
 	case <-ctx.Done():
 	}
 	k.mu.Lock()
-	defer k.mu.Unlock()
-	if found = k.matching(id); len(found) == 0 && (k.failed || ctx.Err() != nil) {
-		return nil, policies.Refuse(policies.Unavailable, "the keys of the token's issuer cannot be fetched; try again later")
+	keys, failed := k.matching(id), k.failed || ctx.Err() != nil
+	k.mu.Unlock()
+	found := slices.ContainsFunc(keys, signed)
+	if !found && failed {
+		return false, policies.Refuse(policies.Unavailable, "the keys of the token's issuer cannot be fetched; try again later")
 	}
 	return found, nil
+}
+
+// cached returns the matching keys, unless they are too old. They do not age while the issuer is down.
+func (k *keySource) cached(id string) []jose.JSONWebKey {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	switch age := time.Since(k.tried); {
+	case k.failed && age > fetchTimeout:
+		k.refreshSoon()
+	case !k.failed && age > keysMaxAge:
+		return nil
+	}
+	return k.matching(id)
+}
+
+// refreshSoon returns a channel that is closed after the next fetch. mu must be held.
+func (k *keySource) refreshSoon() <-chan struct{} {
+	if k.fetching == nil {
+		k.fetching = make(chan struct{})
+		time.AfterFunc(keysMinAge-time.Since(k.tried), k.refresh)
+	}
+	return k.fetching
 }
 
 func (k *keySource) matching(id string) []jose.JSONWebKey {

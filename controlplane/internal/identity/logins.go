@@ -86,7 +86,16 @@ func (l *Logins) identify(ctx context.Context, c policies.Credentials) (policies
 
 // byToken never throttles a good token: none can be guessed, and a fleet may share its user name.
 func (l *Logins) byToken(ctx context.Context, c policies.Credentials) (policies.Identity, error) {
-	id, err := l.jwt.verify(ctx, string(c.Password))
+	var id policies.Identity
+	claims, err := l.jwt.open(ctx, string(c.Password))
+	if err == nil {
+		id, err = l.jwt.identify(claims)
+	} else if c.Username != "" {
+		// What the issuer has not signed may be a stored password that only looks like a token.
+		if stored, wrong := l.byPassword(ctx, c); wrong == nil {
+			return stored, nil
+		}
+	}
 	if refusal, ok := errors.AsType[*policies.Refusal](err); ok && refusal.Kind == policies.Unauthenticated {
 		key := digestOf("jwt", network(c.Remote), c.Username)
 		if throttled := l.throttled(key); throttled != nil {
