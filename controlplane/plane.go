@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
@@ -32,7 +33,9 @@ type Plane struct {
 	handler    http.Handler
 	adminToken string
 	superseded <-chan struct{}
-	logins     *prometheus.CounterVec
+
+	storeFailing atomic.Pointer[func() bool]
+	logins       *prometheus.CounterVec
 
 	opened  []io.Closer // in the order of opening
 	closing sync.Once
@@ -83,6 +86,7 @@ func (p *Plane) open(ctx context.Context, config Config) error {
 	p.handler = rest.New(rest.Config{
 		Service: p.service, Bearers: identity.NewBearers(book, p.adminToken), MaxBodyBytes: cmp.Or(config.MaxBodyBytes, DefaultMaxBodyBytes),
 		Version: cmp.Or(config.Version, "dev"), Log: config.Logger, Metrics: config.Metrics, Audit: p.audit, Backups: p.backups,
+		DiskTrouble: func() string { return p.diskTrouble(config.DataDir) },
 	})
 	return p.service.Start(ctx, config.PolicyDir, config.Settings)
 }
@@ -152,6 +156,9 @@ func (p *Plane) Authenticate(ctx context.Context, credentials policies.Credentia
 	p.logins.WithLabelValues(result).Inc()
 	return id, err
 }
+
+// Undone returns a warning for each change from run time that Config.PolicyDir or Config.Settings has replaced.
+func (p *Plane) Undone() []string { return p.service.Undone }
 
 // Handler serves /v1, /healthz, /readyz, /metrics and /openapi.json.
 func (p *Plane) Handler() http.Handler { return p.handler }

@@ -65,7 +65,7 @@ func Open(path, version string, log *slog.Logger) (*Journal, error) {
 		return nil, fmt.Errorf("open %s: %w", path, err)
 	}
 	db.AllocSize = 1 << 20
-	if err := db.Update(func(tx *bolt.Tx) error { return stamp(tx, version) }); err != nil {
+	if err := stampOnce(db, version); err != nil {
 		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), db.Close())
 	}
 	j := &Journal{
@@ -74,6 +74,20 @@ func Open(path, version string, log *slog.Logger) (*Journal, error) {
 	}
 	go j.run()
 	return j, nil
+}
+
+// stampOnce writes nothing to a file that has its version, so that it opens on a full disk.
+func stampOnce(db *bolt.DB, version string) error {
+	stamped := false
+	err := db.View(func(tx *bolt.Tx) error {
+		meta := tx.Bucket([]byte(metaBucket))
+		stamped = meta != nil && string(meta.Get([]byte(versionKey))) == version
+		return nil
+	})
+	if stamped || err != nil {
+		return err
+	}
+	return db.Update(func(tx *bolt.Tx) error { return stamp(tx, version) })
 }
 
 func stamp(tx *bolt.Tx, version string) error {

@@ -61,7 +61,7 @@ func (s *State) after(entries []store.Entry) *State {
 			next.Rules = &Rules{Revision: e.Revision, Modules: e.Record.Modules}
 		case policies.SetSetting:
 			next.SettingsRevision, next.SetVia = e.Revision, maps.Clone(next.SetVia)
-			next.SetVia[settingBehind(e.Record.Key)] = e.Via
+			next.SetVia[SettingBehind(e.Record.Key)] = e.Via
 		case policies.PutPrincipal:
 			next.PrincipalsRevision = e.Revision
 		case store.CreateToken:
@@ -77,8 +77,8 @@ func (s *State) after(entries []store.Entry) *State {
 	return &next
 }
 
-// settingBehind returns the setting that a key, which may be one of HivePBAC's, changes.
-func settingBehind(key string) string {
+// SettingBehind returns the setting that a key, which may be one of HivePBAC's, changes.
+func SettingBehind(key string) string {
 	switch key {
 	case "allow_without_reservation":
 		return "strict"

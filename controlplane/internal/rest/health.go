@@ -13,6 +13,7 @@ type health struct {
 	Status   string `json:"status" enum:"ok,degraded"`
 	Database string `json:"database" enum:"up,down"`
 	Revision uint64 `json:"revision"`
+	Disk     string `json:"disk,omitempty" doc:"Why what must be stored is refused, if the disk is full or failing."`
 }
 
 // healthRoutes need no token, and tell nothing about any topic or client.
@@ -22,7 +23,7 @@ func healthRoutes(s *server) {
 		s.router.Get(path, handle)
 	}
 	open("health", "/healthz", "Say that the process is alive", jsonOf[health](), s.sendHealth)
-	// Without its database a broker on its own still delivers, so it stays ready.
+	// Without its database, or with a full disk, a broker on its own still delivers, so it stays ready.
 	open("ready", "/readyz", "Say whether the broker enforces and delivers", jsonOf[health](), func(w http.ResponseWriter, r *http.Request) {
 		if !s.Service.Attached() || s.Service.Ledger.Stopped() {
 			s.fail(w, r, policies.Refuse(policies.Unavailable, "the broker is starting or stopping"))
@@ -42,7 +43,10 @@ func healthRoutes(s *server) {
 }
 
 func (s *server) sendHealth(w http.ResponseWriter, _ *http.Request) {
-	h := health{"ok", "up", s.Service.Ledger.State().Revision()}
+	h := health{"ok", "up", s.Service.Ledger.State().Revision(), s.DiskTrouble()}
+	if h.Disk != "" {
+		h.Status = "degraded"
+	}
 	if !s.Service.Ledger.DatabaseUp() {
 		h.Status, h.Database = "degraded", "down"
 	}

@@ -39,7 +39,7 @@ func serve[In any](s *server, rt route, answers map[string]reflect.Type, handle 
 			err = handle(call{r, w, caller, s.Service.Ledger.State()}, in)
 		}
 		if err != nil {
-			s.fail(w, r, err)
+			s.fail(w, r, s.blameDisk(err))
 		}
 	})
 }

@@ -30,6 +30,7 @@ type Config struct {
 	Audit        *audit.Trail
 	Backups      *backup.Live
 	Bearers      *identity.Bearers
+	DiskTrouble  func() string // says what is wrong with the disk, or nothing
 	MaxBodyBytes int64
 	Version      string
 	Log          *slog.Logger

@@ -45,6 +45,9 @@ func (s *Service) Submit(ctx context.Context, sender policies.Sender, c policies
 	}
 	r := receipt(outcome, p.records[:1])
 	r.Warnings = append(r.Warnings, unbound...)
+	if c.Kind == policies.SetSetting {
+		r.Warnings = append(r.Warnings, s.overruledSettings(outcome.After, p.records)...)
+	}
 	return r, nil
 }
 

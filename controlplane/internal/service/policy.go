@@ -56,6 +56,7 @@ func (s *Service) SetPolicy(ctx context.Context, w Write, in NewPolicy) (Result,
 	if err != nil {
 		return Result{}, err
 	}
+	result.Warnings = append(result.Warnings, s.overruledPolicy(in.Modules)...)
 	result.Warnings = append(result.Warnings, program.Warnings()...)
 	result.addViolations(ctx, program)
 	result.warnOfMissingRoles()

@@ -23,10 +23,13 @@ type Service struct {
 	Limits         policies.Limits
 	HivePBACCompat bool
 	Log            *slog.Logger
+	// Undone says which changes from run time the start has replaced. It is written only by Start.
+	Undone []string
 
-	sessions atomic.Pointer[Sessions]
-	bundle   bundleCache
-	pinned   map[string]string // the settings given at start; written only by Start
+	sessions  atomic.Pointer[Sessions]
+	bundle    bundleCache
+	pinned    map[string]string // the settings given at start; written only by Start
+	policyDir string            // likewise
 }
 
 // Attach says where the sessions are. Until then there are none.

@@ -5,7 +5,6 @@ import (
 	"maps"
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
@@ -55,16 +54,7 @@ func (s *Service) SetSettings(ctx context.Context, w Write, in NewSettings) (Res
 	if err != nil {
 		return Result{}, err
 	}
-	now := settingValues(result.after.Settings())
-	for _, r := range records {
-		if atStart, ok := s.pinned[r.Key]; ok && atStart != now[r.Key] {
-			consequence := "which will apply again at its next start"
-			if s.Ledger.Node() != "" {
-				consequence = "with which no node of the cluster will start now"
-			}
-			result.warn("the server was started with --%s=%s, %s", strings.ReplaceAll(r.Key, "_", "-"), atStart, consequence)
-		}
-	}
+	result.Warnings = append(result.Warnings, s.overruledSettings(result.after, records)...)
 	return result, nil
 }
 

@@ -21,6 +21,7 @@ func (s *Service) Start(ctx context.Context, policyDir string, settings map[stri
 	if err := s.pin(settings); err != nil {
 		return err
 	}
+	s.policyDir = policyDir
 	planner := s.planStart
 	if s.Ledger.Node() != "" {
 		planner = s.planJoin
@@ -29,8 +30,11 @@ func (s *Service) Start(ctx context.Context, policyDir string, settings map[stri
 	if err != nil {
 		return err
 	}
-	_, err = s.Ledger.Commit(ctx, ledger.Request{Origin: store.Origin{Author: "operator", Via: store.ViaStartup}, Plan: plan})
-	return err
+	outcome, err := s.Ledger.Commit(ctx, ledger.Request{Origin: store.Origin{Author: "operator", Via: store.ViaStartup}, Plan: plan})
+	if err != nil {
+		return err
+	}
+	return s.noteUndone(ctx, outcome)
 }
 
 func (s *Service) planStart(ctx context.Context, policyDir string) (func(*ledger.State) ([]store.Record, error), error) {
@@ -75,18 +79,23 @@ func (s *Service) changedSettings(state *ledger.State) map[string]string {
 	return changed
 }
 
+func readPolicy(dir string) (map[string]string, error) {
+	if _, err := os.ReadDir(dir); err != nil {
+		return nil, err
+	}
+	modules, err := regopolicy.ReadFS(os.DirFS(dir))
+	if err == nil && len(modules) == 0 {
+		return nil, errors.New("there is no .rego file")
+	}
+	return modules, err
+}
+
 func (s *Service) policyAtStart(ctx context.Context, state *ledger.State, dir string) (records []store.Record, err error) {
 	modules := state.Rules.Modules
 	switch {
 	case dir != "":
-		if _, err := os.ReadDir(dir); err != nil {
+		if modules, err = readPolicy(dir); err != nil {
 			return nil, err
-		}
-		if modules, err = regopolicy.ReadFS(os.DirFS(dir)); err != nil {
-			return nil, err
-		}
-		if len(modules) == 0 {
-			return nil, errors.New("there is no .rego file")
 		}
 	case state.Rules.Revision == 0:
 		modules = starter.Modules()

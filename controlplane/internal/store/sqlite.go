@@ -10,6 +10,8 @@ import (
 
 	"github.com/pressly/goose/v3"
 	_ "modernc.org/sqlite" // registers the driver
+
+	"github.com/telos-mqtt/telos/internal/diskfull"
 )
 
 const sqliteOptions = "_txlock=immediate&_pragma=busy_timeout(3000)&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)" +
@@ -29,6 +31,10 @@ func openSQLite(dataDir string) (*Store, error) {
 		return nil, err
 	}
 	name := url.URL{Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"), RawQuery: sqliteOptions}
+	if diskfull.At(dataDir) {
+		// The journal's index then stays in memory, where otherwise not even a read works without a new file.
+		name.RawQuery += "&vfs=unix-excl"
+	}
 	db, err := sql.Open("sqlite", name.String())
 	if err != nil {
 		return nil, err

@@ -12,11 +12,13 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/pflag"
 
+	"github.com/telos-mqtt/telos/internal/diskfull"
 	"github.com/telos-mqtt/telos/internal/textfile"
 )
 
@@ -88,6 +90,10 @@ func (o *Options) discover() error {
 	}
 	if o.Server != "" {
 		return Errorf(StatusDenied, "no token for that server: give --token or set TELOS_TOKEN")
+	}
+	if slices.ContainsFunc(dirs, diskfull.At) {
+		return Errorf(StatusUnavailable, "the disk of %s is full, so no server could start there or leave its address; "+
+			"make room, or give --server", strings.Join(dirs, " or "))
 	}
 	return Errorf(StatusUnavailable, `no server is running on %s: start one with "telos serve", or name one with --data or --server`, strings.Join(dirs, " or "))
 }

@@ -4,12 +4,13 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"io"
-	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
+
+	"github.com/telos-mqtt/telos/internal/diskfull"
 )
 
 // Addresses are where a Server listens; a listener that is off has none.
@@ -29,20 +30,53 @@ func (s *Server) announce() error {
 		PID     int `json:"pid"`
 		Addresses
 	}{1, os.Getpid(), s.Addresses})
-	if err == nil {
-		err = os.WriteFile(name+".new", append(data, '\n'), 0o600)
+	write := func() error {
+		if err := os.WriteFile(name+".new", append(data, '\n'), 0o600); err != nil {
+			return err
+		}
+		return os.Rename(name+".new", name)
 	}
 	if err == nil {
-		err = os.Rename(name+".new", name)
+		err = write()
 	}
-	if err != nil {
+	stopTrying := func() {}
+	if diskfull.Caused(err) {
+		s.log.Warn("there is no room for server.json yet, so the command line needs --server", "error", err)
+		_ = os.Remove(name) // one that a crash left names another address
+		stopTrying = keepTrying(write)
+	} else if err != nil {
 		return fmt.Errorf("write %s: %w", name, err)
 	}
-	s.closers = append(s.closers, func(context.Context) error { _ = os.Remove(name); return nil })
+	s.closers = append(s.closers, func(context.Context) error {
+		stopTrying()
+		_ = os.Remove(name)
+		return nil
+	})
 	a := s.Addresses
-	s.log.Info("ready", "version", s.version, "revision", s.Plane.Snapshot().Revision(),
+	settings := s.Plane.Snapshot().Settings()
+	s.log.Info("ready", "version", s.version, "revision", s.Plane.Snapshot().Revision(), "mode", settings.Mode,
+		"strict", settings.Strict, "prohibit_ancestors", settings.ProhibitAncestors, "declared_only", settings.DeclaredOnly,
 		"http", a.HTTP, "mqtt", a.MQTT, "mqtts", a.MQTTS, "ws", a.WS, "wss", a.WSS)
 	return nil
+}
+
+// keepTrying repeats step each second until it succeeds, or stop is called.
+func keepTrying(step func() error) (stop func()) {
+	stopped, done := make(chan struct{}), make(chan struct{})
+	go func() {
+		defer close(done)
+		for step() != nil {
+			select {
+			case <-stopped:
+				return
+			case <-time.After(time.Second):
+			}
+		}
+	}()
+	return func() {
+		close(stopped)
+		<-done
+	}
 }
 
 // warn says what is unsafe, or surprising, about the way the server was started.
@@ -65,36 +99,10 @@ func (s *Server) warn() {
 	case exposed && s.Plane.Snapshot().Counts().Principals == 0 && o.JWT.JWKS == "" && o.JWT.Issuer == "":
 		s.log.Warn("no client can connect beyond loopback yet: add a principal, or give --allow-anonymous")
 	}
+	if o.TLSRequireClientCert && (a.MQTT != "" || a.WS != "") {
+		s.log.Warn("--mqtt and --ws let a password in without a certificate; give --mqtt '' and no --ws to require one of every client")
+	}
 	if public(a.HTTP) {
 		s.log.Warn("the API is served beyond loopback without TLS, so its tokens travel in the clear; see --https")
 	}
-}
-
-// Greet tells a person where things are and what to try.
-func (s *Server) Greet(w io.Writer) {
-	o, a, snapshot := s.options, s.Addresses, s.Plane.Snapshot()
-	token, store := "in "+filepath.Join(o.DataDir, "admin-token"), "SQLite"
-	if o.AdminToken != "" {
-		token = "from TELOS_ADMIN_TOKEN"
-	}
-	if o.Database != "" {
-		store = "Postgres"
-	}
-	fmt.Fprintf(w, "\nTelos %s is running in %s mode, on %s, with %d reservations.\n\n", s.version, snapshot.Settings().Mode, store, snapshot.Counts().Reservations)
-	for _, line := range [][2]string{
-		{"Console, API", a.HTTP}, {"Admin token", token},
-		{"MQTT", a.MQTT}, {"MQTT over TLS", a.MQTTS}, {"WebSocket", a.WS}, {"WebSocket, TLS", a.WSS},
-	} {
-		if line[1] != "" {
-			fmt.Fprintf(w, "  %-15s %s\n", line[0], line[1])
-		}
-	}
-	_, port, err := net.SplitHostPort(a.MQTT)
-	if x := o.Syntax; err == nil {
-		fmt.Fprintf(w, "\nTry, in another terminal:\n\n  mosquitto_pub -p %s -q 1 -n -t '%s/home/%s%soperational%smarketing%s'\n",
-			port, x.Reserve, x.Hash, x.Open, x.Prohibit, x.Close)
-		fmt.Fprintf(w, "  mosquitto_sub -p %s -v -t '%s/home/%s%soperational/billing%s' &\n", port, x.AP, x.Hash, x.Open, x.Close)
-		fmt.Fprintf(w, "  mosquitto_pub -p %s -t home/power -m 3142\n", port)
-	}
-	fmt.Fprintln(w)
 }

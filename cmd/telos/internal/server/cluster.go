@@ -103,6 +103,7 @@ func (s *Server) prepareCluster() (err error) {
 	if c.role == roleControl {
 		// So that one config file serves every role.
 		o.MQTT, o.MQTTS, o.WS, o.WSS, o.TLSClientCA = "", "", "", "", ""
+		o.TLSRequireClientCert = false
 		if !o.HTTPS {
 			o.TLSCert = ""
 		}

@@ -15,6 +15,7 @@ type Options struct {
 	MQTT, MQTTS, WS, WSS, HTTP               string
 	HTTPS                                    bool
 	TLSCert, TLSKey, TLSClientCA             string
+	TLSRequireClientCert                     bool
 	Origins                                  []string
 	JWT                                      controlplane.JWTConfig
 	AllowAnonymous, HivePBACCompat           bool
@@ -88,6 +89,8 @@ func (o *Options) decisionFlags(f *pflag.FlagSet) {
 func (o *Options) identityFlags(f *pflag.FlagSet) {
 	f.BoolVar(&o.AllowAnonymous, "allow-anonymous", false, "let clients in without credentials, on any listener and beside principals")
 	f.StringVar(&o.TLSClientCA, "tls-client-ca", "", "PEM `file` of the authorities whose client certificates name a principal")
+	f.BoolVar(&o.TLSRequireClientCert, "tls-require-client-cert", false,
+		"let no client onto --mqtts or --wss without a certificate from --tls-client-ca")
 	f.StringVar(&o.JWT.JWKS, "jwt-jwks", "", "`URL` or file of the keys that sign JWTs")
 	f.StringVar(&o.JWT.Issuer, "jwt-issuer", "", "`URL` of the JWTs' issuer; without --jwt-jwks its keys are discovered")
 	f.StringVar(&o.JWT.Audience, "jwt-audience", "", "`audience` that a JWT must be for")

@@ -38,7 +38,7 @@ func Start(ctx context.Context, o *Options, version string, log *slog.Logger) (*
 	s := &Server{options: o, version: version, log: log, metrics: prometheus.NewRegistry()}
 	calmCollector()
 	s.metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	if err := s.start(ctx); err != nil {
+	if err := s.startWithRoom(ctx); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil
@@ -59,6 +59,7 @@ func (s *Server) start(ctx context.Context) error {
 		return err
 	}
 	s.Plane.Attach(s.broker)
+	s.Plane.AttachStore(s.broker.StoreFailing)
 	s.Plane.AttachBackup(s.broker.CopyStore)
 	if err := s.Plane.AttachAudit(ctx, s.broker); err != nil {
 		return err

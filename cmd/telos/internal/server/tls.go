@@ -70,6 +70,8 @@ func readPEM(name string) ([]byte, error) {
 // tlsConfigs returns what the HTTP and the MQTT listeners use; both are nil if nothing asks for TLS.
 func (o *Options) tlsConfigs(log *slog.Logger) (web, mqtt *tls.Config, err error) {
 	switch {
+	case o.TLSRequireClientCert && o.TLSClientCA == "":
+		return nil, nil, errors.New("--tls-require-client-cert needs --tls-client-ca, which says whose certificates count")
 	case o.TLSClientCA != "" && o.MQTTS == "" && o.WSS == "":
 		return nil, nil, errors.New("--tls-client-ca needs a listener with TLS: give --mqtts or --wss")
 	case o.MQTTS == "" && o.WSS == "" && !o.HTTPS:
@@ -93,6 +95,9 @@ func (o *Options) tlsConfigs(log *slog.Logger) (web, mqtt *tls.Config, err error
 		return nil, nil, fmt.Errorf("--tls-client-ca: %w", err)
 	}
 	mqtt.ClientAuth, mqtt.ClientCAs = tls.VerifyClientCertIfGiven, x509.NewCertPool()
+	if o.TLSRequireClientCert {
+		mqtt.ClientAuth = tls.RequireAndVerifyClientCert
+	}
 	if !mqtt.ClientCAs.AppendCertsFromPEM(authorities) {
 		return nil, nil, fmt.Errorf("--tls-client-ca: %s holds no PEM certificate", o.TLSClientCA)
 	}
