@@ -115,15 +115,15 @@ func (c *Client) adapt(user autopaho.ClientConfig, attempts chan<- error, up cha
 			user.OnConnectionUp(conn, ack)
 		}
 	}
-	config.ConnectPacketBuilder = func(p *paho.Connect, server *url.URL) (*paho.Connect, error) {
-		// Paho turns reason strings off as soon as any property is set.
-		if p.Properties != nil {
+	config.ConnectPacketBuilder = func(p *paho.Connect, server *url.URL) (_ *paho.Connect, err error) {
+		if user.ConnectPacketBuilder != nil {
+			p, err = user.ConnectPacketBuilder(p, server)
+		}
+		// Paho turns reason strings off as soon as any property is set, also by the user's builder.
+		if p != nil && p.Properties != nil {
 			p.Properties.RequestProblemInfo = true
 		}
-		if user.ConnectPacketBuilder != nil {
-			return user.ConnectPacketBuilder(p, server)
-		}
-		return p, nil
+		return p, err
 	}
 	return config
 }

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 import time
-from typing import Any, Protocol
+from typing import Any, Callable, Protocol
 
 import paho.mqtt.client as mqtt
 
@@ -37,6 +38,55 @@ def start_loop(client: Any) -> None:
         client.loop_start()
 
 
+class _Unset:
+    """Stands for no callback: it is false, and calling it does nothing."""
+
+    def __bool__(self) -> bool:
+        return False
+
+    def __call__(self, *_: Any, **__: Any) -> None:
+        pass
+
+
+def _surrounded(
+    base: type,
+    name: str,
+    before: Callable[..., None],
+    after: Callable[[], None] = lambda: None,
+) -> property:
+    """Returns a property that has Paho call before and after a callback.
+
+    Only Paho itself is given that wrapper. Anyone else reads back the plain
+    callback, and may call it from a new one, later, or on another client,
+    without the library taking that for an event.
+    """
+    inherited = getattr(base, name)
+
+    def read(paho: Any) -> Any:
+        # A subclass may define the callback as a method, not as a property.
+        own = vars(paho).get(name, inherited.__get__(paho, base))
+        if sys._getframe(1).f_globals.get("__name__") != mqtt.__name__:
+            return _Unset() if own is None else own
+
+        def callback(client: Any, userdata: Any, *args: Any) -> None:
+            before(*args)
+            try:
+                if own is not None:
+                    own(client, userdata, *args)
+            finally:
+                after()
+
+        return callback
+
+    def write(paho: Any, callback: Any) -> None:
+        if isinstance(inherited, property):
+            inherited.__set__(paho, callback)
+        else:
+            vars(paho)[name] = callback
+
+    return property(read, write)
+
+
 def observe(client: Any, observer: Observer) -> None:
     """Gives client a subclass that reports to observer.
 
@@ -62,20 +112,6 @@ def observe(client: Any, observer: Observer) -> None:
     def on_subscribe(mid: int, codes: Any, *_: Any) -> None:
         observer.answered(mid, getattr(codes[0], "value", codes[0]) < 0x80)
 
-    def chained(name: str, before: Any, after: Any = lambda: None) -> property:
-        users = getattr(base, name)
-
-        def callback(paho: Any, userdata: Any, *args: Any) -> None:
-            before(*args)
-            try:
-                own = users.fget(paho)
-                if own:
-                    own(paho, userdata, *args)
-            finally:
-                after()
-
-        return property(lambda _: callback, users.fset)
-
     # Two loops on one socket would corrupt it, so while the network thread
     # runs, a loop of the user's only passes the time.
     def loop_forever(paho: Any, *args: Any, **kwargs: Any) -> Any:
@@ -100,13 +136,17 @@ def observe(client: Any, observer: Observer) -> None:
 
     client.__class__ = type(base.__name__, (base,), {
         "_looping": None,  # the thread that is inside a loop
-        "on_connect": chained("on_connect", on_connect, observer.settled),
-        "on_disconnect": chained(
-            "on_disconnect", lambda *_: observer.disconnected()
+        "on_connect": _surrounded(
+            base, "on_connect", on_connect, observer.settled
         ),
-        "on_subscribe": chained("on_subscribe", on_subscribe),
-        "on_unsubscribe": chained(
-            "on_unsubscribe", lambda mid, *_: observer.answered(mid, True)
+        "on_disconnect": _surrounded(
+            base, "on_disconnect", lambda *_: observer.disconnected()
+        ),
+        "on_subscribe": _surrounded(base, "on_subscribe", on_subscribe),
+        "on_unsubscribe": _surrounded(
+            base,
+            "on_unsubscribe",
+            lambda mid, *_: observer.answered(mid, True),
         ),
         "loop_forever": loop_forever,
         "loop": loop,

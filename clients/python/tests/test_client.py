@@ -19,6 +19,7 @@ PORT = int(os.environ["BROKER_PORT"])
 COMPAT_PORT = int(os.environ["COMPAT_BROKER_PORT"])
 CLOSED_PORT = int(os.environ["PASSWORD_BROKER_PORT"])
 PATIENCE = 30
+FOLLOWED = "on_connect", "on_subscribe", "on_unsubscribe", "on_disconnect"
 
 
 class MQTT3(unittest.TestCase):
@@ -30,12 +31,12 @@ class MQTT3(unittest.TestCase):
         self.root = uuid.uuid4().hex
         self.data = self.root + "/data"
 
-    def make(self, name=""):
+    def make(self, name="", kind=mqtt.Client):
         args = []
         if hasattr(mqtt, "CallbackAPIVersion"):
             args = [mqtt.CallbackAPIVersion[self.callback_api]]
         name = name or uuid.uuid4().hex
-        paho = mqtt.Client(*args, client_id=name, protocol=self.protocol)
+        paho = kind(*args, client_id=name, protocol=self.protocol)
         paho.reconnect_delay_set(0.05, 0.05)
         client = PurposeClient(paho, timeout=PATIENCE)
         client.inbox, client.errors = queue.Queue(), queue.Queue()
@@ -157,6 +158,64 @@ class MQTT3(unittest.TestCase):
             client.client.loop_forever()
             self.assertEqual(client.inbox.get_nowait(), b"x")
             self.assertIn("empty level", client.errors.get_nowait().reason)
+
+    def use_every_callback(self, client):
+        client.connect("127.0.0.1", PORT)
+        client.subscribe_with_purpose(self.data, "a")
+        self.assertTrue(self.gets(client, client))
+        client.unsubscribe(self.data)
+        client.disconnect()
+
+    def test_a_new_callback_can_call_the_old_one(self):
+        client, calls = self.make(), {name: [] for name in FOLLOWED}
+
+        def chain(name, layer):
+            old = getattr(client.client, name)
+
+            def new(*args):
+                old(*args)
+                calls[name].append(layer)
+
+            setattr(client.client, name, new)
+
+        for name in FOLLOWED:
+            chain(name, "inner")
+            chain(name, "outer")
+        self.use_every_callback(client)
+        for name, layers in calls.items():
+            events = max(len(layers) // 2, 1)
+            self.assertEqual(layers, ["inner", "outer"] * events, name)
+        self.assertEqual(len(calls["on_connect"]), 2)
+
+    def test_a_callback_reads_back_as_it_was_set(self):
+        paho = self.make().client
+        for name in FOLLOWED:
+            self.assertFalse(getattr(paho, name))
+            setattr(paho, name, print)
+            self.assertIs(getattr(paho, name), print)
+
+    def test_a_callback_that_is_called_by_hand_is_no_event(self):
+        client, other = self.join(), self.make()
+        client.timeout = 5
+        for name in FOLLOWED:
+            saved = getattr(client.client, name)
+            setattr(client.client, name, saved)
+            setattr(other.client, name, saved)
+        self.use_every_callback(other)
+        client.client.on_disconnect(client.client, None, 0)
+        self.assertIsNotNone(client.reserve(self.data, "a"))
+
+    def test_callbacks_may_be_methods_of_a_subclass(self):
+        calls = []
+        methods = {
+            name: lambda _self, *_, name=name: calls.append(name)
+            for name in FOLLOWED
+        }
+        client = self.make(kind=type("Own", (mqtt.Client,), methods))
+        old = client.client.on_connect
+        client.client.on_connect = lambda *a: (old(*a), calls.append("new"))
+        self.use_every_callback(client)
+        self.assertEqual(set(calls), {*FOLLOWED, "new"})
 
     def test_connect_returns_though_a_callback_has_disconnected_since(self):
         client = self.make()
