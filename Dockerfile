@@ -18,5 +18,7 @@ WORKDIR /data
 ENV TELOS_DATA=/data TELOS_MQTT=0.0.0.0:1883 TELOS_HTTP=0.0.0.0:8080
 VOLUME /data
 EXPOSE 1883 8080
+# It finds the server's address, and whether that has TLS, in the data folder. A large state takes a while to load.
+HEALTHCHECK --interval=10s --timeout=10s --start-period=5m CMD ["/usr/bin/telos", "health"]
 ENTRYPOINT ["/usr/bin/telos"]
 CMD ["serve"]

@@ -25,6 +25,11 @@ services:
     security_opt:
       - no-new-privileges:true
     stop_grace_period: 30s
+    healthcheck:
+      test: [CMD, /usr/bin/telos, health]
+      interval: 10s
+      timeout: 10s
+      start_period: 5m
 
   postgres:
     image: postgres:17

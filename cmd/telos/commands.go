@@ -20,7 +20,7 @@ var commandGroups = []struct {
 	{"Consent", []string{"reserve", "withdraw", "reservations", "presubscribe", "erase", "erasures"}},
 	{"Policy and access", []string{"policy", "purposes", "principals", "tokens", "settings"}},
 	{"Inspect", []string{"explain", "clients", "changes", "audit"}},
-	{"Operate", []string{"backup", "restore", "nodes", "bench", "version"}},
+	{"Operate", []string{"health", "backup", "restore", "nodes", "bench", "version"}},
 }
 
 func init() { cobra.EnableCommandSorting = false }
@@ -30,6 +30,7 @@ func arranged(root *cobra.Command) *cobra.Command {
 	root.AddCommand(newDemoCommand(), newReserveCommand(), newWithdrawCommand(), newReservationsCommand(), newPresubscribeCommand(),
 		newPurposesCommand(), newPrincipalsCommand(), newTokensCommand(), newSettingsCommand(),
 		newExplainCommand(), newClientsCommand(), newChangesCommand(), newBackupCommand(), newRestoreCommand(), newVersionCommand())
+	root.AddCommand(newHealthCommand())
 	root.Version = buildVersion()
 	root.SetVersionTemplate("telos {{.Version}}\n")
 	root.Example = `  telos demo      # see it work

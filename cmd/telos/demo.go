@@ -40,8 +40,15 @@ It reads no config file, touches no data of yours, and removes its own when it e
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			// A closed terminal or pipe must not leave the data behind either.
-			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP, syscall.SIGPIPE)
-			defer stop()
+			ctx, end := context.WithCancel(cmd.Context())
+			defer end()
+			if !signal.Ignored(syscall.SIGHUP) { // nohup asks to outlive the terminal
+				var stop func()
+				ctx, stop = signal.NotifyContext(ctx, syscall.SIGHUP)
+				defer stop()
+			}
+			surviveBrokenPipes()
+			cmd.SetOut(watchedWriter{cmd.OutOrStdout(), end})
 			dir, err := os.MkdirTemp("", "telos-demo-")
 			if err != nil {
 				return err

@@ -33,6 +33,8 @@ in the data folder.`,
 		if err != nil {
 			return err
 		}
+		// Clients must not lose their broker because the reader of its log has gone.
+		surviveBrokenPipes()
 		running, err := server.Start(cmd.Context(), options, buildVersion(), log)
 		if err != nil {
 			return err

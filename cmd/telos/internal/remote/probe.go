@@ -1,0 +1,28 @@
+package remote
+
+import (
+	"cmp"
+	"crypto/tls"
+	"net/http"
+	"os"
+)
+
+// ConnectWithoutToken is Connect for the routes that are open to all.
+func (o Options) ConnectWithoutToken() (*Client, error) {
+	o.Token = "none" // so that none is looked for
+	client, err := o.Connect()
+	if err != nil {
+		return nil, err
+	}
+	client.token = ""
+	if cmp.Or(o.Server, os.Getenv("TELOS_SERVER")) != "" {
+		return client, nil
+	}
+	// The server is on this machine, at an address that its certificate need not name, and is sent no secret.
+	transport := client.http.Transport.(*http.Transport)
+	transport.Proxy = nil
+	if cmp.Or(o.CAFile, os.Getenv("TELOS_CA_FILE")) == "" {
+		transport.TLSClientConfig = &tls.Config{InsecureSkipVerify: true}
+	}
+	return client, nil
+}
