@@ -65,4 +65,6 @@ type Erased struct {
 	Wills    int `json:"wills"`
 	// Unreached names the nodes of a cluster that have not confirmed, and whose messages are not counted.
 	Unreached []string `json:"-"`
+	// Overwriting says that some node is still overwriting the space that the messages took on its disk.
+	Overwriting bool `json:"-"`
 }

@@ -51,6 +51,8 @@ type answer struct {
 	Clients   []describedClient   `json:"clients,omitempty"`
 	Sightings []policies.Sighting `json:"sightings,omitempty"`
 	Erased    policies.Erased     `json:"erased,omitzero"`
+	// Scrubbed says that what was erased cannot be read from the disk. A release that does not overwrite never says so.
+	Scrubbed bool `json:"scrubbed,omitempty"`
 }
 
 // calls are those that await an answer.
@@ -161,6 +163,7 @@ func (c *cluster) hear(from string, word []byte) (lasting bool, err error) {
 	switch question.Method {
 	case methodEraseLate:
 		_, _ = c.eraseHere(question.Filter) // a failed write is tried again
+		c.store.Scrub()
 		return true, nil
 	case methodSupersede:
 		c.supersede(question.Session, question.Stamp)
@@ -195,7 +198,7 @@ func (c *cluster) respond(from string, question call) {
 	case methodUnreserved:
 		a.Sightings = c.unreservedHere()
 	case methodErase:
-		a.Erased, err = c.eraseForOther(question.Filter)
+		a.Erased, a.Scrubbed, err = c.eraseForOther(question.Filter)
 	default:
 		err = errors.New("this node's release does not know the call " + question.Method)
 	}
@@ -239,15 +242,16 @@ func (c *cluster) clientsElsewhere(id string) (clients []policies.Client) {
 }
 
 // eraseForOther returns once the node that asks can find this one's deliveries in the decision log.
-func (c *cluster) eraseForOther(filter policies.Filter) (policies.Erased, error) {
+func (c *cluster) eraseForOther(filter policies.Filter) (erased policies.Erased, scrubbed bool, err error) {
 	_ = c.barrier() // a node that is away erases its own links when it is back
-	erased, err := c.eraseHere(filter)
-	if err != nil || c.FlushDecisions == nil {
-		return erased, err
+	erased, err = c.eraseHere(filter)
+	awaitScrub := c.startScrub()
+	if err == nil && c.FlushDecisions != nil {
+		ctx, cancel := context.WithTimeout(c.running, callTimeout/2)
+		defer cancel()
+		err = c.FlushDecisions(ctx)
 	}
-	ctx, cancel := context.WithTimeout(c.running, callTimeout/2)
-	defer cancel()
-	return erased, c.FlushDecisions(ctx)
+	return erased, err == nil && awaitScrub(), err
 }
 
 // eraseElsewhere adds what the other nodes erase. One that does not answer
@@ -257,6 +261,7 @@ func (c *cluster) eraseElsewhere(filter policies.Filter, erased *policies.Erased
 	for _, r := range c.askAll(call{Method: methodErase, Filter: filter}) {
 		erased.Queued, erased.Wills = erased.Queued+r.Erased.Queued, erased.Wills+r.Erased.Wills
 		erased.Retained = max(erased.Retained, r.Erased.Retained) // each node has a copy
+		erased.Overwriting = erased.Overwriting || r.err == nil && !r.Scrubbed
 		if r.err != nil {
 			erased.Unreached = append(erased.Unreached, r.peer.name)
 			ticket = max(ticket, r.peer.tell(call{Method: methodEraseLate, Filter: filter}, true))

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"time"
 
 	"github.com/telos-mqtt/telos/broker/internal/journal"
 	"github.com/telos-mqtt/telos/broker/internal/mesh"
@@ -11,17 +12,44 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
+// scrubPatience is how long an erasure waits for a file to be overwritten. It leaves a node time to answer a call.
+const scrubPatience = 4 * time.Second
+
 // Erase drops the retained, queued, unacknowledged and will messages under
-// filter. When it returns they are gone from the disk, no write of one will
-// start, and the Recorder has every delivery that was made.
+// filter. When it returns no write of one will start, the Recorder has every
+// delivery that was made, and they cannot be read from the disk, unless the
+// result says that they are still being overwritten.
 func (e *Engine) Erase(filter policies.Filter) (policies.Erased, error) {
-	if e.cluster == nil {
-		return e.eraseHere(filter)
+	if e.cluster != nil {
+		_ = e.cluster.barrier() // a node that is away erases its own links when it is back
 	}
-	_ = e.cluster.barrier() // a node that is away erases its own links when it is back
 	erased, err := e.eraseHere(filter)
-	elsewhere := e.cluster.eraseElsewhere(filter, &erased)
-	return erased, cmp.Or(err, elsewhere)
+	scrubbed := e.startScrub()
+	if e.cluster != nil {
+		err = cmp.Or(err, e.cluster.eraseElsewhere(filter, &erased))
+	}
+	if err == nil && !scrubbed() {
+		erased.Overwriting = true
+	}
+	return erased, err
+}
+
+// startScrub has all deleted messages overwritten, for those that were delivered or replaced earlier may be under the
+// filter too. It returns a function that waits for that, and reports whether it came in time.
+func (e *Engine) startScrub() (await func() bool) {
+	done, late := e.store.Scrub(), time.After(scrubPatience)
+	return func() bool {
+		select {
+		case <-done:
+		case <-late:
+		}
+		select {
+		case <-done:
+			return true
+		default:
+			return false
+		}
+	}
 }
 
 func (e *Engine) eraseHere(filter policies.Filter) (erased policies.Erased, err error) {

@@ -12,7 +12,11 @@ import (
 )
 
 // Copy returns a file with all that is durable now, for the caller to read and close.
-func (j *Journal) Copy() (io.ReadCloser, error) { return copyOf(j.db) }
+func (j *Journal) Copy() (io.ReadCloser, error) {
+	j.scrubber.readers.RLock()
+	defer j.scrubber.readers.RUnlock()
+	return copyOf(j.db)
+}
 
 // CopyFile is Copy for a file that no Journal has open.
 func CopyFile(path string) (io.ReadCloser, error) {

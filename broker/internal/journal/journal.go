@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -39,6 +40,8 @@ type Journal struct {
 	durable atomic.Uint64
 	failure atomic.Pointer[error]
 
+	scrubber scrubber
+
 	// together is read-locked by callers whose writes must share a group. It is taken before any other lock.
 	together sync.RWMutex
 
@@ -58,7 +61,14 @@ type waiter struct {
 // Open opens or makes the file at path. It refuses a file in another format
 // version, and one that another process has open.
 func Open(path, version string, log *slog.Logger) (*Journal, error) {
-	db, err := bolt.Open(path, 0o600, &bolt.Options{Timeout: time.Second, FreelistType: bolt.FreelistMapType, NoFreelistSync: true})
+	var file *os.File
+	db, err := bolt.Open(path, 0o600, &bolt.Options{
+		Timeout: time.Second, FreelistType: bolt.FreelistMapType, NoFreelistSync: true,
+		OpenFile: func(name string, flag int, mode os.FileMode) (_ *os.File, err error) {
+			file, err = os.OpenFile(name, flag, mode)
+			return file, err
+		},
+	})
 	if errors.Is(err, bolterrors.ErrTimeout) {
 		return nil, fmt.Errorf("%s is in use by another Telos process", path)
 	} else if err != nil {
@@ -71,8 +81,11 @@ func Open(path, version string, log *slog.Logger) (*Journal, error) {
 	j := &Journal{
 		db: db, log: log, pending: map[string][]byte{}, open: 1,
 		wake: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
+		scrubber: scrubber{file: file, pageSize: db.Info().PageSize, asked: make(chan struct{}, 1), ended: make(chan struct{})},
 	}
 	go j.run()
+	go j.runScrubber()
+	j.Scrub()
 	return j, nil
 }
 
@@ -103,6 +116,8 @@ func stamp(tx *bolt.Tx, version string) error {
 
 // Each visits what is on disk in table, in key order. The slices are valid only during the call.
 func (j *Journal) Each(table Table, visit func(key, value []byte) error) error {
+	j.scrubber.readers.RLock()
+	defer j.scrubber.readers.RUnlock()
 	return j.db.View(func(tx *bolt.Tx) error {
 		if bucket := tx.Bucket([]byte{byte(table)}); bucket != nil {
 			return bucket.ForEach(visit)
@@ -188,8 +203,9 @@ func (j *Journal) Wait(ticket Ticket) error {
 func (j *Journal) Close() error {
 	close(j.stop)
 	<-j.stopped
+	<-j.scrubber.ended
 	err := j.commit()
-	j.settle(0, errors.New("the broker has stopped"))
+	j.settle(0, errStopped)
 	return errors.Join(err, j.db.Close())
 }
 

@@ -74,6 +74,11 @@ func (t *Trail) Erase(ctx context.Context, author string, r ErasureRequest) (vie
 		view.Warnings = append(view.Warnings, "The node "+node+" did not confirm. It erases when the order reaches it; "+
 			"erase again then, to notify those whom it has delivered to.")
 	}
+	if e.Erased.Overwriting {
+		view.Warnings = append(view.Warnings, "The messages will not be sent, but can still be read from broker.db until "+
+			"their space is overwritten. That takes longer for a large file or during a backup, and a node of an earlier "+
+			"release does not do it. Erase again to confirm that it is done.")
+	}
 	view.Warnings = append(view.Warnings, "An erasure withdraws no consent: new messages on these topics are decided as before.")
 	return view, nil
 }
