@@ -13,7 +13,8 @@ import (
 	mq "github.com/telos-mqtt/telos/internal/mqtttest"
 )
 
-// smallDisk returns a folder on a disk of its own. Only root can make one; TestFullDiskShowsInReadinessAndBackup needs none.
+// smallDisk returns a folder on a disk of its own.
+// Only root can make one; TestFullDiskShowsInReadinessAndBackup needs none.
 func smallDisk(t *testing.T) string {
 	t.Helper()
 	dir := t.TempDir()

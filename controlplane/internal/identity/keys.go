@@ -75,7 +75,8 @@ func (k *keySource) anySigned(ctx context.Context, id string, signed func(jose.J
 	k.mu.Unlock()
 	found := slices.ContainsFunc(keys, signed)
 	if !found && failed {
-		return false, policies.Refuse(policies.Unavailable, "the keys of the token's issuer cannot be fetched; try again later")
+		return false, policies.Refuse(policies.Unavailable,
+			"the keys of the token's issuer cannot be fetched; try again later")
 	}
 	return found, nil
 }

@@ -239,7 +239,8 @@ func unavailable(err error) error {
 	case errors.Is(err, store.ErrOutcomeUnknown):
 		return policies.Refuse(policies.Unavailable, "the database did not confirm the change, which may yet come into force; send it again")
 	case diskfull.Caused(err):
-		return policies.Refuse(policies.Unavailable, "the database's disk is full; nothing was changed, so make room and try again")
+		return policies.Refuse(policies.Unavailable,
+			"the database's disk is full; nothing was changed, so make room and try again")
 	case errors.Is(err, store.ErrInUse):
 		return policies.Refuse(policies.Unavailable, "the database is %v; nothing was changed", store.ErrInUse)
 	}

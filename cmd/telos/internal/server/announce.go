@@ -100,7 +100,8 @@ func (s *Server) warn() {
 		s.log.Warn("no client can connect beyond loopback yet: add a principal, or give --allow-anonymous")
 	}
 	if o.TLSRequireClientCert && (a.MQTT != "" || a.WS != "") {
-		s.log.Warn("--mqtt and --ws let a password in without a certificate; give --mqtt '' and no --ws to require one of every client")
+		s.log.Warn("--mqtt and --ws let a password in without a certificate; " +
+			"give --mqtt '' and no --ws to require one of every client")
 	}
 	if public(a.HTTP) {
 		s.log.Warn("the API is served beyond loopback without TLS, so its tokens travel in the clear; see --https")
