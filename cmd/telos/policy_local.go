@@ -4,15 +4,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/taxonomy"
 	"github.com/telos-mqtt/telos/policies/regopolicy"
 )
 
@@ -101,43 +98,4 @@ func reportPolicyTests(results []regopolicy.TestResult) (string, error) {
 	}
 	fmt.Fprintln(&report, counted(len(results)-skipped, "test"), "passed")
 	return report.String(), nil
-}
-
-func newPolicyImportCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:   "import FILE",
-		Short: "Print Rego for the purposes in a W3C DPV, Fideslang or spreadsheet file",
-		Long: `Print Rego for the purposes in a file; "-" is standard input. The format is told by the content:
-W3C DPV as CSV; Fideslang data uses as CSV, YAML or JSON; or a spreadsheet saved as CSV, with a
-column "purpose" and any of "parent", "also_under", "description" and "legal_basis".`,
-		Example: "  telos policy import purposes.csv > policy/purposes.rego",
-		Args:    withUsage(cobra.ExactArgs(1)),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			in := cmd.InOrStdin()
-			if args[0] != "-" {
-				file, err := os.Open(args[0])
-				if err != nil {
-					return err
-				}
-				defer file.Close()
-				in = file
-			}
-			data, err := io.ReadAll(io.LimitReader(in, taxonomy.MaxFileBytes+1))
-			if err != nil {
-				return err
-			}
-			imported, err := taxonomy.Read(data)
-			if err != nil {
-				return fmt.Errorf("%s: %s", args[0], remote.Printable(err.Error()))
-			}
-			rego := imported.Rego()
-			if _, err := regopolicy.Compile(cmd.Context(), map[string]string{"imported.rego": rego}); err != nil {
-				return fmt.Errorf("%s does not make a valid policy: %w", args[0], err)
-			}
-			printWarnings(cmd, imported.Warnings)
-			cmd.PrintErrln("imported", counted(len(imported.Purposes), "purpose"), "from", imported.Format)
-			_, err = io.WriteString(cmd.OutOrStdout(), rego)
-			return err
-		},
-	}
 }

@@ -147,8 +147,9 @@ func newPrincipalsRemoveCommand() *cobra.Command {
 
 func newPrincipalsImportCommand() *cobra.Command {
 	var (
-		api   apiCall
-		roles []string
+		api      apiCall
+		roles    []string
+		encoding string
 	)
 	cmd := &cobra.Command{
 		Use:     "import FILE",
@@ -156,11 +157,13 @@ func newPrincipalsImportCommand() *cobra.Command {
 		Example: "  telos principals import /etc/mosquitto/passwd --role car",
 		Args:    operands("FILE"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			request := remote.Request{Method: http.MethodPost, Path: "/v1/principals/import", Query: queryOf("roles", output.List(roles))}
+			query := queryOf("roles", output.List(roles), "encoding", encoding)
+			request := remote.Request{Method: http.MethodPost, Path: "/v1/principals/import", Query: query}
 			return api.upload(cmd, args[0], "principal", request)
 		},
 	}
 	cmd.Flags().StringSliceVar(&roles, "role", nil, "the `roles` of all in the file (default: those who exist keep theirs)")
 	completeFlags(cmd, api.completeRoles(), "role")
+	addEncodingFlag(cmd, &encoding)
 	return api.writes(cmd)
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/textfile"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -51,19 +52,30 @@ func newReservationsListCommand() *cobra.Command {
 }
 
 func newReservationsImportCommand() *cobra.Command {
-	var api apiCall
-	return api.writes(&cobra.Command{
+	var (
+		api       apiCall
+		options   textfile.Options
+		dateOrder string
+	)
+	cmd := &cobra.Command{
 		Use:   "import FILE",
-		Short: "Make all the reservations in a CSV or JSON file, or none",
-		Long: `Make all the reservations in a CSV or JSON file (- for standard input) in one revision,
+		Short: "Make all the reservations in a CSV, .xlsx or JSON file, or none",
+		Long: `Make all the reservations in a CSV, .xlsx or JSON file (- for standard input) in one revision,
 or none if a row is wrong. Reservations on other filters stay.
 The columns are filter, allow, prohibit, expires_at and note; only filter is required.`,
-		Example: "  telos reservations import consent.csv --dry-run\n  telos reservations import consent.csv",
+		Example: "  telos reservations import consent.xlsx --dry-run\n  telos reservations import consent.csv --date-order dmy",
 		Args:    operands("FILE"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return api.upload(cmd, args[0], "reservation", remote.Request{Method: http.MethodPost, Path: "/v1/reservations/import"})
+			query := queryOf("encoding", options.Encoding, "sheet", options.Sheet, "date_order", dateOrder)
+			request := remote.Request{Method: http.MethodPost, Path: "/v1/reservations/import", Query: query}
+			return api.upload(cmd, args[0], "reservation", request)
 		},
-	})
+	}
+	addTableFlags(cmd, &options)
+	cmd.Flags().StringVar(&dateOrder, "date-order", "",
+		"the `order` in dates such as 01/02/2030: dmy, mdy or ymd (default: the one that the file shows)")
+	completeFlags(cmd, completeWords("dmy", "mdy", "ymd"), "date-order")
+	return api.writes(cmd)
 }
 
 func newReservationsExportCommand() *cobra.Command {

@@ -10,14 +10,20 @@ import (
 	"unicode/utf8"
 )
 
+// How files begin that are not text.
+const (
+	zipMark       = "PK\x03\x04"
+	oldOfficeMark = "\xd0\xcf\x11\xe0"
+)
+
 var lineEnds = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n")
 
 // Decode returns data as UTF-8 with "\n" line ends and no byte-order mark. It
-// reads UTF-8, UTF-16 and UTF-32. It refuses a legacy code page, since nothing
-// in the file says which one it is.
+// reads UTF-8, UTF-16 and UTF-32. It refuses a legacy code page, since it could
+// not say which one it assumed; Open can.
 func Decode(data []byte) (string, error) {
-	if bytes.HasPrefix(data, []byte("PK\x03\x04")) || bytes.HasPrefix(data, []byte("\xd0\xcf\x11\xe0")) {
-		return "", errors.New(`this is a workbook or an archive, not text; save it as "CSV UTF-8"`)
+	if bytes.HasPrefix(data, []byte(zipMark)) || bytes.HasPrefix(data, []byte(oldOfficeMark)) {
+		return "", errors.New(`this is a workbook or an archive, not text; save it as UTF-8 text`)
 	}
 	text, err := toUTF8(data)
 	if err != nil {
@@ -43,18 +49,31 @@ func firstFault(text string) error {
 	return nil
 }
 
-// toUTF8 goes by the byte-order mark or, without one, by the zero byte beside a first ASCII character.
-func toUTF8(data []byte) (string, error) {
+// wideForm is UTF-16 or UTF-32 in one byte order.
+type wideForm struct {
+	decode func([]byte, binary.ByteOrder) (string, error)
+	order  binary.ByteOrder
+}
+
+// wideFormOf goes by the byte-order mark or, without one, by the zero byte beside a first ASCII character.
+func wideFormOf(data []byte) (form wideForm, isWide bool) {
 	starts := func(mark string) bool { return bytes.HasPrefix(data, []byte(mark)) }
 	switch {
 	case starts("\xff\xfe\x00\x00"):
-		return fromUTF32(data, binary.LittleEndian)
+		return wideForm{fromUTF32, binary.LittleEndian}, true
 	case starts("\x00\x00\xfe\xff"):
-		return fromUTF32(data, binary.BigEndian)
+		return wideForm{fromUTF32, binary.BigEndian}, true
 	case starts("\xff\xfe"), len(data) > 1 && data[0] != 0 && data[1] == 0:
-		return fromUTF16(data, binary.LittleEndian)
+		return wideForm{fromUTF16, binary.LittleEndian}, true
 	case starts("\xfe\xff"), len(data) > 1 && data[0] == 0 && data[1] != 0:
-		return fromUTF16(data, binary.BigEndian)
+		return wideForm{fromUTF16, binary.BigEndian}, true
+	}
+	return wideForm{}, false
+}
+
+func toUTF8(data []byte) (string, error) {
+	if form, isWide := wideFormOf(data); isWide {
+		return form.decode(data, form.order)
 	}
 	return string(data), nil
 }

@@ -1,196 +1,205 @@
 package textfile
 
 import (
-	"encoding/csv"
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"slices"
 	"strings"
-	"unicode"
+
+	"github.com/telos-mqtt/telos/internal/xlsx"
 )
 
-// maxTitleRows is how many filled rows may stand above the header.
-const maxTitleRows = 20
-
-// ErrNoHeader is wrapped by the error of ReadTable when no row names a wanted column.
-var ErrNoHeader = errors.New("found no header row")
-
-// Table is a CSV file below its header.
+// Table is a CSV file or a sheet of a workbook, below its header.
 type Table struct {
 	// Columns are the header's cells as ColumnName gives them; "" for an unnamed column.
 	Columns []string
-	// Rows leaves out empty rows and repeats of the header.
-	Rows []Row
+
+	file         *File
+	rows         rowSource
+	header       header
+	places       map[string]int // of columns, by their squeezed names; twice for one that is repeated
+	used         []int          // the columns that Use was told of
+	firstNamed   int
+	overflowHint string
+	comments     int
+	unnamedFirst bool // a cell left of the first named column is filled
 }
+
+const twice = -1
 
 // Row is one record of a Table.
 type Row struct {
 	// Number is the row as a spreadsheet shows it, counting from 1.
 	Number int
-	// Cells are trimmed and freed of SafeCell's mark. There is one for each column.
-	Cells   []string
-	columns []string
+	cells  []xlsx.Cell // those that are filled, trimmed and freed of SafeCell's mark
+	table  *Table
+}
+
+// Table reads a workbook, or CSV separated by commas, semicolons, tabs or bars, up to its header.
+// That is the first row that names one of keyColumns; rows above it are titles.
+func (f *File) Table(keyColumns ...string) (*Table, error) {
+	if f.workbook != nil {
+		return f.sheetTable(keyColumns)
+	}
+	return f.csvTable(keyColumns)
+}
+
+func newTable(f *File, rows rowSource, h header, overflowHint string) *Table {
+	t := &Table{Columns: h.columns, file: f, rows: rows, header: h, places: map[string]int{}, overflowHint: overflowHint}
+	t.firstNamed = slices.IndexFunc(h.columns, func(column string) bool { return column != "" })
+	for i, column := range h.columns {
+		if t.Has(column) {
+			i = twice
+		}
+		t.places[squeeze(column)] = i
+	}
+	return t
 }
 
 // Has reports whether the table has the column.
-func (t *Table) Has(column string) bool { return slices.Contains(t.Columns, column) }
-
-// Get returns the cell in the first of these columns that the table has, or "".
-func (r Row) Get(columns ...string) string {
-	for _, column := range columns {
-		if i := slices.Index(r.columns, column); i >= 0 {
-			return r.Cells[i]
-		}
-	}
-	return ""
-}
-
-// ColumnName returns a header cell in lower case with "_" between its words:
-// "Expires At" and "expires-at" are both "expires_at".
-func ColumnName(cell string) string {
-	words := strings.FieldsFunc(strings.ToLower(cell), func(r rune) bool { return !unicode.IsLetter(r) && !unicode.IsDigit(r) })
-	return strings.Join(words, "_")
-}
-
-// ReadTable decodes a CSV file separated by commas, semicolons, tabs or bars.
-// Its header is the first row that names one of keyColumns; rows above it are titles.
-func ReadTable(data []byte, keyColumns ...string) (*Table, error) {
-	text, err := Decode(data)
-	if err != nil {
-		return nil, err
-	}
-	var best header
-	for _, delimiter := range ",;\t|" {
-		if h := findHeader(text, delimiter, keyColumns); h.named > best.named {
-			best = h
-		}
-	}
-	if best.named == 0 {
-		return nil, fmt.Errorf("%w: one of the first rows must name a column %s", ErrNoHeader, strings.Join(keyColumns, " or "))
-	}
-	for i, column := range best.columns {
-		if column != "" && slices.Index(best.columns, column) < i {
-			return nil, fmt.Errorf("row %d: the column %q is there twice", best.row, column)
-		}
-	}
-	return readRows(text, best)
-}
-
-type header struct {
-	delimiter rune
-	columns   []string
-	named     int // columns that have a name
-	row       int
-	end       int64 // offset of what follows it
-}
-
-func findHeader(text string, delimiter rune, keyColumns []string) header {
-	records := newRecords(text, delimiter, 0)
-	records.reader.LazyQuotes = true // a title is free text
-	var found header
-	for filled := 0; filled <= maxTitleRows; {
-		cells, err := records.next()
-		if err != nil {
-			break
-		}
-		h := header{delimiter: delimiter, row: records.row, end: records.reader.InputOffset()}
-		for _, cell := range cells {
-			if h.columns = append(h.columns, ColumnName(cell)); ColumnName(cell) != "" {
-				h.named++
-			}
-		}
-		// Spreadsheets pad rows with empty cells, which are no columns.
-		for len(h.columns) > 0 && h.columns[len(h.columns)-1] == "" {
-			h.columns = h.columns[:len(h.columns)-1]
-		}
-		filled += min(h.named, 1)
-		isKey := slices.ContainsFunc(h.columns, func(c string) bool { return slices.Contains(keyColumns, c) })
-		switch {
-		case isKey && h.named > 1:
-			return h
-		case isKey && found.named == 0:
-			found = h // one word alone is a title if a fuller header follows
-		}
-	}
+func (t *Table) Has(column string) bool {
+	_, found := t.places[squeeze(column)]
 	return found
 }
 
-func readRows(text string, h header) (*Table, error) {
-	table := &Table{Columns: h.columns}
-	records := newRecords(text[h.end:], h.delimiter, h.row)
-	for {
-		cells, err := records.next()
-		if errors.Is(err, io.EOF) {
-			return table, nil
+// Use names the columns that will be read. Those may be neither repeated nor merged; the others do not matter.
+func (t *Table) Use(columns ...string) error {
+	for _, column := range columns {
+		place, found := t.places[squeeze(column)]
+		if place == twice {
+			return fmt.Errorf("row %d: the column %q is there twice", t.header.row, column)
 		}
-		if err != nil {
-			return nil, fmt.Errorf(`row %d: a quotation mark is out of place; put the whole cell in "quotes" and double those inside it`, records.row)
+		if found {
+			t.used = append(t.used, place)
 		}
-		if slices.ContainsFunc(cells[min(len(cells), len(h.columns)):], isFilled) {
-			return nil, fmt.Errorf("row %d has %d cells and the header has %d; put a cell that holds %q in quotes",
-				records.row, len(cells), len(h.columns), h.delimiter)
-		}
-		row := Row{Number: records.row, Cells: make([]string, len(h.columns)), columns: h.columns}
-		copy(row.Cells, cells)
-		if slices.ContainsFunc(row.Cells, isFilled) && !h.repeatedBy(row) && !isFence(cells) {
-			table.Rows = append(table.Rows, row)
+	}
+	return nil
+}
+
+// Rows yields the rows, without empty ones, comments and repeats of the header. An error comes last.
+func (t *Table) Rows() iter.Seq2[Row, error] {
+	return func(yield func(Row, error) bool) {
+		for {
+			row, err := t.next()
+			if errors.Is(err, io.EOF) {
+				t.finish()
+				return
+			}
+			if (err != nil || len(row.cells) > 0) && !yield(row, err) || err != nil {
+				return
+			}
 		}
 	}
 }
 
-// repeatedBy spots the header of a second file that was appended to the first.
-func (h header) repeatedBy(row Row) bool {
-	return h.named > 1 && slices.EqualFunc(row.Cells, h.columns, func(cell, column string) bool { return ColumnName(cell) == column })
-}
-
-// isFence spots the line that closes a table copied out of Markdown.
-func isFence(cells []string) bool { return len(cells) == 1 && cells[0] == "```" }
-
-func isFilled(cell string) bool { return cell != "" }
-
-// records reads CSV and counts rows as a spreadsheet does: an empty line is a
-// row, and a cell of several lines is in one.
-type records struct {
-	reader *csv.Reader
-	text   string
-	row    int
-}
-
-func newRecords(text string, delimiter rune, rowsBefore int) *records {
-	reader := csv.NewReader(strings.NewReader(text))
-	reader.Comma, reader.FieldsPerRecord, reader.TrimLeadingSpace = delimiter, -1, delimiter != '\t'
-	return &records{reader: reader, text: text, row: rowsBefore}
-}
-
-func (r *records) next() ([]string, error) {
-	rest := r.text[r.reader.InputOffset():]
-	r.row += 1 + len(rest) - len(strings.TrimLeft(rest, "\n"))
-	cells, err := r.reader.Read()
+// next gives no cells for a row that is to be passed over.
+func (t *Table) next() (Row, error) {
+	number, cells, err := t.rows.Next()
+	row := Row{Number: number, table: t}
+	if err != nil || number <= t.header.row {
+		return row, err
+	}
 	for i, cell := range cells {
-		cells[i] = plainCell(strings.TrimSpace(cell))
+		if len(cell.Text) > MaxCellBytes {
+			return row, longCell(number)
+		}
+		if t.file.workbook != nil {
+			cell.Text = lineEnds.Replace(cell.Text)
+		}
+		cells[i].Text = plainCell(strings.TrimSpace(cell.Text))
 	}
-	return cells, err
+	cells = slices.DeleteFunc(cells, func(cell xlsx.Cell) bool { return cell.Text == "" })
+	switch {
+	case len(cells) == 0 || t.isHeader(cells) || len(cells) == 1 && cells[0].Text == "```":
+	case t.file.workbook == nil && cells[0].Column == 0 && strings.HasPrefix(cells[0].Text, "# ") && len(cells) == 1:
+		t.comments++
+	case cells[len(cells)-1].Column >= len(t.Columns):
+		err = fmt.Errorf("row %d has %d cells and the header has %d; %s",
+			number, cells[len(cells)-1].Column+1, len(t.Columns), t.overflowHint)
+	default:
+		row.cells, t.unnamedFirst = cells, t.unnamedFirst || cells[0].Column < t.firstNamed
+	}
+	return row, err
 }
 
-// SafeCell returns text so that a spreadsheet shows it and does not run it as
-// a formula. ReadTable undoes it.
-func SafeCell(text string) string {
-	if looksLikeFormula(text) {
-		return "'" + text
+// isHeader spots the header of a second file that was appended to the first.
+func (t *Table) isHeader(cells []xlsx.Cell) bool {
+	differs := func(cell xlsx.Cell) bool {
+		return cell.Column >= len(t.Columns) || ColumnName(cell.Text) != t.Columns[cell.Column]
 	}
-	return text
+	return t.header.named > 1 && len(cells) == t.header.named && !slices.ContainsFunc(cells, differs)
 }
 
-func plainCell(cell string) string {
-	if rest, marked := strings.CutPrefix(cell, "'"); marked && looksLikeFormula(rest) {
-		return rest
+func (t *Table) finish() {
+	if sheet, ok := t.rows.(*xlsx.Rows); ok && sheet.Hidden > 0 {
+		t.file.warn("the sheet has hidden rows, which were read like the others: %d", sheet.Hidden)
 	}
-	return cell
+	if t.unnamedFirst {
+		t.file.warn("the cells left of the column %.60q have no header, and were left out", t.Columns[t.firstNamed])
+	}
+	if t.comments > 0 {
+		t.file.warn(`rows that begin with "# " were taken for comments and left out: %d`, t.comments)
+	}
 }
 
-// looksLikeFormula sees through marks, so that text which begins with one of its own survives the round trip.
-func looksLikeFormula(text string) bool {
-	text = strings.TrimLeft(text, "' ")
-	return text != "" && strings.ContainsRune("=+-@\t\r\n", rune(text[0]))
+// checkMerge refuses a value that shows in cells which do not hold it, and so were read as empty.
+func (t *Table) checkMerge(m xlsx.Merge) error {
+	for _, column := range t.used {
+		if m.Top > t.header.row && m.Left <= column && column <= m.Right {
+			return fmt.Errorf("the cells %.30s are merged; unmerge them, and give each its own value", m.Name)
+		}
+	}
+	return nil
+}
+
+func (r Row) cell(columns []string) xlsx.Cell {
+	for _, column := range columns {
+		place, found := r.table.places[squeeze(column)]
+		if !found {
+			continue
+		}
+		if i, filled := slices.BinarySearchFunc(r.cells, place, func(c xlsx.Cell, place int) int { return c.Column - place }); filled {
+			return r.cells[i]
+		}
+		break
+	}
+	return xlsx.Cell{}
+}
+
+// Get returns the cell in the first of these columns that the table has, or "".
+func (r Row) Get(columns ...string) string { return r.cell(columns).Text }
+
+// formulaErrors are what spreadsheets write into CSV for a formula that failed, in English and in German.
+var formulaErrors = []string{"#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NULL!", "#NUM!", "#SPILL!", "#NV", "#BEZUG!", "#WERT!"}
+
+// CheckName refuses the cell that Get returns if it should hold a name, and a spreadsheet has put something else there.
+func (r Row) CheckName(columns ...string) error {
+	switch cell := r.cell(columns); {
+	case cell.Kind == xlsx.Date:
+		return fmt.Errorf("the spreadsheet has made the date %.30s of this cell; format it as text and type it again", cell.Text)
+	case cell.Kind == xlsx.Failed || slices.Contains(formulaErrors, cell.Text):
+		return fmt.Errorf("the cell holds %.30s, the result of a formula that failed", cell.Text)
+	}
+	return r.CheckText(columns...)
+}
+
+// CheckText refuses the cell that Get returns if the file does not hold its value.
+func (r Row) CheckText(columns ...string) error {
+	if r.cell(columns).Kind == xlsx.Uncalculated {
+		return errors.New("the cell holds a formula without its result; open the workbook in a spreadsheet and save it again")
+	}
+	return nil
+}
+
+// Stray returns the place, counting from 1, of a filled cell whose column has no name, or 0.
+// Columns left of all named ones do not count: data frames put their row numbers there.
+func (r Row) Stray() int {
+	for _, cell := range r.cells {
+		if r.table.Columns[cell.Column] == "" && cell.Column > r.table.firstNamed {
+			return cell.Column + 1
+		}
+	}
+	return 0
 }

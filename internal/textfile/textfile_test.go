@@ -2,6 +2,7 @@ package textfile
 
 import (
 	"fmt"
+	"io"
 	"strings"
 	"testing"
 )
@@ -40,24 +41,46 @@ func TestReadTable(t *testing.T) {
 		"filter\na\nfilter":                                     "2:a= 3:filter=",
 		"filter,expires_at\n\"a\nb\",1\nFilter,Expires at\nc,2": "2:a\nb=1 4:c=2",
 		"filter,expires_at\n'+/a,'1":                            "2:+/a='1",
+		"filter,ExpiresAt,x,X\n5\" disk,\"1\" ,2,3":             `2:5" disk=1`,
+		",filter,expires_at\n0,a,1\n# a remark\n1,#,2":          "2:a=1 4:#=2",
+		"filter,expires_at\n\"a\"b,1":                           `row 2: a quotation mark is out of place; put the whole cell in "quotes" and double those inside it`,
+		"filter\n#N/A":                                          "the cell holds #N/A, the result of a formula that failed",
 		"topic,expires_at\na,1":                                 "found no header row: one of the first rows must name a column filter",
 		"filter,Filter":                                         `row 1: the column "filter" is there twice`,
 		"filter,expires_at\n\na,1,2":                            "row 3 has 3 cells and the header has 2; put a cell that holds ',' in quotes",
 		"filter,expires_at,\na,1,2":                             "row 2 has 3 cells and the header has 2; put a cell that holds ',' in quotes",
 		"filter,expires_at\na,1\n\"b,2\nc,3":                    `row 3: a quotation mark is out of place; put the whole cell in "quotes" and double those inside it`,
 	} {
-		var got []string
-		if table, err := ReadTable([]byte(file), "filter"); err != nil {
-			got = []string{err.Error()}
-		} else {
-			for _, row := range table.Rows {
-				got = append(got, fmt.Sprintf("%d:%s=%s", row.Number, row.Get("filter"), row.Get("missing", "expires_at")))
-			}
-		}
-		if strings.Join(got, " ") != want {
+		if got, _ := tableOf(strings.NewReader(file), Options{}); got != want {
 			t.Errorf("%q: got %q, want %q", file, got, want)
 		}
 	}
+}
+
+// tableOf returns the rows of a file as "number:filter=expires_at", or the error, and the warnings.
+func tableOf(r io.Reader, options Options) (rows, warnings string) {
+	file, err := Open(r, options)
+	if err != nil {
+		return err.Error(), ""
+	}
+	table, err := file.Table("filter")
+	if err == nil {
+		err = table.Use("filter", "expires_at")
+	}
+	if err != nil {
+		return err.Error(), ""
+	}
+	var got []string
+	for row, err := range table.Rows() {
+		if err == nil {
+			err = row.CheckName("filter")
+		}
+		if err != nil {
+			return err.Error(), ""
+		}
+		got = append(got, fmt.Sprintf("%d:%s=%s", row.Number, row.Get("filter"), row.Get("missing", "expires_at")))
+	}
+	return strings.Join(got, " "), strings.Join(file.Warnings(), "\n")
 }
 
 func TestSafeCellDisarmsFormulasAndIsUndone(t *testing.T) {

@@ -2,8 +2,6 @@ package rest
 
 import (
 	"errors"
-	"fmt"
-	"io"
 	"maps"
 	"net/http"
 	"net/url"
@@ -51,7 +49,7 @@ func parameters(of reflect.Type, tag string) []strictjson.Field {
 }
 
 // bind fills the struct that into points to by its tags: json from the body,
-// whatever its Content-Type; body for the raw body; path; and query, where the
+// whatever its Content-Type; body for the body as a stream; path; and query, where the
 // option "filter" makes it a topic filter.
 func (s *server) bind(w http.ResponseWriter, r *http.Request, into any) error {
 	target := reflect.ValueOf(into).Elem()
@@ -84,8 +82,8 @@ func (s *server) bind(w http.ResponseWriter, r *http.Request, into any) error {
 
 func (s *server) bindBody(w http.ResponseWriter, r *http.Request, target reflect.Value) error {
 	if files := parameters(target.Type(), "body"); len(files) > 0 {
-		data, err := readBody(w, r, s.MaxBodyBytes*fileFactor, fileTime)
-		target.FieldByIndex(files[0].Index).SetBytes(data)
+		body, err := openBody(w, r, s.MaxBodyBytes*fileFactor, fileTime)
+		target.FieldByIndex(files[0].Index).Set(reflect.ValueOf(body))
 		return err
 	}
 	data, err := readBody(w, r, s.MaxBodyBytes, bodyTime)
@@ -103,27 +101,6 @@ func (s *server) bindBody(w http.ResponseWriter, r *http.Request, target reflect
 		target = target.FieldByIndex(index)
 	}
 	return strictjson.Decode([]byte(text), target.Addr().Interface())
-}
-
-func readBody(w http.ResponseWriter, r *http.Request, most int64, within time.Duration) ([]byte, error) {
-	if r.Body == nil || r.Body == http.NoBody {
-		return nil, nil
-	}
-	tooLarge := &statusError{http.StatusRequestEntityTooLarge, fmt.Sprintf("the body of this route is at most %d bytes (--max-http-body)", most)}
-	if r.ContentLength > most {
-		return nil, tooLarge
-	}
-	connection := http.NewResponseController(w)
-	_ = connection.SetReadDeadline(time.Now().Add(within)) // a call from within the process has none
-	data, err := io.ReadAll(http.MaxBytesReader(w, r.Body, most))
-	if _, over := errors.AsType[*http.MaxBytesError](err); over {
-		return nil, tooLarge
-	}
-	if err != nil {
-		return nil, &statusError{http.StatusRequestTimeout, fmt.Sprintf("the body was cut short, or took more than %s", within)}
-	}
-	_ = connection.SetReadDeadline(time.Time{})
-	return data, nil
 }
 
 func bindParameter(f strictjson.Field, into reflect.Value, values []string) (err error) {

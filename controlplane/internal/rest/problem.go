@@ -62,7 +62,7 @@ func problemOf(err error) problem {
 }
 
 func (s *server) fail(w http.ResponseWriter, r *http.Request, err error) {
-	p := problemOf(err)
+	p := problemOf(blameBody(r, err))
 	p.Type, p.Title = "about:blank", http.StatusText(p.Status)
 	switch p.Status {
 	case http.StatusInternalServerError:
@@ -76,7 +76,7 @@ func (s *server) fail(w http.ResponseWriter, r *http.Request, err error) {
 		w.Header().Set("Retry-After", "1")
 	}
 	w.Header().Del("ETag")
-	sendJSON(w, p.Status, "application/problem+json", p)
+	sendProblem(w, r, p)
 }
 
 func sendJSON(w http.ResponseWriter, status int, contentType string, body any) {

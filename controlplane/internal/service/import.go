@@ -3,177 +3,203 @@ package service
 import (
 	"cmp"
 	"context"
-	"encoding/json"
-	"iter"
+	"errors"
+	"io"
 	"reflect"
 	"slices"
-	"strings"
-	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
-	"github.com/telos-mqtt/telos/controlplane/internal/strictjson"
 	"github.com/telos-mqtt/telos/internal/textfile"
 	"github.com/telos-mqtt/telos/policies"
 )
 
-const mostImportRows = 1_000_000
+// Limits on what one file makes the server keep.
+const (
+	mostImportRows     = 1_000_000
+	mostImportPurposes = 10_000_000 // in all rows together
+	// mostRowsPastFault ends the search for more faults, so that the first is not long in coming.
+	mostRowsPastFault = 10_000
+)
 
-var csvColumns = []string{"filter", "allow", "prohibit", "expires_at", "note"}
+// errEnoughFaults ends the reading of a file whose faults have been noted.
+var errEnoughFaults = errors.New("enough faults were found")
 
-// ReservationFile is many reservations as CSV or JSON. Its content says which.
+// ReservationFile is many reservations as CSV, a workbook, JSON or JSON Lines. Its content says which.
 type ReservationFile struct {
-	File []byte `json:"-" body:"text/csv,application/json"`
+	Encoding  string `json:"-" query:"encoding" doc:"Such as windows-1251. Left out, text is Unicode or Windows-1252."`
+	DateOrder string `json:"-" query:"date_order" doc:"dmy, mdy or ymd, for dates such as 01/02/2030 that leave it open."`
+	Sheet     string `json:"-" query:"sheet" doc:"The sheet of a workbook. Left out, the one with a column filter."`
+
+	File io.Reader `json:"-" body:"text/csv,application/json,application/jsonl,application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"`
 }
 
 // fileRow is one reservation of a file, or why it cannot be read.
 type fileRow struct {
 	NewReservation
-	Revision uint64 `json:"revision"` // lists and exports have it; it is ignored
-	err      error
+	number  int
+	expires string // as written
+	err     error
+}
+
+// importer gathers the reservations of a file as it is read.
+type importer struct {
+	proposal
+	check    func(policies.Change) error
+	dates    *textfile.Dates
+	faults   rowFaults
+	places   map[policies.Filter]int // in records
+	openDays map[int]string          // by place in records: the dates whose order only the whole file can tell
+	purposes int
+	unread   []string // the columns that are left out
+	isUnread map[string]bool
 }
 
 // ImportReservations makes all the reservations of a file in one revision, or none.
 func (s *Service) ImportReservations(ctx context.Context, w Write, in ReservationFile) (Result, error) {
-	rows, err := readRows(in.File)
+	state := s.Ledger.State()
+	im := &importer{
+		proposal: proposal{rows: []int{}, version: (*ledger.State).Revision},
+		check:    func(c policies.Change) error { return state.Check(c, s.Limits) },
+		faults:   rowFaults{unit: "row"}, places: map[policies.Filter]int{}, openDays: map[int]string{},
+		isUnread: map[string]bool{},
+	}
+	assumed, err := im.read(in)
 	if err != nil {
 		return Result{}, err
 	}
-	p := proposal{rows: []int{}, version: (*ledger.State).Revision}
-	faults, places := rowFaults{unit: "row"}, map[policies.Filter]int{}
-	for number, row := range rows {
-		c, err := row.change()
-		place, again := places[c.Filter]
-		switch err = cmp.Or(row.err, err); {
-		case err != nil:
-		case len(p.records) == mostImportRows:
-			return Result{}, policies.Refuse(policies.Invalid, "nothing was imported: a file holds at most %d reservations", mostImportRows)
-		case !again:
-			places[c.Filter] = len(p.records)
-			p.records, p.rows = append(p.records, store.Record{Change: c}), append(p.rows, number)
-		case !reflect.DeepEqual(c, p.records[place].Change):
-			err = invalid("filter", "row %d has other terms for %.120q", p.rows[place], c.Filter)
-		}
-		if !faults.add(number, err) {
-			break
-		}
-	}
-	if err := faults.err(); err != nil {
-		return Result{}, err
-	}
+	p := im.proposal // the rest of im is garbage from here on
 	result, err := s.write(ctx, w, p)
 	for i := 0; i < len(p.records) && len(result.Warnings) < mostWarnings; i++ {
 		result.warnOfEscapes(p.records[i].Filter)
 	}
-	result.Imported = new(len(p.records))
+	if len(p.records) == 0 {
+		result.warn("the file holds no reservation")
+	}
+	result.Warnings, result.Imported = slices.Insert(result.Warnings, 0, assumed...), new(len(p.records))
 	return result, err
 }
 
-func readRows(file []byte) (iter.Seq2[int, fileRow], error) {
-	text, err := textfile.Decode(file)
+// read returns what it had to assume or leave out.
+func (im *importer) read(in ReservationFile) (warnings []string, err error) {
+	file, err := textfile.Open(in.File, textfile.Options{Encoding: in.Encoding, Sheet: in.Sheet})
 	if err != nil {
-		return nil, policies.Refuse(policies.Invalid, "nothing was imported: %v", err)
+		return nil, unreadable(err)
 	}
-	if start := strings.TrimSpace(text); strings.HasPrefix(start, "[") || strings.HasPrefix(start, "{") {
-		return readJSONRows([]byte(text), start[0] == '[')
+	if im.dates, err = file.Dates(in.DateOrder); err != nil {
+		return nil, invalid("date_order", "%v", err)
 	}
-	return readCSVRows(file)
+	switch {
+	case file.IsEmpty():
+		err = errors.New("the file is empty")
+	case file.IsJSON():
+		err = im.readJSON(file.JSON())
+	default:
+		err = im.readTable(file)
+	}
+	if err == nil {
+		im.settleDates()
+	} else if !errors.Is(err, errEnoughFaults) {
+		return nil, unreadable(err)
+	}
+	warnings = slices.Concat(file.Warnings(), im.dates.Warnings())
+	if len(im.unread) > 0 {
+		warnings = append(warnings, "columns left out: "+textfile.Enumerate(im.unread)+"; "+theColumns)
+	}
+	return warnings, im.faults.err()
 }
 
-func readJSONRows(data []byte, bare bool) (iter.Seq2[int, fileRow], error) {
-	var list struct {
-		Items    []json.RawMessage `json:"items"`
-		Next     string            `json:"next"`
-		Revision uint64            `json:"revision"`
+// unreadable makes a refusal of what is wrong with a file as a whole.
+func unreadable(err error) error {
+	refusal := policies.Refuse(policies.Invalid, "nothing was imported: %v", err)
+	if cause, ok := errors.AsType[*policies.Refusal](err); ok {
+		return refusal.At(cause.Field)
 	}
-	if !bare {
-		if err := strictjson.Decode(data, &list); err != nil {
-			return nil, err
-		}
-	} else if json.Unmarshal(data, &list.Items) != nil {
-		return nil, strictjson.Malformed(data)
-	}
-	if list.Next != "" {
-		return nil, invalid("next", "this is one page of a longer list; take the whole from /v1/reservations/export")
-	}
-	return func(yield func(int, fileRow) bool) {
-		for i, item := range list.Items {
-			var row fileRow
-			if row.err = strictjson.Decode(item, &row); !yield(i+1, row) {
-				return
-			}
-		}
-	}, nil
+	return refusal
 }
 
-func readCSVRows(file []byte) (iter.Seq2[int, fileRow], error) {
-	table, err := textfile.ReadTable(file, "filter")
+// take keeps a row or notes its fault. It returns an error if reading should end.
+func (im *importer) take(row fileRow) error {
+	goOn := im.faults.add(row.number, im.keep(row))
+	switch {
+	case len(im.records) > mostImportRows:
+		return invalid("", "a file holds at most %d reservations", mostImportRows)
+	case im.purposes > mostImportPurposes:
+		return invalid("", "the rows of a file list at most %d purposes together", mostImportPurposes)
+	case !goOn || im.faults.longPast(row.number):
+		return errEnoughFaults
+	}
+	return nil
+}
+
+func (r *rowFaults) longPast(row int) bool {
+	return len(r.list) > 0 && row > r.list[0].Row+mostRowsPastFault
+}
+
+// keep checks a row at once, so that nothing past a limit stays in memory.
+func (im *importer) keep(row fileRow) error {
+	open, badExpiry := im.readExpiry(&row)
+	c, err := row.change()
+	if err = cmp.Or(row.err, err, badExpiry); err != nil {
+		return err
+	}
+	if place, again := im.places[c.Filter]; again {
+		return im.checkRepeat(place, c, row.expires, open)
+	}
+	if err := im.check(c); err != nil {
+		return err
+	}
+	if open {
+		im.openDays[len(im.records)] = row.expires
+	}
+	im.places[c.Filter], im.purposes = len(im.records), im.purposes+len(row.Allow)+len(row.Prohibit)
+	im.records, im.rows = append(im.records, store.Record{Change: c}), append(im.rows, row.number)
+	return nil
+}
+
+// readExpiry sets the row's expiry, unless it has more than one reading so far.
+func (im *importer) readExpiry(row *fileRow) (open bool, err error) {
+	if row.expires == "" {
+		return false, nil
+	}
+	at, settled, err := im.dates.Read(row.expires)
 	if err != nil {
-		return nil, policies.Refuse(policies.Invalid, "nothing was imported: %v; the columns are %s", err, strings.Join(csvColumns, ", "))
+		return false, invalid("expires_at", "%v", err)
 	}
-	for i, column := range table.Columns {
-		switch {
-		case column == "" || column == "revision":
-		case !slices.Contains(csvColumns, column):
-			return nil, invalid(column, "nothing was imported: unknown column %.100q; the columns are %s", column, strings.Join(csvColumns, ", "))
-		case slices.Index(table.Columns, column) < i:
-			return nil, invalid(column, "nothing was imported: there are two columns %q", column)
-		}
+	if settled {
+		row.ExpiresAt = &at
 	}
-	return func(yield func(int, fileRow) bool) {
-		for _, row := range table.Rows {
-			if !yield(row.Number, readCSVRow(table.Columns, row)) {
-				return
-			}
-		}
-	}, nil
+	return !settled, nil
 }
 
-func readCSVRow(columns []string, row textfile.Row) fileRow {
-	allow, badAllow := readListCell("allow", row.Get("allow"))
-	prohibit, badProhibit := readListCell("prohibit", row.Get("prohibit"))
-	expires, badExpiry := readTimeCell(row.Get("expires_at"))
-	r := fileRow{err: cmp.Or(badAllow, badProhibit, badExpiry)}
-	r.NewReservation = NewReservation{
-		Filter: readTextCell(row.Get("filter")), Allow: allow, Prohibit: prohibit, ExpiresAt: expires, Note: readTextCell(row.Get("note")),
+// checkRepeat lets a filter come again with the same terms. A date that is still open must be written the same.
+func (im *importer) checkRepeat(place int, c policies.Change, expires string, open bool) error {
+	first, sameDay := im.records[place].Change, !open
+	if firstDay, firstOpen := im.openDays[place]; firstOpen {
+		c.ExpiresAt, sameDay = first.ExpiresAt, firstDay == expires
 	}
-	for i, cell := range row.Cells {
-		if cell != "" && columns[i] == "" {
-			r.err = invalid("", "cell %d is under no column; put a list of purposes in quotes", i+1)
-		}
+	if !sameDay || !reflect.DeepEqual(c, first) {
+		return invalid("filter", "row %d has other terms for %.120q", im.rows[place], c.Filter)
 	}
-	return r
+	return nil
 }
 
-func readTextCell(cell string) string {
-	var text string
-	if strings.HasPrefix(cell, `"`) && json.Unmarshal([]byte(cell), &text) == nil {
-		return text
-	}
-	return cell
-}
-
-// readListCell takes any usual separator, lest "a; b" pass as one purpose that prohibits neither.
-func readListCell(column, cell string) (list []string, err error) {
-	if strings.HasPrefix(cell, "[") {
-		if json.Unmarshal([]byte(cell), &list) != nil {
-			return nil, invalid(column, "a cell that begins with [ must be a JSON list of strings")
+func (im *importer) settleDates() {
+	for place := range im.records {
+		day, open := im.openDays[place]
+		if !open {
+			continue
 		}
-		return list, nil
-	}
-	list = strings.FieldsFunc(cell, func(r rune) bool { return strings.ContainsRune(",;|\n", r) })
-	return slices.DeleteFunc(list, func(s string) bool { return strings.TrimSpace(s) == "" }), nil
-}
-
-// readTimeCell leaves out dates such as 01/02/2030, which read differently from country to country.
-func readTimeCell(cell string) (*time.Time, error) {
-	if cell == "" {
-		return nil, nil
-	}
-	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05", "2006-01-02T15:04", time.DateOnly} {
-		if at, err := time.Parse(layout, strings.Replace(cell, " ", "T", 1)); err == nil {
-			return &at, nil
+		at, err := im.dates.Settle(day)
+		if err != nil {
+			// One such fault stands for them all, since one flag mends them all.
+			im.faults.add(im.rows[place], invalid("expires_at", "%v", err))
+			break
+		}
+		im.records[place].ExpiresAt, err = parseExpiry(&at)
+		if !im.faults.add(im.rows[place], err) {
+			break
 		}
 	}
-	return nil, invalid("expires_at", "%.60q is not a time such as 2030-01-31T12:00:00Z or a date such as 2030-01-31", cell)
+	slices.SortStableFunc(im.faults.list, func(a, b Fault) int { return a.Row - b.Row })
 }

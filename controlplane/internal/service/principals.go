@@ -3,15 +3,12 @@ package service
 import (
 	"cmp"
 	"context"
-	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/telos-mqtt/telos/controlplane/internal/identity"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
-	"github.com/telos-mqtt/telos/internal/textfile"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -145,68 +142,4 @@ func (s *Service) Principals(state *ledger.State, q PrincipalQuery) (Page[Princi
 	page, err := pageOf(q.Paging, state.Principals(), func(p policies.Principal) string { return p.Name },
 		func(p policies.Principal) bool { return q.finds(nil, p.Name) })
 	return mapPage(page, s.viewOf), err
-}
-
-// PasswordFile is a file that mosquitto_passwd wrote.
-type PasswordFile struct {
-	Roles []string `json:"-" query:"roles" doc:"The roles of all in the file. Left out, existing principals keep theirs."`
-	File  []byte   `json:"-" body:"text/plain"`
-}
-
-// ImportPasswords makes a principal of each line, or changes its password: all of them or none.
-func (s *Service) ImportPasswords(ctx context.Context, w Write, in PasswordFile) (Result, error) {
-	if err := checkRoles(in.Roles); err != nil {
-		return Result{}, err
-	}
-	records, err := readPasswords(in.File, in.Roles)
-	if err != nil {
-		return Result{}, err
-	}
-	result, err := s.write(ctx, w, proposal{records: records, version: (*ledger.State).Revision, finish: func(state *ledger.State) ([]store.Record, error) {
-		final := slices.Clone(records)
-		for i := 0; i < len(final) && in.Roles == nil; i++ {
-			old, _ := state.Principal(final[i].Principal)
-			final[i].Roles = old.Roles
-		}
-		return final, nil
-	}})
-	if in.Roles == nil {
-		result.warn("no roles were given, so new principals can log in and do nothing else")
-	}
-	result.Imported = new(len(records))
-	return result, err
-}
-
-func readPasswords(file []byte, roles []string) (records []store.Record, err error) {
-	text, err := textfile.Decode(file)
-	if err != nil {
-		return nil, policies.Refuse(policies.Invalid, "the password file: %v", err)
-	}
-	faults, lines := rowFaults{unit: "line"}, map[string]int{}
-	for i, line := range strings.Split(text, "\n") {
-		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
-			continue
-		}
-		name, hash, found := strings.Cut(line, ":")
-		name, hash = strings.TrimSpace(name), strings.TrimSpace(hash)
-		switch err = identity.CheckHash(hash); {
-		case !found:
-			err = invalid("", "a line must read name:hash, as mosquitto_passwd writes it")
-		case err != nil:
-			err = invalid("password", "%v", err)
-		case lines[name] != 0:
-			err = invalid("name", "%.120q is on line %d already", name, lines[name])
-		default:
-			err = checkName("name", name)
-		}
-		if lines[name] = i + 1; !faults.add(i+1, err) {
-			break
-		}
-		c := policies.Change{Kind: policies.PutPrincipal, Principal: name, Roles: roles}
-		records = append(records, store.Record{Change: c, NewPassword: true, Secret: hash})
-	}
-	if len(records) == 0 {
-		return nil, policies.Refuse(policies.Invalid, "the password file names nobody")
-	}
-	return records, faults.err()
 }

@@ -1,8 +1,8 @@
 package taxonomy
 
 import (
+	"bytes"
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -14,84 +14,91 @@ import (
 	"github.com/telos-mqtt/telos/internal/textfile"
 )
 
+const fidesFormat = "Fideslang"
+
 // fidesRoot is the key that holds data uses in YAML and JSON, and their root's row in CSV.
 const fidesRoot = "data_use"
 
 type dataUse struct {
-	Key         string `json:"fides_key"   yaml:"fides_key"`
-	Parent      string `json:"parent_key"  yaml:"parent_key"`
-	Name        string `json:"name"        yaml:"name"`
-	Description string `json:"description" yaml:"description"`
+	Key         string `yaml:"fides_key"`
+	Parent      string `yaml:"parent_key"`
+	Name        string `yaml:"name"`
+	Description string `yaml:"description"`
 
 	where string
 }
 
-var structured = regexp.MustCompile(`\A\s*(\{|\[\s*[{\]])|(?m)^(data_\w+:\s*($|[#\[])|[ \t-]*fides_key: )`)
-
-// looksStructured tells JSON and YAML from a table.
-func looksStructured(text string) bool { return structured.MatchString(text) }
+var (
+	looksLikeYAML = regexp.MustCompile(`(?m)^(data_\w+:\s*($|[#\[])|[ \t-]*fides_key: )`)
+	errNoUses     = fmt.Errorf("the file has no entries under %q, which are Fideslang's purposes", fidesRoot)
+)
 
 func (t *Taxonomy) readFidesTable(table *textfile.Table) error {
-	var uses []dataUse
-	for _, row := range table.Rows {
-		uses = append(uses, dataUse{row.Get("fides_key"), row.Get("parent_key"), row.Get("name"), row.Get("description"), rowName(row)})
-	}
-	return t.addUses(uses)
+	t.addFormat(fidesFormat)
+	return t.eachRow(table, []string{"fides_key", "parent_key", "name", "description"}, func(row textfile.Row) error {
+		if err := row.CheckName("fides_key"); err != nil {
+			return fmt.Errorf("%s: %w", t.rowName(row), err)
+		}
+		t.uses = append(t.uses, dataUse{row.Get("fides_key"), row.Get("parent_key"), row.Get("name"), row.Get("description"), t.rowName(row)})
+		return nil
+	})
 }
 
-func (t *Taxonomy) readFidesDocument(text string) error {
-	read := usesInYAML
-	if start := strings.TrimSpace(text); start[0] == '{' || start[0] == '[' {
-		read = usesInJSON
-	}
-	uses, err := read(text)
+func (t *Taxonomy) readYAML(file *textfile.File) error {
+	t.addFormat(fidesFormat)
+	text, err := wholeYAML(file)
 	if err != nil {
 		return err
 	}
-	if len(uses) == 0 {
-		return fmt.Errorf("the file has no entries under %q; Fideslang's data uses are its purposes", fidesRoot)
-	}
-	return t.addUses(uses)
-}
-
-func usesInJSON(text string) ([]dataUse, error) {
-	var document struct {
-		Uses []dataUse `json:"data_use"`
-	}
-	var target any = &document
-	if strings.TrimSpace(text)[0] == '[' {
-		target = &document.Uses
-	}
-	err := json.Unmarshal([]byte(text), target)
-	lineAt := func(offset int64) int { return 1 + strings.Count(text[:offset], "\n") }
-	if fault, ok := errors.AsType[*json.SyntaxError](err); ok {
-		return nil, fmt.Errorf("line %d: not valid JSON: %w", lineAt(fault.Offset), err)
-	}
-	if fault, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		return nil, fmt.Errorf("line %d: %s cannot be a JSON %s", lineAt(fault.Offset), cmp.Or(fault.Field, "an entry"), fault.Value)
-	}
-	for i := range document.Uses {
-		document.Uses[i].where = fmt.Sprint("entry ", i+1)
-	}
-	return document.Uses, err
-}
-
-func usesInYAML(text string) (uses []dataUse, err error) {
-	for decoder := yaml.NewDecoder(strings.NewReader(text)); ; {
+	before := len(t.uses)
+	for decoder := yaml.NewDecoder(bytes.NewReader(text)); err == nil; {
 		var document yaml.Node
-		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
-			return uses, nil
-		} else if err != nil {
-			return nil, fmt.Errorf("not valid YAML: %s", strings.TrimPrefix(err.Error(), "yaml: "))
-		}
-		for _, entry := range entriesOf(document.Content[0]) {
-			use := dataUse{where: fmt.Sprint("line ", entry.Line)}
-			if entry.Decode(&use) != nil {
-				return nil, fmt.Errorf("%s: an entry must have fides_key and may have parent_key, name and description, each once and as text", use.where)
-			}
-			uses = append(uses, use)
+		switch err = decoder.Decode(&document); {
+		case err == nil:
+			err = t.addYAMLEntries(entriesOf(document.Content[0]))
+		case errors.Is(err, io.EOF) && len(t.uses) == before:
+			return errNoUses
+		case errors.Is(err, io.EOF):
+			return nil
+		case bytes.Contains(text, []byte("\n\t")):
+			err = fmt.Errorf("not valid YAML: %s; indent with spaces, not tabs", strings.TrimPrefix(err.Error(), "yaml: "))
+		default:
+			err = fmt.Errorf("not valid YAML: %s", strings.TrimPrefix(err.Error(), "yaml: "))
 		}
 	}
+	return err
+}
+
+// wholeYAML bounds the tree that the YAML library will build, by counting the marks that can begin a value.
+func wholeYAML(file *textfile.File) ([]byte, error) {
+	const mostMarks = 500_000
+	stream, err := file.Text()
+	if err != nil {
+		return nil, err
+	}
+	text, err := io.ReadAll(stream)
+	marks := 0
+	for _, mark := range []byte(",:-?[{") {
+		marks += bytes.Count(text, []byte{mark})
+	}
+	if marks > mostMarks {
+		return nil, fmt.Errorf("the YAML has more than the limit of %d values; use CSV or JSON", mostMarks)
+	}
+	return text, err
+}
+
+func (t *Taxonomy) addYAMLEntries(entries []*yaml.Node) error {
+	for _, entry := range entries {
+		use := dataUse{where: t.place("line", entry.Line)}
+		if entry.Decode(&use) != nil {
+			return fmt.Errorf("%s: an entry must have fides_key and may have parent_key, name and description, each once and as text", use.where)
+		}
+		t.uses = append(t.uses, use)
+		if err := t.count(); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // entriesOf takes a bare list, or the lists under fidesRoot.
@@ -108,13 +115,12 @@ func entriesOf(root *yaml.Node) (entries []*yaml.Node) {
 }
 
 // addUses takes each path from the dotted key, which Fideslang defines to follow the hierarchy.
-func (t *Taxonomy) addUses(uses []dataUse) error {
-	t.Format = "Fideslang"
+func (t *Taxonomy) addUses() error {
 	keys := map[string]bool{}
-	for _, use := range uses {
+	for _, use := range t.uses {
 		keys[strings.ToLower(oneLine(use.Key))] = true
 	}
-	for _, use := range uses {
+	for _, use := range t.uses {
 		key, parent := oneLine(use.Key), oneLine(use.Parent)
 		prefix := key[:max(strings.LastIndexByte(key, '.'), 0)]
 		switch lower := strings.ToLower(key); {
@@ -124,6 +130,8 @@ func (t *Taxonomy) addUses(uses []dataUse) error {
 			continue
 		case lower == "data_category" || lower == "data_subject":
 			return fmt.Errorf("%s: this is Fideslang's list of %s; its data uses are its purposes", use.where, key)
+		case strings.Contains(key, "/"):
+			t.warn(use.where, "the / in %s begins a level, as a dot does", key)
 		case parent != "" && !strings.EqualFold(parent, cmp.Or(prefix, fidesRoot)):
 			t.warn(use.where, "%s names the parent %s, which does not fit its key; the dotted key decides", key, parent)
 		case prefix != "" && !keys[strings.ToLower(prefix)]:

@@ -1,6 +1,7 @@
 package taxonomy
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -18,66 +19,129 @@ var (
 	basisColumns       = []string{"legal_basis", "lawful_basis"}
 )
 
+// sheetRow is a purpose of a spreadsheet, which is a whole path or a name with a parent.
+type sheetRow struct {
+	*node
+	path             policies.Purpose // its name, parsed
+	parents, further []string
+}
+
 // sheet finds the row that a parent's name or path stands for.
 type sheet struct {
 	byName map[policies.Purpose][]*node // by the last level
 	parent map[*node]string             // the first parent, as written
 }
 
-// readSheet reads a row for each purpose, which is a whole path or a name with a parent.
 func (t *Taxonomy) readSheet(table *textfile.Table) error {
-	t.Format = "a spreadsheet"
-	t.warnOfUnreadColumns(table)
-	s := sheet{map[policies.Purpose][]*node{}, map[*node]string{}}
-	var nodes []*node
-	references := map[*node][]string{}
-	for _, row := range table.Rows {
+	t.addFormat("a spreadsheet")
+	columns, err := t.sheetColumns(table)
+	if err != nil {
+		return err
+	}
+	return t.eachRow(table, columns, func(row textfile.Row) error {
 		n := &node{name: oneLine(row.Get(nameColumns...)), Purpose: Purpose{
-			Description: oneLine(row.Get(descriptionColumns...)), LegalBasis: oneLine(row.Get(basisColumns...)), where: rowName(row),
+			Description: oneLine(row.Get(descriptionColumns...)), LegalBasis: oneLine(row.Get(basisColumns...)), where: t.rowName(row),
 		}}
-		name, err := policies.ParsePurpose(n.name)
+		path, err := policies.ParsePurpose(n.name)
+		err = cmp.Or(row.CheckName(nameColumns...), row.CheckName(parentColumns...), err)
+		if place := row.Stray(); place > 0 {
+			t.warn(n.where, "cell %d is under no column, and is left out", place)
+		}
 		if err != nil {
 			return fmt.Errorf("%s: %w", n.where, err)
 		}
-		parents := splitList(row.Get(parentColumns...))
-		if len(parents) > 0 && name.Parent() == "" {
-			s.parent[n], parents = parents[0], parents[1:]
+		t.rows = append(t.rows, sheetRow{n, path, t.splitList(row.Get(parentColumns...)), t.splitList(row.Get(furtherColumns...))})
+		return nil
+	})
+}
+
+// sheetColumns returns the columns to read. It warns of the others, and refuses one that misspells a missing one.
+func (t *Taxonomy) sheetColumns(table *textfile.Table) (read []string, err error) {
+	var missing, unread []string
+	for _, names := range [][]string{nameColumns, parentColumns, furtherColumns, descriptionColumns, basisColumns} {
+		if i := slices.IndexFunc(names, table.Has); i >= 0 {
+			read = append(read, names[i])
+		} else {
+			missing = append(missing, names...)
 		}
-		parents = slices.DeleteFunc(parents, func(parent string) bool { return endsWith(name.Parent(), normal(parent)) })
-		references[n] = append(parents, splitList(row.Get(furtherColumns...))...)
-		nodes, s.byName[lastLevel(name)] = append(nodes, n), append(s.byName[lastLevel(name)], n)
 	}
-	s.addPrefixes(nodes)
-	for _, n := range nodes {
-		if err := s.link(n, references[n]); err != nil {
+	for _, column := range table.Columns {
+		if column == "" || slices.ContainsFunc(read, func(name string) bool { return textfile.SameColumn(name, column) }) {
+			continue
+		}
+		if i := slices.IndexFunc(missing, func(name string) bool { return textfile.Misspells(column, name) }); i >= 0 {
+			return nil, fmt.Errorf("unknown column %q; if it means %q, call it so, and else remove it", column, missing[i])
+		}
+		unread = append(unread, column)
+	}
+	if len(unread) > 0 {
+		t.warn(strings.TrimPrefix(t.file+": columns left out", ": "),
+			"%s; those read are purpose, parent, also_under, description and legal_basis", textfile.Enumerate(unread))
+	}
+	return read, nil
+}
+
+// addRows links the rows of all spreadsheets, to each other and to the purposes that t has already.
+func (t *Taxonomy) addRows() error {
+	s := sheet{map[policies.Purpose][]*node{}, map[*node]string{}}
+	nodes, references := make([]*node, len(t.rows)), make([][]string, len(t.rows))
+	named := map[policies.Purpose]bool{} // as a parent
+	for _, p := range t.Purposes {
+		s.add(&node{name: p.Path, Purpose: p})
+	}
+	for i, row := range t.rows {
+		parents := slices.Clone(row.parents)
+		for _, parent := range parents {
+			named[normal(parent)] = true
+		}
+		if len(parents) > 0 && row.path.Parent() == "" {
+			s.parent[row.node], parents = parents[0], parents[1:]
+		}
+		parents = slices.DeleteFunc(parents, func(parent string) bool { return endsWith(row.path.Parent(), normal(parent)) })
+		nodes[i], references[i] = row.node, append(parents, row.further...)
+		s.add(row.node)
+	}
+	if err := t.addPrefixes(s, named); err != nil {
+		return err
+	}
+	for i, n := range nodes {
+		if err := s.link(n, references[i]); err != nil {
 			return fmt.Errorf("%s: %w", n.where, err)
 		}
 	}
 	return t.addNodes(nodes)
 }
 
-func (t *Taxonomy) warnOfUnreadColumns(table *textfile.Table) {
-	unread := slices.DeleteFunc(slices.Clone(table.Columns), func(column string) bool { return column == "" })
-	for _, names := range [][]string{nameColumns, parentColumns, furtherColumns, descriptionColumns, basisColumns} {
-		if i := slices.IndexFunc(names, table.Has); i >= 0 {
-			unread = slices.DeleteFunc(unread, func(column string) bool { return column == names[i] })
-		}
-	}
-	if len(unread) > 0 {
-		t.warn("columns left out", "%s; those read are purpose, parent, also_under, description and legal_basis", strings.Join(unread, ", "))
-	}
+func (s sheet) add(n *node) {
+	name := lastLevel(normal(n.name))
+	s.byName[name] = append(s.byName[name], n)
 }
 
-// addPrefixes lets a parent be one that is declared only as the prefix of a path.
-func (s sheet) addPrefixes(nodes []*node) {
-	for _, n := range nodes {
-		for prefix := normal(n.name).Parent(); prefix != ""; prefix = prefix.Parent() {
-			if !slices.ContainsFunc(s.byName[lastLevel(prefix)], func(other *node) bool { return s.roughPath(other) == prefix }) {
-				implied := &node{name: string(prefix), Purpose: Purpose{Path: string(prefix), where: n.where}}
-				s.byName[lastLevel(prefix)] = append(s.byName[lastLevel(prefix)], implied)
+// addPrefixes declares the prefixes of paths that have no row, and says so: the / may have been meant as part of a name.
+func (t *Taxonomy) addPrefixes(s sheet, named map[policies.Purpose]bool) error {
+	hasRow, added := map[policies.Purpose]bool{}, map[policies.Purpose]bool{}
+	for _, nodes := range s.byName {
+		for _, n := range nodes {
+			hasRow[s.roughPath(n)] = true
+		}
+	}
+	for _, row := range t.rows {
+		top, _, isPath := strings.Cut(string(row.path), "/")
+		fitsPath := func(parent string) bool { return endsWith(row.path.Parent(), normal(parent)) }
+		known := hasRow[policies.Purpose(top)] || named[policies.Purpose(top)]
+		if isPath && !known && len(row.parents) > 0 && !slices.ContainsFunc(row.parents, fitsPath) {
+			return fmt.Errorf("%s: %q would make a purpose %q, since a / begins a level; if it is one name under %s, write %q, "+
+				"and else add a row for %q", row.where, row.name, top, row.parents[0], strings.ReplaceAll(row.name, "/", "-"), top)
+		}
+		for prefix := row.path.Parent(); prefix != ""; prefix = prefix.Parent() {
+			if !hasRow[prefix] && !added[prefix] {
+				added[prefix] = true
+				s.add(&node{name: string(prefix), Purpose: Purpose{Path: string(prefix), where: row.where}})
+				t.warn(row.where, "%q makes a purpose %q, which has no row, since a / begins a level", row.name, prefix)
 			}
 		}
 	}
+	return nil
 }
 
 func (s sheet) link(n *node, further []string) (err error) {

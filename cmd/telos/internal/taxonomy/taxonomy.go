@@ -1,25 +1,26 @@
 package taxonomy
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
 
-	"github.com/telos-mqtt/telos/internal/textfile"
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/telos-mqtt/telos/policies"
 	"github.com/telos-mqtt/telos/policies/regopolicy"
 )
 
-// MaxFileBytes limits the file that Read takes.
-const MaxFileBytes = 16 << 20
-
-// Taxonomy is a hierarchy of purposes that was read from a file.
+// Taxonomy is a hierarchy of purposes that was read from files.
 type Taxonomy struct {
-	Format   string    // what the file was taken for, in words
+	Format   string    // what the files were taken for, in words
 	Purposes []Purpose // sorted by name
 	Warnings []string
+
+	draft
 }
 
 // Purpose is one declaration. Its paths keep the file's capitals, which make them easier to read.
@@ -28,51 +29,7 @@ type Purpose struct {
 	Description, LegalBasis string
 	AlsoUnder               []string
 
-	where string // "row 7", "line 7" or "entry 7"
-}
-
-// Read tells a file's format by its content.
-func Read(data []byte) (*Taxonomy, error) {
-	if len(data) > MaxFileBytes {
-		return nil, fmt.Errorf("the file is larger than the limit of %d MiB", MaxFileBytes>>20)
-	}
-	text, err := textfile.Decode(data)
-	if err != nil {
-		return nil, err
-	}
-	if strings.TrimSpace(text) == "" {
-		return nil, errors.New("the file is empty")
-	}
-	t := &Taxonomy{}
-	if looksStructured(text) {
-		err = t.readFidesDocument(text)
-	} else {
-		err = t.readTable([]byte(text))
-	}
-	if err == nil {
-		err = t.check()
-	}
-	if err != nil {
-		return nil, err
-	}
-	return t, nil
-}
-
-func (t *Taxonomy) readTable(data []byte) error {
-	table, err := textfile.ReadTable(data, append([]string{"fides_key"}, nameColumns...)...)
-	switch {
-	case errors.Is(err, textfile.ErrNoHeader):
-		return errors.New(`this is not W3C DPV, Fideslang or a list of purposes; a spreadsheet needs a header row with a column "purpose"`)
-	case err != nil:
-		return err
-	case len(table.Rows) > 2*policies.MaxDeclaredPurposes:
-		return fmt.Errorf("the file has %d rows; a policy holds at most %d purposes", len(table.Rows), policies.MaxDeclaredPurposes)
-	case table.Has("fides_key"):
-		return t.readFidesTable(table)
-	case table.Has("term") && (table.Has("hasbroader") || table.Has("has_broader")):
-		return t.readDPV(table)
-	}
-	return t.readSheet(table)
+	where string // "row 7", "line 7" or "entry 7", after the file's name if there are several
 }
 
 func (t *Taxonomy) warn(where, format string, args ...any) {
@@ -84,7 +41,7 @@ func (t *Taxonomy) check() error {
 	if len(t.Purposes) == 0 {
 		return fmt.Errorf("the file, read as %s, holds no purpose", t.Format)
 	}
-	var declarations []policies.Declaration
+	var names []policies.Purpose
 	byName := map[policies.Purpose]Purpose{}
 	for _, p := range t.Purposes {
 		d, err := p.declaration()
@@ -92,18 +49,21 @@ func (t *Taxonomy) check() error {
 			return fmt.Errorf("%s: %w", p.where, err)
 		}
 		first, repeated := byName[d.Name]
-		switch {
-		case !repeated:
-			byName[d.Name], declarations = p, append(declarations, d)
-		case first.Description == p.Description && first.LegalBasis == p.LegalBasis && slices.Equal(first.AlsoUnder, p.AlsoUnder):
-			t.warn(p.where, "skipped, since it repeats %s", first.where)
-		default:
-			return fmt.Errorf("%s: purpose %q is already in %s, with other details; keep one", p.where, d.Name, first.where)
+		if !repeated {
+			byName[d.Name], names = p, append(names, d.Name)
+		} else if byName[d.Name], err = t.merge(first, p, d.Name); err != nil {
+			return err
 		}
+	}
+	declarations := make([]policies.Declaration, len(names))
+	for i, name := range names {
+		declarations[i], _ = byName[name].declaration() // its parts have passed above
 	}
 	hierarchy, err := policies.NewHierarchy(declarations)
 	if fault, ok := errors.AsType[*policies.DeclarationError](err); ok {
 		return fmt.Errorf("%s: %w", byName[fault.Purpose].where, err)
+	} else if err != nil {
+		return err
 	}
 	t.Purposes = nil
 	for _, d := range hierarchy.Declarations() {
@@ -113,6 +73,28 @@ func (t *Taxonomy) check() error {
 	}
 	return nil
 }
+
+// merge makes one purpose of two with the same path. Two files may each add details, and word the description differently.
+func (t *Taxonomy) merge(first, again Purpose, name policies.Purpose) (Purpose, error) {
+	sameBasis, sameParents := first.LegalBasis == again.LegalBasis, slices.Equal(first.AlsoUnder, again.AlsoUnder)
+	if sameBasis && sameParents && first.Description == again.Description {
+		t.warn(again.where, "skipped, since it repeats %s", first.where)
+		return first, nil
+	}
+	clash := !sameBasis && first.LegalBasis != "" && again.LegalBasis != "" ||
+		!sameParents && len(first.AlsoUnder) > 0 && len(again.AlsoUnder) > 0
+	if clash || first.file() == again.file() {
+		return first, fmt.Errorf("%s: purpose %q is already in %s, with other details; keep one", again.where, name, first.where)
+	}
+	t.warn(again.where, "%q is also in %s; the two are taken as one purpose, and if they are not, rename one", name, first.where)
+	first.Description, first.LegalBasis = cmp.Or(first.Description, again.Description), cmp.Or(first.LegalBasis, again.LegalBasis)
+	if len(first.AlsoUnder) == 0 {
+		first.AlsoUnder = again.AlsoUnder
+	}
+	return first, nil
+}
+
+func (p Purpose) file() string { return p.where[:max(strings.LastIndex(p.where, ", "), 0)] }
 
 func (p Purpose) declaration() (d policies.Declaration, err error) {
 	if max(len(p.Description), len(p.LegalBasis)) > regopolicy.MaxTextBytes {
@@ -164,17 +146,5 @@ func literal(text string) string {
 	return strings.ReplaceAll(strings.TrimSuffix(b.String(), "\n"), "\ufeff", `\ufeff`)
 }
 
-// oneLine undoes the wrapping of text in a cell, and its stray spaces.
-func oneLine(text string) string { return strings.Join(strings.Fields(text), " ") }
-
-// splitList returns the items of a cell that lists several.
-func splitList(cell string) (items []string) {
-	for _, item := range strings.FieldsFunc(cell, func(r rune) bool { return strings.ContainsRune(";,|\n", r) }) {
-		if item = oneLine(item); item != "" {
-			items = append(items, item)
-		}
-	}
-	return items
-}
-
-func rowName(row textfile.Row) string { return fmt.Sprint("row ", row.Number) }
+// oneLine undoes the wrapping of text in a cell, its stray spaces, and accents that are characters of their own.
+func oneLine(text string) string { return strings.Join(strings.Fields(norm.NFC.String(text)), " ") }

@@ -1,0 +1,160 @@
+package service
+
+import (
+	"cmp"
+	"encoding/json"
+	"slices"
+	"strings"
+
+	"github.com/telos-mqtt/telos/internal/textfile"
+)
+
+// jsonRows reads lists of reservations, bare or under "items", and reservations on their own as JSON Lines has them.
+type jsonRows struct {
+	*importer
+	in    *textfile.JSON
+	count int
+}
+
+// jsonRow is a reservation whose fields are still being read.
+type jsonRow struct {
+	fileRow
+	known, unknown []string // the names of its fields
+}
+
+func (im *importer) readJSON(in *textfile.JSON) error {
+	j := &jsonRows{importer: im, in: in}
+	return in.Documents(func() error {
+		if in.Peek() == '[' {
+			return in.Elements(j.readItem)
+		}
+		return j.readTopObject()
+	})
+}
+
+func (j *jsonRows) readTopObject() error {
+	var (
+		row    jsonRow
+		isList bool
+	)
+	err := j.in.Members(func(name string) error {
+		if strings.EqualFold(name, "items") && j.in.Peek() == '[' {
+			isList = true
+			return j.in.Elements(j.readItem)
+		}
+		value, err := j.in.Value()
+		switch {
+		case err != nil || name == "revision" || (name == "next" || name == "items") && isEmptyJSON(value):
+			return err
+		case name == "next":
+			return invalid("next", "this is one page of a longer list; take the whole from /v1/reservations/export")
+		}
+		row.set(name, value)
+		return nil
+	})
+	switch {
+	case err != nil || len(row.known)+len(row.unknown) == 0:
+		return err
+	case isList && len(row.known) > 0:
+		return invalid(row.known[0], "%s stands beside the items; give it in each of them", row.known[0])
+	case isList:
+		return j.leaveOutFields(row)
+	}
+	return j.takeRow(row)
+}
+
+func isEmptyJSON(value json.RawMessage) bool {
+	var text string
+	return json.Unmarshal(value, &text) == nil && text == ""
+}
+
+func (j *jsonRows) readItem() error {
+	var row jsonRow
+	if j.in.Peek() != '{' {
+		if _, err := j.in.Value(); err != nil {
+			return err
+		}
+		row.err = invalid("", `a JSON object such as {"filter": "cars/7/#"} is expected`)
+		return j.takeRow(row)
+	}
+	err := j.in.Members(func(name string) error {
+		value, err := j.in.Value()
+		if err == nil {
+			row.set(name, value)
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return j.takeRow(row)
+}
+
+func (j *jsonRows) takeRow(row jsonRow) error {
+	j.count++
+	row.number, row.err = j.count, cmp.Or(row.err, j.leaveOutFields(row))
+	switch {
+	case j.count > textfile.MaxRows:
+		return invalid("", "the file has more than the limit of %d rows", textfile.MaxRows)
+	case len(j.unread) > textfile.MaxColumns:
+		return invalid("", "the file has more than the limit of %d different fields", textfile.MaxColumns)
+	}
+	return j.take(row.fileRow)
+}
+
+func (j *jsonRows) leaveOutFields(row jsonRow) error {
+	for _, name := range row.unknown {
+		if err := j.leaveOut(name, func(known string) bool { return slices.Contains(row.known, known) }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *jsonRow) set(name string, value json.RawMessage) {
+	const longestName = 100
+	if !slices.Contains(csvColumns, name) {
+		name = textfile.ColumnName(name[:min(len(name), longestName)])
+	}
+	switch column := knownColumn(name); {
+	case column == "":
+		r.unknown = append(r.unknown, name)
+	case slices.Contains(r.known, column):
+		r.err = cmp.Or(r.err, invalid(column, "%q is given twice", column))
+	default:
+		r.known, r.err = append(r.known, column), cmp.Or(r.err, r.decode(column, value))
+	}
+}
+
+func (r *jsonRow) decode(column string, value json.RawMessage) (err error) {
+	var text string
+	switch {
+	case column == "allow":
+		r.Allow, err = readJSONList(column, value)
+	case column == "prohibit":
+		r.Prohibit, err = readJSONList(column, value)
+	case column == "expires_at" && '0' <= value[0] && value[0] <= '9':
+		r.expires = strings.TrimSpace(string(value))
+	case json.Unmarshal(value, &text) != nil:
+		err = invalid(column, "%s must be a string", column)
+	case column == "expires_at":
+		r.expires = strings.TrimSpace(text)
+	case column == "filter":
+		r.Filter = text
+	default:
+		r.Note = text
+	}
+	return err
+}
+
+// readJSONList also takes a string as a cell of CSV would have it.
+func readJSONList(column string, value json.RawMessage) (list []string, err error) {
+	var cell string
+	if value[0] == '"' && json.Unmarshal(value, &cell) == nil {
+		return readListCell(column, cell)
+	}
+	if json.Unmarshal(value, &list) != nil {
+		return nil, invalid(column, `%s must be a list of strings, such as ["a", "b"]`, column)
+	}
+	return list, nil
+}
