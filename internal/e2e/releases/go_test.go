@@ -1,6 +1,7 @@
 package releases
 
 import (
+	"errors"
 	"fmt"
 	"go/ast"
 	"go/importer"
@@ -102,7 +103,8 @@ func (m module) check(t *testing.T, program string) (breaks []string) {
 	must(t, err)
 	source := strings.Split(program, "\n")
 	config := types.Config{Importer: m, Error: func(err error) {
-		line := files.Position(err.(types.Error).Pos).Line
+		fault, _ := errors.AsType[types.Error](err) // the checker reports no other kind
+		line := files.Position(fault.Pos).Line
 		breaks = append(breaks, fmt.Sprintf("%s\n\t%v", source[line-1], err))
 	}}
 	_, _ = config.Check("api", files, []*ast.File{file}, nil) // Error has had them all

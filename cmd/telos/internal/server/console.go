@@ -7,4 +7,6 @@ import (
 )
 
 // withConsole puts the console beside the API, both fit to run behind a proxy.
-func (s *Server) withConsole(api http.Handler) http.Handler { return fitForProxies(web.New(api, s.log)) }
+func (s *Server) withConsole(api http.Handler) http.Handler {
+	return fitForProxies(web.New(api, s.log))
+}
