@@ -38,7 +38,7 @@ func WriteBundle(w io.Writer, modules map[string]string, s *policies.Snapshot) e
 	manifest, manifestErr := json.Marshal(map[string]any{
 		"revision": strconv.FormatUint(s.Revision(), 10), "roots": []string{"telos"}, "rego_version": 1, "file_rego_versions": oldSyntax,
 	})
-	data, dataErr := json.Marshal(newState(s, s.Policy().Hierarchy))
+	data, dataErr := json.Marshal(newState(s, s.Policy()))
 	if err := errors.Join(manifestErr, dataErr); err != nil {
 		return err
 	}

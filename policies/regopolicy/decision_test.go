@@ -26,7 +26,7 @@ func TestTheDecisionPassesItsRegoTests(t *testing.T) {
 		t.Fatal(problems)
 	}
 	s := emptySnapshot()
-	results, err := runTests(t.Context(), map[string]*ast.Module{"test": module}, newState(s, s.Policy().Hierarchy))
+	results, err := runTests(t.Context(), map[string]*ast.Module{"test": module}, newState(s, s.Policy()))
 	if want := strings.Count(string(source), "\ntest_"); err != nil || len(results) != want {
 		t.Fatalf("ran %d of %d tests: %v", len(results), want, err)
 	}

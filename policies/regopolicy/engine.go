@@ -119,7 +119,9 @@ func (e *engine) summarise(ctx context.Context, progress *progress) answer {
 			return answer{Problems: problemsOf(err, progress.or(e.source.place(rule)))}
 		}
 	}
-	return answer{Policy: policy, Warnings: c.warnings, Rules: slices.Sorted(maps.Keys(e.queries))}
+	return answer{
+		Policy: policy, Warnings: c.warnings, Rules: slices.Sorted(maps.Keys(e.queries)), Reads: fieldsRead(e.compiler.Modules),
+	}
 }
 
 // messages evaluates refuse or findings.

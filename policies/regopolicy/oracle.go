@@ -16,7 +16,7 @@ import (
 )
 
 // Oracle decides in OPA, by data.telos.decision, to check the compiled decision.
-// A decision tries every reservation. It is safe for concurrent use.
+// It is safe for concurrent use.
 type Oracle struct {
 	query rego.PreparedEvalQuery
 }
@@ -40,7 +40,7 @@ func NewOracle(ctx context.Context, modules map[string]string, s *policies.Snaps
 		}
 		policy = program.Policy()
 	}
-	store, err := newStore(newState(s, policy.Hierarchy))
+	store, err := newStore(newState(s, policy))
 	if err != nil {
 		return nil, err
 	}

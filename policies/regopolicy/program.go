@@ -108,14 +108,6 @@ func reservationInput(policy *policies.Policy, r policies.Reservation, principal
 	return map[string]any{"reservation": reservation, "principal": principal, "now": timestamp(time.Now())}
 }
 
-func decisionInput(d policies.Decision) any {
-	return map[string]any{"decision": map[string]any{
-		"kind": string(d.Kind), "client": d.Client, "principal": d.Principal, "topic": d.Topic, "purpose": string(d.Purpose),
-		"allowed": d.Allowed, "reason": string(d.Reason), "revision": d.Revision, "count": d.Count,
-		"first": timestamp(d.First), "last": timestamp(d.Last),
-	}}
-}
-
 func timestamp(t time.Time) string { return t.UTC().Format(time.RFC3339Nano) }
 
 // anyList is never null, so that rules can count it.

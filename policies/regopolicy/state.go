@@ -16,7 +16,7 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-//go:embed rego/decision.rego rego/purpose.rego rego/topic.rego
+//go:embed rego/decision.rego rego/delivery.rego rego/index.rego rego/purpose.rego rego/rights.rego rego/topic.rego
 var ownFiles embed.FS
 
 // ownRego returns Telos's own Rego by its path in a bundle.
@@ -49,6 +49,10 @@ type state struct {
 	Reservations map[policies.Filter]stateReservation    `json:"reservations"`
 	Withdrawals  map[policies.Filter][]policies.Purpose  `json:"withdrawals"`
 	Unicode      spellings                               `json:"unicode"`
+	Index        stateIndex                              `json:"index"`
+	Mode         policies.Mode                           `json:"mode"`
+	Roles        map[string]policies.Role                `json:"roles,omitempty"`
+	Principals   map[string][]string                     `json:"principals"`
 }
 
 type stateReservation struct {
@@ -62,31 +66,50 @@ type spellings struct {
 	Composed map[string]string `json:"composed"`
 }
 
-func newState(s *policies.Snapshot, hierarchy *policies.Hierarchy) *state {
+func newState(s *policies.Snapshot, policy *policies.Policy) *state {
+	st := emptyState(s.Settings(), policy.Hierarchy)
+	st.Revision, st.Roles = s.Revision(), policy.Roles
+	for r := range s.Reservations() {
+		st.reserve(r)
+	}
+	for w := range s.Withdrawals() {
+		st.withdraw(w)
+	}
+	for p := range s.Principals() {
+		st.Principals[p.Name] = p.Roles
+	}
+	st.Index = stateIndex{indexOf(st.Reservations), indexOf(st.Withdrawals)}
+	return st
+}
+
+func emptyState(settings policies.Settings, hierarchy *policies.Hierarchy) *state {
 	st := &state{
 		Version:      1,
-		Revision:     s.Revision(),
-		Settings:     map[string]bool{"strict": s.Settings().Strict, "prohibit_ancestors": s.Settings().ProhibitAncestors},
+		Settings:     map[string]bool{"strict": settings.Strict, "prohibit_ancestors": settings.ProhibitAncestors},
 		AlsoUnder:    map[policies.Purpose][]policies.Purpose{},
-		Reservations: make(map[policies.Filter]stateReservation, s.Counts().Reservations),
+		Reservations: map[policies.Filter]stateReservation{},
 		Withdrawals:  map[policies.Filter][]policies.Purpose{},
 		Unicode:      spellings{Folds: folds(), Composed: map[string]string{}},
+		Mode:         settings.Mode,
+		Principals:   map[string][]string{},
 	}
 	for _, d := range hierarchy.Declarations() {
 		if st.Unicode.learn(d.Name); len(d.AlsoUnder) > 0 {
 			st.AlsoUnder[d.Name] = d.AlsoUnder
 		}
 	}
-	for r := range s.Reservations() {
-		st.Reservations[r.Filter] = stateReservation{r.Terms, expiry(r.ExpiresAt)}
-		st.Unicode.learn(r.Allow...)
-		st.Unicode.learn(r.Prohibit...)
-	}
-	for w := range s.Withdrawals() {
-		st.Withdrawals[w.Filter] = w.Purposes
-		st.Unicode.learn(w.Purposes...)
-	}
 	return st
+}
+
+func (st *state) reserve(r policies.Reservation) {
+	st.Reservations[r.Filter] = stateReservation{r.Terms, expiry(r.ExpiresAt)}
+	st.Unicode.learn(r.Allow...)
+	st.Unicode.learn(r.Prohibit...)
+}
+
+func (st *state) withdraw(w policies.Withdrawal) {
+	st.Withdrawals[w.Filter] = w.Purposes
+	st.Unicode.learn(w.Purposes...)
 }
 
 // expiry keeps t within the years that Rego can count in nanoseconds, 1678 to 2262.

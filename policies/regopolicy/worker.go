@@ -40,6 +40,7 @@ type answer struct {
 	Policy   *policies.Policy `json:"policy,omitempty"`
 	Warnings []string         `json:"warnings,omitempty"`
 	Rules    []string         `json:"rules,omitempty"` // which of those that Telos reads exist
+	Reads    []string         `json:"reads,omitempty"` // the fields of input.decision that the policy may read
 	Messages []string         `json:"messages,omitempty"`
 	Tests    []TestResult     `json:"tests,omitempty"`
 }

@@ -3,8 +3,9 @@ package audit
 import (
 	"context"
 	"fmt"
+	"iter"
 	"slices"
-	"strings"
+	"sort"
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
@@ -13,134 +14,182 @@ import (
 	"github.com/telos-mqtt/telos/policies/regopolicy"
 )
 
-// moment is what was in force at one revision, going by the change log alone:
-// neither the stored state nor the broker's snapshot, which are what is being checked.
-type moment struct {
-	*policies.Snapshot
-	made  time.Time
-	rules *ledger.Rules
+// history is what was in force at every revision, going by the change log alone: neither the stored state nor the
+// broker's snapshot and index, which are what is being checked. Looking up one revision costs the same as any other.
+//
+// A step counts the log's entries, since the order within a revision matters too.
+type history struct {
+	calendar
+	filterIndex
+	ends       []int            // by revision, the step of its last entry
+	touched    []*filterHistory // by step, what its entry changed: a filter, everyFilter or nil
+	clears     timeline[struct{}]
+	settings   timeline[policies.Settings]
+	rules      timeline[*ledger.Rules]
+	principals map[string]timeline[[]string] // their roles
+	policies   map[*ledger.Rules]*policies.Policy
 }
 
-func origin() moment {
-	return moment{Snapshot: policies.NewSnapshot(policies.Options{NoCache: true}), rules: &ledger.Rules{}}
+// everyFilter stands for a change that may bear on any topic.
+var everyFilter = &filterHistory{}
+
+type filterHistory struct {
+	filter   policies.Filter
+	versions timeline[filterVersion]
 }
 
-// advance returns the moment of a revision that is not before m's.
-func (m moment) advance(ctx context.Context, book *ledger.Ledger, revision uint64) (moment, error) {
-	const chunk = 16384 // changes that share their copying
-	if revision == m.Revision() {
-		return m, nil
+type filterVersion struct {
+	terms     *policies.Terms // nil if not reserved
+	expires   time.Time
+	withdrawn []policies.Purpose
+}
+
+// timeline is the values that one thing has had, oldest first.
+type timeline[T any] []dated[T]
+
+type dated[T any] struct {
+	step  int
+	value T
+}
+
+// at returns the value after a step, or the zero one.
+func (t timeline[T]) at(step int) dated[T] {
+	later := sort.Search(len(t), func(i int) bool { return t[i].step > step })
+	if later == 0 {
+		return dated[T]{}
 	}
-	var changes []policies.Change
-	err := book.Entries(ctx, store.Query{Since: m.Revision(), Until: revision}, func(e store.Entry) bool {
-		if m.made = e.At; e.Record.Kind == policies.SetPolicy {
-			m.rules = &ledger.Rules{Revision: e.Revision, Modules: e.Record.Modules}
+	return t[later-1]
+}
+
+// historyReader builds a history.
+type historyReader struct {
+	*history
+	terms map[string]*policies.Terms // a fleet has many filters and few kinds of consent
+}
+
+// readHistory takes the whole change log, oldest first.
+func readHistory(changes iter.Seq2[store.Entry, error], progress Progress) (*history, error) {
+	h := &history{
+		calendar: newCalendar(), ends: []int{0}, touched: []*filterHistory{nil},
+		settings: timeline[policies.Settings]{{0, policies.DefaultSettings()}}, rules: timeline[*ledger.Rules]{{0, &ledger.Rules{}}},
+		principals: map[string]timeline[[]string]{}, policies: map[*ledger.Rules]*policies.Policy{},
+	}
+	h.byFilter = map[policies.Filter]*filterHistory{}
+	reader := historyReader{h, map[string]*policies.Terms{}}
+	for e, err := range changes {
+		switch latest := h.latest(); {
+		case err != nil:
+			return nil, err
+		case e.Revision == latest+1:
+			h.ends = append(h.ends, 0)
+		case e.Revision != latest || latest == 0:
+			return nil, policies.Refuse(policies.Conflict,
+				"the change log goes from revision %d to %d, and replay needs all of it in order", latest, e.Revision)
 		}
-		if changes = append(changes, e.Record.Change); len(changes) == chunk {
-			m.Snapshot, changes = m.Apply(e.Revision, changes...), changes[:0]
+		step := len(h.touched)
+		h.ends[e.Revision], h.touched = step, append(h.touched, reader.add(step, &e))
+		h.note(&e)
+		progress(0) // no row yet, but whoever waits sees that it goes on
+	}
+	h.finish()
+	h.seal()
+	return h, nil
+}
+
+// add returns what e touches.
+func (h historyReader) add(step int, e *store.Entry) *filterHistory {
+	switch c := &e.Record.Change; c.Kind {
+	case policies.Reserve, policies.Unreserve, policies.Withdraw, policies.Lift:
+		return h.addToFilter(step, c)
+	case policies.SetPolicy:
+		h.rules = append(h.rules, dated[*ledger.Rules]{step, &ledger.Rules{Revision: e.Revision, Modules: e.Record.Modules}})
+	case policies.SetSetting:
+		settings, _ := h.settings.at(step).value.With(c.Key, c.Value) // on an error they are unchanged, as in the broker
+		h.settings = append(h.settings, dated[policies.Settings]{step, settings})
+	case policies.Clear:
+		h.clears = append(h.clears, dated[struct{}]{step: step})
+	case policies.PutPrincipal:
+		h.principals[c.Principal] = append(h.principals[c.Principal], dated[[]string]{step, c.Roles})
+		return nil
+	case policies.DeletePrincipal:
+		h.principals[c.Principal] = append(h.principals[c.Principal], dated[[]string]{step: step})
+		return nil
+	default:
+		return nil
+	}
+	return everyFilter
+}
+
+func (h historyReader) addToFilter(step int, c *policies.Change) *filterHistory {
+	f := h.byFilter[c.Filter]
+	if f == nil {
+		f = &filterHistory{filter: c.Filter}
+		h.byFilter[c.Filter] = f
+	}
+	v := h.version(f, step)
+	switch c.Kind {
+	case policies.Reserve:
+		key := fmt.Sprintf("%q%q", c.Allow, c.Prohibit)
+		if h.terms[key] == nil {
+			h.terms[key] = &policies.Terms{Allow: c.Allow, Prohibit: c.Prohibit}
 		}
-		return true
+		v.terms, v.expires = h.terms[key], c.ExpiresAt.Truncate(time.Microsecond)
+	case policies.Unreserve:
+		v.terms = nil
+	case policies.Withdraw:
+		v.withdrawn = slices.Compact(slices.Sorted(slices.Values(slices.Concat(v.withdrawn, c.Purposes))))
+	default:
+		lifted := func(p policies.Purpose) bool { return len(c.Purposes) == 0 || slices.Contains(c.Purposes, p) }
+		v.withdrawn = slices.DeleteFunc(slices.Clone(v.withdrawn), lifted)
+	}
+	f.versions = append(f.versions, dated[filterVersion]{step, v})
+	return f
+}
+
+func (h *history) latest() uint64 { return uint64(len(h.ends) - 1) }
+
+func (h *history) version(f *filterHistory, step int) filterVersion {
+	v := f.versions.at(step)
+	if v.step < h.clears.at(step).step {
+		return filterVersion{}
+	}
+	return v.value
+}
+
+func (h *history) rolesOf(principal string, revision uint64) []string {
+	return h.principals[principal].at(h.ends[revision]).value
+}
+
+// load sets m to a revision at a time, with what bears on a topic. It reuses m's lists.
+func (h *history) load(ctx context.Context, m *regopolicy.Moment, revision uint64, at time.Time, topic string) (err error) {
+	step := h.ends[revision]
+	m.At, m.Settings, m.Reservations, m.Withdrawals = at, h.settings.at(step).value, m.Reservations[:0], m.Withdrawals[:0]
+	h.matching(topic, func(f *filterHistory) {
+		v := h.version(f, step)
+		if v.terms != nil {
+			m.Reservations = append(m.Reservations, policies.Reservation{Filter: f.filter, Terms: *v.terms, ExpiresAt: v.expires})
+		}
+		if len(v.withdrawn) > 0 {
+			m.Withdrawals = append(m.Withdrawals, policies.Withdrawal{Filter: f.filter, Purposes: v.withdrawn})
+		}
 	})
-	m.Snapshot = m.Apply(revision, changes...)
-	return m, err
+	m.Policy, err = h.policy(ctx, h.rules.at(step).value)
+	return err
 }
 
-// docket is all that bears on one topic.
-type docket struct {
-	key      string // equal for dockets that decide alike
-	changes  []policies.Change
-	expiries []time.Time
-}
-
-// docketOf tries every filter, and so does not depend on the index that the broker decides by.
-func (m moment) docketOf(topic string) *docket {
-	var (
-		d     docket
-		parts []string
-	)
-	for r := range m.Reservations() {
-		if r.Filter.Matches(topic) {
-			d.changes = append(d.changes, policies.Change{Kind: policies.Reserve, Filter: r.Filter, Allow: r.Allow, Prohibit: r.Prohibit, ExpiresAt: r.ExpiresAt})
-			d.expiries, parts = append(d.expiries, r.ExpiresAt), append(parts, fmt.Sprintf("r%d%q", r.Revision, r.Filter))
-		}
+// policy takes the purposes and roles from the Rego, compiled afresh.
+func (h *history) policy(ctx context.Context, rules *ledger.Rules) (*policies.Policy, error) {
+	if h.policies[rules] != nil {
+		return h.policies[rules], nil
 	}
-	for w := range m.Withdrawals() {
-		if w.Filter.Matches(topic) {
-			d.changes = append(d.changes, policies.Change{Kind: policies.Withdraw, Filter: w.Filter, Purposes: w.Purposes})
-			parts = append(parts, fmt.Sprintf("w%d%q", w.Revision, w.Filter))
-		}
-	}
-	slices.Sort(parts)
-	d.key = fmt.Sprint(m.rules.Revision, m.Settings(), strings.Join(parts, ""))
-	return &d
-}
-
-// question is what OPA's answer depends on.
-type question struct {
-	docket, topic string
-	purpose       policies.Purpose
-	expired       int // of the docket's reservations
-}
-
-// judge asks OPA, and remembers its answers within bounds.
-type judge struct {
-	moment
-	dockets  map[string]*docket // of this moment, by topic
-	oracles  map[string]*regopolicy.Oracle
-	verdicts map[question]policies.Verdict
-}
-
-func newJudge() *judge {
-	return &judge{origin(), map[string]*docket{}, map[string]*regopolicy.Oracle{}, map[question]policies.Verdict{}}
-}
-
-func (j *judge) moveTo(m moment) {
-	if m.Snapshot != j.Snapshot {
-		j.moment, j.dockets = m, map[string]*docket{}
-	}
-}
-
-func remembered[K comparable, V any](memory map[K]V, most int, key K, find func() (V, error)) (V, error) {
-	if value, known := memory[key]; known {
-		return value, nil
-	}
-	if len(memory) >= most {
-		clear(memory)
-	}
-	value, err := find()
-	if err == nil {
-		memory[key] = value
-	}
-	return value, err
-}
-
-func (j *judge) decide(ctx context.Context, topic string, purpose policies.Purpose, at time.Time) (policies.Verdict, error) {
-	const mostAnswers, mostOracles = 100_000, 64
-	d, _ := remembered(j.dockets, mostAnswers, topic, func() (*docket, error) { return j.docketOf(topic), nil })
-	q := question{docket: d.key, topic: topic, purpose: purpose}
-	for _, expiry := range d.expiries {
-		if !at.Before(expiry) {
-			q.expired++
-		}
-	}
-	return remembered(j.verdicts, mostAnswers, q, func() (policies.Verdict, error) {
-		oracle, err := remembered(j.oracles, mostOracles, d.key, func() (*regopolicy.Oracle, error) { return j.newOracle(ctx, d) })
+	policy := &policies.Policy{Hierarchy: &policies.Hierarchy{}}
+	if rules.Revision != 0 {
+		program, err := rules.Program(ctx)
 		if err != nil {
-			return policies.Verdict{}, err
+			return nil, fmt.Errorf("the policy of revision %d: %w", rules.Revision, err)
 		}
-		return oracle.Decide(ctx, topic, purpose, at)
-	})
-}
-
-// newOracle takes the purposes from the revision's Rego, compiled afresh.
-func (j *judge) newOracle(ctx context.Context, d *docket) (*regopolicy.Oracle, error) {
-	s := origin().WithSettings(j.Settings())
-	if j.rules.Revision != 0 {
-		program, err := j.rules.Program(ctx)
-		if err != nil {
-			return nil, fmt.Errorf("the policy of revision %d: %w", j.rules.Revision, err)
-		}
-		s = s.Apply(j.Revision(), policies.Change{Kind: policies.SetPolicy, Policy: program.Policy()})
+		policy = program.Policy()
 	}
-	return regopolicy.NewOracle(ctx, nil, s.Apply(j.Revision(), d.changes...))
+	h.policies[rules] = policy
+	return policy, nil
 }

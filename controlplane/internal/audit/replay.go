@@ -5,9 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"maps"
 	"slices"
-	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
@@ -15,19 +15,9 @@ import (
 )
 
 const (
-	replayRows        = 20_000 // are put in the order of their revisions at a time
 	mostDisagreements = 100
 	mostFindings      = 1000
 	mostExamples      = 5
-)
-
-// Why a row cannot be decided again in full.
-const (
-	notADelivery  = "not about a message: the Rego decides topics, and these rows concern filters, commands and refused publishes"
-	byRoles       = "denied by the client's roles, which a token may have carried and the log does not hold"
-	byPause       = "denied by a pause in subscribe mode; checked only that the Rego would have allowed them"
-	byPublisher   = "decided by the publisher's own narrowing, which the log does not hold; checked only that the Rego allows them"
-	byPublication = "allowed by the consent at publication, whose exact time the log does not hold; checked as of that revision's making"
 )
 
 // Replay is the result of deciding logged rows again.
@@ -65,17 +55,13 @@ type Finding struct {
 
 type replayer struct {
 	Replay
-	trail     *Trail
-	progress  Progress
-	rules     *regopolicy.Program // the current policy, so that a new rule finds old rows
-	judge     *judge
-	base      moment // the earliest of the last rows, from which the next can mostly be reached
+	examiner  *examiner
+	finder    func(context.Context, policies.Decision) ([]string, error)
 	unchecked map[string]uint64
 	findings  map[string]*Finding
 }
 
-// Replay decides the selected deliveries and denials again in OPA, each by its
-// revision, and runs the current policy's findings rules on every decision.
+// Replay is ReplayLogs on the selected rows of the database.
 func (t *Trail) Replay(ctx context.Context, s Selection, progress Progress) (Replay, error) {
 	q, err := t.Query(s)
 	if q.NoGrants = false; err == nil {
@@ -84,27 +70,57 @@ func (t *Trail) Replay(ctx context.Context, s Selection, progress Progress) (Rep
 	if err != nil {
 		return Replay{}, err
 	}
-	r := &replayer{trail: t, progress: progress, judge: newJudge(), base: origin(), unchecked: map[string]uint64{}, findings: map[string]*Finding{}}
-	if r.rules, err = t.Ledger.State().Rules.Program(ctx); err != nil {
+	// The change log is read after the rows are settled, so it holds their revisions even if another node is ahead.
+	changes := sequence(func(visit func(store.Entry) bool) error { return t.Ledger.Entries(ctx, store.Query{}, visit) })
+	rows := sequence(func(visit func(*store.Decision) bool) error { return t.Scan(ctx, q, visit) })
+	return ReplayLogs(ctx, changes, rows, progress)
+}
+
+// sequence yields what scan visits, and last its error if it has one.
+func sequence[T any](scan func(visit func(T) bool) error) iter.Seq2[T, error] {
+	return func(yield func(T, error) bool) {
+		wanted := true
+		err := scan(func(item T) bool {
+			wanted = yield(item, nil)
+			return wanted
+		})
+		if err != nil && wanted {
+			var none T
+			yield(none, err)
+		}
+	}
+}
+
+// ReplayLogs decides deliveries and denials again in OPA, each by its revision, and runs the findings rules of the
+// last policy on every decision, so that a new rule finds old rows. It needs no server and no database.
+//
+// changes is the change log from its start, in order, up to the last row's time at least. The rows may come in any
+// order, and each is used only until the next.
+func ReplayLogs(
+	ctx context.Context, changes iter.Seq2[store.Entry, error], rows iter.Seq2[*store.Decision, error], progress Progress,
+) (Replay, error) {
+	h, err := readHistory(changes, progress)
+	if err != nil {
+		return Replay{}, err
+	}
+	rules, err := h.rules[len(h.rules)-1].value.Program(ctx)
+	if err != nil {
 		return Replay{}, uncompilable(err)
 	}
-	var (
-		rows   []store.Decision
-		failed error
-	)
-	err = t.Scan(ctx, q, func(d *store.Decision) bool {
-		if d.Kind != store.KindGap && d.Kind != store.KindPrune && d.Kind != store.KindErasure {
-			rows = append(rows, *d)
-		}
-		if len(rows) == replayRows {
-			rows, failed = rows[:0], r.replay(ctx, rows)
-		}
-		return failed == nil
-	})
-	if err = cmp.Or(err, failed); err == nil {
-		err = r.replay(ctx, rows)
+	r := &replayer{finder: rules.Finder(), unchecked: map[string]uint64{}, findings: map[string]*Finding{}}
+	if r.examiner, err = newExaminer(ctx, h); err != nil {
+		return Replay{}, err
 	}
-	return r.result(), uncompilable(err)
+	for d, err := range rows {
+		if err == nil {
+			err = r.replay(ctx, d)
+		}
+		if err != nil {
+			return r.result(), uncompilable(err)
+		}
+		progress(r.Rows)
+	}
+	return r.result(), nil
 }
 
 func uncompilable(err error) error {
@@ -114,93 +130,31 @@ func uncompilable(err error) error {
 	return err
 }
 
-func (r *replayer) replay(ctx context.Context, rows []store.Decision) (err error) {
-	slices.SortStableFunc(rows, func(a, b store.Decision) int { return cmp.Compare(a.Revision, b.Revision) })
-	// Another node may be ahead of this one, so the log itself is asked.
-	latest, _, err := r.trail.Ledger.First(ctx, store.Query{NewestFirst: true})
-	m := r.base
-	for i := 0; err == nil && i < len(rows); i++ {
-		d := &rows[i]
-		if r.Rows++; d.Revision > latest.Revision {
-			r.disagree(d, policies.Verdict{}, fmt.Sprintf("there is no revision %d", d.Revision))
-			continue
-		}
-		if d.Revision < m.Revision() {
-			m = origin()
-		}
-		if m, err = m.advance(ctx, r.trail.Ledger, d.Revision); err != nil {
-			return err
-		}
-		if r.judge.moveTo(m); i == 0 {
-			r.base = m
-		}
-		err = cmp.Or(r.check(ctx, d), r.find(ctx, d), ctx.Err())
-		r.progress(r.Rows)
+func (r *replayer) replay(ctx context.Context, d *store.Decision) error {
+	if d.Kind == store.KindGap || d.Kind == store.KindPrune || d.Kind == store.KindErasure {
+		return nil
 	}
-	return err
-}
-
-// expectation says what the Rego must answer for d, at which times, and what that leaves unchecked.
-func (r *replayer) expectation(d *store.Decision) (agrees func(policies.Verdict) bool, times []time.Time, unchecked string) {
-	same := func(v policies.Verdict) bool { return v == d.Verdict }
-	allows := func(v policies.Verdict) bool { return v.Allowed }
-	ends := []time.Time{d.First, d.Last} // a reservation may expire between them
-	switch {
-	case d.Kind != policies.DecidedDelivery:
-		return nil, nil, notADelivery
-	case d.Reason == policies.ReasonNotAuthorized && !d.Allowed:
-		return nil, nil, byRoles
-	case d.Reason == policies.ReasonPaused && !d.Allowed:
-		return allows, ends, byPause
-	case d.Basis == policies.BasisMessage:
-		return allows, ends, byPublisher
-	case d.Basis == policies.BasisPublished && d.Allowed:
-		// Time only takes allowances away: what was allowed at publication was allowed before it.
-		return same, []time.Time{r.judge.made}, byPublication
+	o, err := r.examiner.examine(ctx, d, circumstancesOf(d))
+	if err != nil {
+		return err
 	}
-	return same, ends, ""
-}
-
-func (r *replayer) check(ctx context.Context, d *store.Decision) error {
-	agrees, times, unchecked := r.expectation(d)
-	if unchecked == "" {
+	if r.Rows++; o.unchecked == "" {
 		r.Checked++
 	} else {
-		r.unchecked[unchecked]++
+		r.unchecked[o.unchecked]++
 	}
-	for _, at := range times {
-		for i, purpose := range d.Purposes() {
-			verdict, err := r.judge.decide(ctx, d.Topic, purpose, at)
-			if err != nil {
-				return err
-			}
-			if i == 0 && !agrees(verdict) || i > 0 && !verdict.Allowed {
-				r.disagree(d, verdict, fmt.Sprintf("the log says %s, but for %q at %s the Rego of revision %d says %s",
-					inWords(d.Verdict), purpose, at.Format(time.RFC3339), d.Revision, inWords(verdict)))
-				return nil
-			}
+	if o.objection != "" {
+		if r.DisagreementCount++; len(r.Disagreements) < mostDisagreements {
+			r.Disagreements = append(r.Disagreements, Disagreement{*d, o.rego, o.objection})
 		}
 	}
-	return nil
-}
-
-func inWords(v policies.Verdict) string {
-	if v.Allowed {
-		return fmt.Sprintf("delivered (%s)", v.Reason)
-	}
-	return fmt.Sprintf("denied (%s)", v.Reason)
-}
-
-func (r *replayer) disagree(d *store.Decision, rego policies.Verdict, message string) {
-	if r.DisagreementCount++; len(r.Disagreements) < mostDisagreements {
-		r.Disagreements = append(r.Disagreements, Disagreement{*d, rego, message})
-	}
+	return cmp.Or(r.find(ctx, d), ctx.Err())
 }
 
 func (r *replayer) find(ctx context.Context, d *store.Decision) error {
 	var messages []string
 	for _, purpose := range d.Purposes() {
-		found, err := r.rules.Findings(ctx, policies.Decision{
+		found, err := r.finder(ctx, policies.Decision{
 			Kind: d.Kind, Client: d.Client, Principal: d.Principal, Topic: d.Topic, Purpose: purpose, Verdict: d.Verdict,
 			Basis: d.Basis, Detail: d.Detail, Revision: d.Revision, Count: d.Count, First: d.First, Last: d.Last,
 		})

@@ -31,24 +31,29 @@ func (s *Service) Explain(ctx context.Context, q Question) (x policies.Explanati
 			return x, blame("purpose", err)
 		}
 	}
-	snapshot, at, err := s.moment(ctx, q.Revision, q.At)
+	id := policies.Identity{Principal: q.Principal, Local: true}
+	session, inSession := s.client(q.Client)
+	if inSession = inSession && fits(q.Principal, session.Identity.Principal); inSession {
+		id = session.Identity
+	}
+	concern := ledger.Concern{Topics: policies.Filter(q.Topic), Rights: q.Principal != "" || q.Client != "", Principal: id.Principal}
+	snapshot, at, err := s.moment(ctx, q.Revision, q.At, concern)
 	if err != nil {
 		return x, err
 	}
-	if q.Principal == "" && q.Client == "" {
+	if !concern.Rights {
 		return snapshot.Explain(q.Topic, purpose, at), nil
 	}
-	id := policies.Identity{Principal: q.Principal, Local: true}
-	if session, ok := s.client(q.Client); ok && fits(q.Principal, session.Identity.Principal) {
-		id = session.Identity
-	} else if q.Principal == "" && snapshot.Counts().Principals > 0 {
+	if !inSession && q.Principal == "" && snapshot.Counts().Principals > 0 {
 		return x, policies.Refuse(policies.NotFound, "there is no session %.120q, so give its principal too", q.Client).At("client")
 	}
 	return snapshot.ExplainFor(id, q.Client, q.Topic, purpose, at), nil
 }
 
 // moment returns the snapshot and the time that a revision, a time, both or neither stand for.
-func (s *Service) moment(ctx context.Context, revision *uint64, at *time.Time) (*policies.Snapshot, time.Time, error) {
+func (s *Service) moment(
+	ctx context.Context, revision *uint64, at *time.Time, concern ledger.Concern,
+) (*policies.Snapshot, time.Time, error) {
 	state, when := s.Ledger.State(), time.Now()
 	wanted := state.Revision()
 	var err error
@@ -71,7 +76,7 @@ func (s *Service) moment(ctx context.Context, revision *uint64, at *time.Time) (
 	if err != nil {
 		return nil, when, err
 	}
-	snapshot, err := s.Ledger.SnapshotAt(ctx, wanted)
+	snapshot, err := s.Ledger.SnapshotOf(ctx, wanted, concern)
 	return snapshot, when, err
 }
 

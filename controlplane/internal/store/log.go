@@ -104,8 +104,10 @@ type Query struct {
 	Limit        int
 }
 
+const selectEntries = "SELECT revision, seq, at, author, client, via, body, hash FROM changes"
+
 func (q Query) sql() (string, []any) {
-	text, args := "SELECT revision, seq, at, author, client, via, body, hash FROM changes WHERE revision > $1", []any{q.Since}
+	text, args := selectEntries+" WHERE revision > $1", []any{q.Since}
 	and := func(condition string, values ...any) {
 		numbers := make([]any, len(values))
 		for i := range values {
@@ -138,6 +140,10 @@ func (q Query) sql() (string, []any) {
 // Entries calls visit for each entry that q selects, until it returns false.
 func (r Reader) Entries(ctx context.Context, q Query, visit func(Entry) bool) error {
 	text, args := q.sql()
+	return r.entries(ctx, text, args, visit)
+}
+
+func (r Reader) entries(ctx context.Context, text string, args []any, visit func(Entry) bool) error {
 	rows, err := r.from.QueryContext(ctx, text, args...)
 	if err != nil {
 		return err

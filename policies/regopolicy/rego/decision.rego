@@ -14,16 +14,22 @@
 #   withdrawals   {filter: [purposes]}
 #   also_under    {purpose: [its further parents]}, from the policy
 #   settings      {"strict", "prohibit_ancestors"}
+#   index         see index.rego
+#
+# delivery.rego adds what depends on the subscriber and on the message.
 package telos
 
+import data.telos.index
 import data.telos.purpose
 import data.telos.state
 import data.telos.topic
 
-# The first case that fits is the answer.
 decision := {"allowed": false, "reason": "invalid"} if {
 	not well_formed
-} else := {"allowed": false, "reason": "unreserved"} if {
+} else := by_reservations
+
+# The first case that fits is the answer.
+by_reservations := {"allowed": false, "reason": "unreserved"} if {
 	not reserved
 	state.settings.strict
 } else := {"allowed": true, "reason": "unreserved"} if {
@@ -57,15 +63,11 @@ now := time.now_ns() if {
 	not "now" in object.keys(input)
 }
 
-reservations contains reservation if {
-	some filter, reservation in state.reservations
-	topic.matches(filter, input.topic)
-}
+reservations contains state.reservations[filter] if some filter in index.matching("reservations")
 
 # A withdrawal counts as one more reservation, which allows nothing.
-reservations contains {"allow": [], "prohibit": purposes} if {
-	some filter, purposes in state.withdrawals
-	topic.matches(filter, input.topic)
+reservations contains {"allow": [], "prohibit": state.withdrawals[filter]} if {
+	some filter in index.matching("withdrawals")
 }
 
 reserved if count(reservations) > 0
