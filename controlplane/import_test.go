@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"runtime/debug"
 	"strings"
 	"testing"
 	"time"
@@ -94,4 +95,18 @@ func TestAFilePastALimitIsRefusedBeforeItsEnd(t *testing.T) {
 		_, err = io.WriteString(conn, half)
 		must(t, err)
 	}
+}
+
+func TestAFileThatWouldExhaustMemoryIsRefused(t *testing.T) {
+	s := start(t, controlplane.Config{})
+	defer debug.SetMemoryLimit(debug.SetMemoryLimit(200 << 20))
+	s.expect(400, importRoute, fleet(100_000)).says("detail", "more memory than the server has left")
+	s.do(importRoute, fleet(100)).is("imported", "100", "revision", "2")
+}
+
+func TestABodyOfCountlessValuesIsRefused(t *testing.T) {
+	s := start(t, controlplane.Config{})
+	s.expect(400, "PUT /v1/reservations", `{"filter":"a","allow":[`+strings.Repeat(`"a",`, 100_000)+`"a"]}`).
+		says("detail", "limit of 100000 values")
+	s.setPolicy(`# " ` + strings.Repeat(",", 100_001))
 }

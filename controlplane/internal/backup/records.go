@@ -19,7 +19,8 @@ const (
 	kindFile     = 'F' // the name of the file that the data after it belongs to
 	kindData     = 'D'
 
-	mostRecordBytes = 256 << 20
+	mostRecordBytes = 256 << 20 // of a row or data
+	mostNameBytes   = 1 << 20   // of the manifest or a name
 )
 
 // Each value of a row follows its type.
@@ -124,7 +125,7 @@ func (r *recordReader) next() (kind byte, body []byte, err error) {
 		return 0, nil, r.explain(err)
 	}
 	size, err := binary.ReadUvarint(r.in)
-	if err == nil && size > mostRecordBytes {
+	if err == nil && (size > mostRecordBytes || size > mostNameBytes && kind != kindRow && kind != kindData) {
 		return 0, nil, damaged("a record has an impossible length")
 	}
 	if r.body.Reset(); err == nil {

@@ -7,17 +7,18 @@ import (
 	"io"
 	"reflect"
 	"slices"
+	"strings"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/internal/memory"
 	"github.com/telos-mqtt/telos/internal/textfile"
 	"github.com/telos-mqtt/telos/policies"
 )
 
 // Limits on what one file makes the server keep.
 const (
-	mostImportRows     = 1_000_000
-	mostImportPurposes = 10_000_000 // in all rows together
+	mostImportRows = 1_000_000
 	// mostRowsPastFault ends the search for more faults, so that the first is not long in coming.
 	mostRowsPastFault = 10_000
 )
@@ -44,31 +45,40 @@ type fileRow struct {
 
 // importer gathers the reservations of a file as it is read.
 type importer struct {
-	proposal
+	// kept is a third the size of the records that it becomes.
+	kept     []policies.Reservation
+	rows     []int // where each stands in the file
+	memory   *memory.Claim
 	check    func(policies.Change) error
 	dates    *textfile.Dates
 	faults   rowFaults
-	places   map[policies.Filter]int // in records
-	openDays map[int]string          // by place in records: the dates whose order only the whole file can tell
-	purposes int
-	unread   []string // the columns that are left out
+	places   map[policies.Filter]int // in kept
+	openDays map[int]string          // by place in kept: the dates whose order only the whole file can tell
+	unread   []string                // the columns that are left out
 	isUnread map[string]bool
 }
 
 // ImportReservations makes all the reservations of a file in one revision, or none.
 func (s *Service) ImportReservations(ctx context.Context, w Write, in ReservationFile) (Result, error) {
+	var claim memory.Claim
+	defer claim.Release()
 	state := s.Ledger.State()
 	im := &importer{
-		proposal: proposal{rows: []int{}, version: (*ledger.State).Revision},
-		check:    func(c policies.Change) error { return state.Check(c, s.Limits) },
-		faults:   rowFaults{unit: "row"}, places: map[policies.Filter]int{}, openDays: map[int]string{},
+		rows: []int{}, memory: &claim,
+		check:  func(c policies.Change) error { return state.Check(c, s.Limits) },
+		faults: rowFaults{unit: "row"}, places: map[policies.Filter]int{}, openDays: map[int]string{},
 		isUnread: map[string]bool{},
 	}
 	assumed, err := im.read(in)
 	if err != nil {
 		return Result{}, err
 	}
-	p := im.proposal // the rest of im is garbage from here on
+	p := proposal{records: make([]store.Record, len(im.kept)), rows: im.rows, version: (*ledger.State).Revision}
+	for i, r := range im.kept {
+		p.records[i].Change = policies.Change{
+			Kind: policies.Reserve, Filter: r.Filter, Allow: r.Allow, Prohibit: r.Prohibit, ExpiresAt: r.ExpiresAt, Note: r.Note,
+		}
+	}
 	result, err := s.write(ctx, w, p)
 	for i := 0; i < len(p.records) && len(result.Warnings) < mostWarnings; i++ {
 		result.warnOfEscapes(p.records[i].Filter)
@@ -120,16 +130,38 @@ func unreadable(err error) error {
 
 // take keeps a row or notes its fault. It returns an error if reading should end.
 func (im *importer) take(row fileRow) error {
+	before := len(im.kept)
 	goOn := im.faults.add(row.number, im.keep(row))
 	switch {
-	case len(im.records) > mostImportRows:
+	case len(im.kept) > mostImportRows:
 		return invalid("", "a file holds at most %d reservations", mostImportRows)
-	case im.purposes > mostImportPurposes:
-		return invalid("", "the rows of a file list at most %d purposes together", mostImportPurposes)
+	case len(im.kept) > before && !im.memory.Grow(row.memoryNeeded()):
+		return noRoom("row", row.number)
 	case !goOn || im.faults.longPast(row.number):
 		return errEnoughFaults
 	}
 	return nil
+}
+
+// What a row needs at the peak of its commit, with the collector's slack: its record, log entry and place in the snapshot.
+const (
+	memoryPerRow     = 2800
+	memoryPerLevel   = 300
+	memoryPerPurpose = 64
+	memoryPerByte    = 5
+)
+
+func (row fileRow) memoryNeeded() int {
+	text := len(row.Filter) + len(row.Note)
+	purposes := slices.Concat(row.Allow, row.Prohibit)
+	for _, purpose := range purposes {
+		text += len(purpose)
+	}
+	return memoryPerRow + memoryPerLevel*strings.Count(row.Filter, "/") + memoryPerPurpose*len(purposes) + memoryPerByte*text
+}
+
+func noRoom(unit string, number int) error {
+	return invalid("", "from %s %d on, the file needs more memory than the server has left; import it in parts", unit, number)
 }
 
 func (r *rowFaults) longPast(row int) bool {
@@ -143,17 +175,20 @@ func (im *importer) keep(row fileRow) error {
 	if err = cmp.Or(row.err, err, badExpiry); err != nil {
 		return err
 	}
+	r := policies.Reservation{
+		Filter: c.Filter, Terms: policies.Terms{Allow: c.Allow, Prohibit: c.Prohibit}, ExpiresAt: c.ExpiresAt, Note: c.Note,
+	}
 	if place, again := im.places[c.Filter]; again {
-		return im.checkRepeat(place, c, row.expires, open)
+		return im.checkRepeat(place, r, row.expires, open)
 	}
 	if err := im.check(c); err != nil {
 		return err
 	}
 	if open {
-		im.openDays[len(im.records)] = row.expires
+		im.openDays[len(im.kept)] = row.expires
 	}
-	im.places[c.Filter], im.purposes = len(im.records), im.purposes+len(row.Allow)+len(row.Prohibit)
-	im.records, im.rows = append(im.records, store.Record{Change: c}), append(im.rows, row.number)
+	im.places[c.Filter] = len(im.kept)
+	im.kept, im.rows = append(im.kept, r), append(im.rows, row.number)
 	return nil
 }
 
@@ -173,19 +208,19 @@ func (im *importer) readExpiry(row *fileRow) (open bool, err error) {
 }
 
 // checkRepeat lets a filter come again with the same terms. A date that is still open must be written the same.
-func (im *importer) checkRepeat(place int, c policies.Change, expires string, open bool) error {
-	first, sameDay := im.records[place].Change, !open
+func (im *importer) checkRepeat(place int, r policies.Reservation, expires string, open bool) error {
+	first, sameDay := im.kept[place], !open
 	if firstDay, firstOpen := im.openDays[place]; firstOpen {
-		c.ExpiresAt, sameDay = first.ExpiresAt, firstDay == expires
+		r.ExpiresAt, sameDay = first.ExpiresAt, firstDay == expires
 	}
-	if !sameDay || !reflect.DeepEqual(c, first) {
-		return invalid("filter", "row %d has other terms for %.120q", im.rows[place], c.Filter)
+	if !sameDay || !reflect.DeepEqual(r, first) {
+		return invalid("filter", "row %d has other terms for %.120q", im.rows[place], r.Filter)
 	}
 	return nil
 }
 
 func (im *importer) settleDates() {
-	for place := range im.records {
+	for place := range im.kept {
 		day, open := im.openDays[place]
 		if !open {
 			continue
@@ -196,7 +231,7 @@ func (im *importer) settleDates() {
 			im.faults.add(im.rows[place], invalid("expires_at", "%v", err))
 			break
 		}
-		im.records[place].ExpiresAt, err = parseExpiry(&at)
+		im.kept[place].ExpiresAt, err = parseExpiry(&at)
 		if !im.faults.add(im.rows[place], err) {
 			break
 		}

@@ -1,6 +1,7 @@
 package service
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"slices"
@@ -9,6 +10,7 @@ import (
 	"github.com/telos-mqtt/telos/controlplane/internal/identity"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/internal/memory"
 	"github.com/telos-mqtt/telos/internal/textfile"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -29,7 +31,9 @@ func (s *Service) ImportPasswords(ctx context.Context, w Write, in PasswordFile)
 	if err != nil {
 		return Result{}, unreadable(err)
 	}
-	records, err := readPasswords(file, in.Roles)
+	var claim memory.Claim
+	defer claim.Release()
+	records, err := readPasswords(file, in.Roles, &claim)
 	if err != nil {
 		return Result{}, err
 	}
@@ -48,8 +52,9 @@ func (s *Service) ImportPasswords(ctx context.Context, w Write, in PasswordFile)
 	return result, err
 }
 
-func readPasswords(file *textfile.File, roles []string) (records []store.Record, err error) {
+func readPasswords(file *textfile.File, roles []string, claim *memory.Claim) (records []store.Record, err error) {
 	faults, lines := rowFaults{unit: "line"}, map[string]int{}
+	var full error
 	err = file.Lines(func(number int, line string) bool {
 		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
 			return true
@@ -62,9 +67,12 @@ func readPasswords(file *textfile.File, roles []string) (records []store.Record,
 			c := policies.Change{Kind: policies.PutPrincipal, Principal: name, Roles: roles}
 			lines[name], records = number, append(records, store.Record{Change: c, NewPassword: true, Secret: hash})
 		}
-		return faults.add(number, err) && !faults.longPast(number) && len(records) <= mostImportRows
+		if !claim.Grow(memoryPerRow + memoryPerByte*len(line)) {
+			full = noRoom("line", number)
+		}
+		return full == nil && faults.add(number, err) && !faults.longPast(number) && len(records) <= mostImportRows
 	})
-	switch {
+	switch err = cmp.Or(err, full); {
 	case err != nil:
 		return nil, unreadable(err)
 	case len(records) > mostImportRows:

@@ -14,6 +14,9 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
+// mostValues limits a document, since a short value takes many times its size once it is decoded.
+const mostValues = 100_000
+
 // Field is a field of a struct that has a name under some tag.
 type Field struct {
 	Name string
@@ -62,6 +65,9 @@ func Find(fields []Field, what, name string) (Field, error) {
 // Decode reads one object into the struct that into points to. It refuses a name
 // that is unknown, spelt in another case or given twice, and blames the field.
 func Decode(data []byte, into any) error {
+	if countValues(data) > mostValues {
+		return policies.Refuse(policies.Invalid, "the JSON has more than the limit of %d values", mostValues)
+	}
 	target := reflect.ValueOf(into).Elem()
 	fields := Fields(target.Type(), "json")
 	return members(data, func(name string, value json.RawMessage) error {
@@ -77,6 +83,22 @@ func Decode(data []byte, into any) error {
 		}
 		return nil
 	})
+}
+
+// countValues counts the commas and brackets outside strings, one of which stands before each value.
+func countValues(data []byte) (count int) {
+	inString := false
+	for i := 0; i < len(data); i++ {
+		switch b := data[i]; {
+		case b == '\\':
+			i++
+		case b == '"':
+			inString = !inString
+		case !inString && (b == ',' || b == '[' || b == '{'):
+			count++
+		}
+	}
+	return count
 }
 
 // Mismatch says what the value of field should have been. It never repeats the value, which may be a secret.
