@@ -19,6 +19,7 @@ import (
 	"github.com/telos-mqtt/telos/controlplane/internal/backup"
 	"github.com/telos-mqtt/telos/controlplane/internal/identity"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
+	"github.com/telos-mqtt/telos/controlplane/internal/meant"
 	"github.com/telos-mqtt/telos/controlplane/internal/rest"
 	"github.com/telos-mqtt/telos/controlplane/internal/service"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
@@ -79,6 +80,7 @@ func (p *Plane) open(ctx context.Context, config Config) error {
 	}
 	p.service = &service.Service{
 		Ledger: book, Logins: identity.NewLogins(book, jwt), Limits: config.Limits, HivePBACCompat: config.HivePBACCompat, Log: config.Logger,
+		Adviser: meant.NewAdviser(p.audit, p.audit.Sightings),
 	}
 	p.logins = promauto.With(config.Metrics).NewCounterVec(prometheus.CounterOpts{
 		Name: "telos_logins_total", Help: "Checks of MQTT credentials, by result.",

@@ -88,7 +88,9 @@ func (w *Withdrawal) after(c *Change, revision uint64) *Withdrawal {
 		return nil
 	}
 	var purposes []Purpose
+	note := c.Note
 	if w != nil {
+		note = cmp.Or(note, w.Note)
 		purposes = slices.DeleteFunc(slices.Clone(w.Purposes), func(p Purpose) bool { return slices.Contains(c.Purposes, p) })
 	}
 	if c.Kind == Withdraw {
@@ -97,7 +99,7 @@ func (w *Withdrawal) after(c *Change, revision uint64) *Withdrawal {
 	if len(purposes) == 0 {
 		return nil
 	}
-	return &Withdrawal{Filter: c.Filter, Purposes: purposes, Revision: revision}
+	return &Withdrawal{Filter: c.Filter, Purposes: purposes, Revision: revision, Note: note}
 }
 
 func (s *Snapshot) setPresubscription(edit pmap.Edit, client string, filter Filter, p *Presubscription) {

@@ -22,6 +22,8 @@ type Withdrawal struct {
 	Filter   Filter    `json:"filter"`
 	Purposes []Purpose `json:"purposes"`
 	Revision uint64    `json:"revision"`
+	// Note is the latest that was given. The change log has them all.
+	Note string `json:"note,omitempty"`
 }
 
 // Presubscription gives a purpose to a client's plain subscription.
@@ -42,7 +44,7 @@ type ChangeKind string
 const (
 	Reserve         ChangeKind = "reserve"          // Filter, Allow, Prohibit, ExpiresAt, Note
 	Unreserve       ChangeKind = "unreserve"        // Filter
-	Withdraw        ChangeKind = "withdraw"         // Filter, Purposes; adds to those withdrawn there
+	Withdraw        ChangeKind = "withdraw"         // Filter, Purposes, Note; adds to those withdrawn there
 	Lift            ChangeKind = "lift"             // Filter, Purposes; all of them if none is listed
 	Presubscribe    ChangeKind = "presubscribe"     // Client, Filter, Purpose, Principal
 	Unpresubscribe  ChangeKind = "unpresubscribe"   // Client, Filter

@@ -8,7 +8,7 @@ import (
 	"unicode/utf8"
 )
 
-// MaxNoteBytes limits the note on a reservation.
+// MaxNoteBytes limits the note on a reservation or a withdrawal.
 const MaxNoteBytes = 4096
 
 // Check refuses a change that is incomplete, passes a limit or, with
@@ -17,9 +17,9 @@ const MaxNoteBytes = 4096
 func (s *Snapshot) Check(c Change, limits Limits) error {
 	switch c.Kind {
 	case Reserve:
-		return s.checkReservation(c, limits)
+		return cmp.Or(checkNote(c.Note), s.checkReservation(c, limits))
 	case Withdraw:
-		return s.checkWithdrawal(c, limits)
+		return cmp.Or(checkNote(c.Note), s.checkWithdrawal(c, limits))
 	case Presubscribe:
 		if c.Purpose == "" || c.Purpose == AnyPurpose {
 			return Refuse(Invalid, `a presubscription needs one purpose, and not "*"`).At("purpose")
@@ -36,10 +36,14 @@ func (s *Snapshot) Check(c Change, limits Limits) error {
 	}
 }
 
-func (s *Snapshot) checkReservation(c Change, limits Limits) error {
-	if len(c.Note) > MaxNoteBytes || !utf8.ValidString(c.Note) || strings.ContainsRune(c.Note, 0) {
+func checkNote(note string) error {
+	if len(note) > MaxNoteBytes || !utf8.ValidString(note) || strings.ContainsRune(note, 0) {
 		return Refuse(Invalid, "a note must be UTF-8 without NUL, and at most %d bytes", MaxNoteBytes).At("note")
 	}
+	return nil
+}
+
+func (s *Snapshot) checkReservation(c Change, limits Limits) error {
 	return cmp.Or(blame("filter", checkPlain(c.Filter, limits)), blame("allow", limits.CheckPurposes(len(c.Allow)+len(c.Prohibit))),
 		blame("allow", s.CheckDeclared(c.Allow...)), blame("prohibit", s.CheckDeclared(c.Prohibit...)))
 }

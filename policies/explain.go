@@ -31,6 +31,8 @@ type Explanation struct {
 	Revision     uint64  `json:"revision"`
 	Reservations []Match `json:"reservations"`
 	Detail       string  `json:"detail"` // one sentence for a person
+	// Warnings name topics that were probably meant instead. The control plane adds them.
+	Warnings []string `json:"warnings,omitempty"`
 }
 
 // Explain is Decide, with the reservations that match and a sentence.
@@ -45,7 +47,7 @@ func (s *Snapshot) Explain(topic string, purpose Purpose, now time.Time) Explana
 			x.Reservations = append(x.Reservations, Match{Reservation: e.reservation(), Expired: at >= e.expires, Effect: effect})
 		}
 		if w := e.withdrawal; w != nil {
-			as := Reservation{Filter: w.Filter, Terms: Terms{Allow: []Purpose{}, Prohibit: w.Purposes}, Revision: w.Revision}
+			as := Reservation{Filter: w.Filter, Terms: Terms{Allow: []Purpose{}, Prohibit: w.Purposes}, Note: w.Note, Revision: w.Revision}
 			x.Reservations = append(x.Reservations, Match{Reservation: as, Withdrawal: true, Effect: s.effect(&entry{withdrawal: w}, purpose, at)})
 		}
 	}

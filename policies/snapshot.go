@@ -135,6 +135,14 @@ func (s *Snapshot) Presubscriptions() iter.Seq[Presubscription] {
 	}
 }
 
+// PresubscriptionsOf yields the presubscriptions of a client id, in no stated order.
+func (s *Snapshot) PresubscriptionsOf(client string) iter.Seq[Presubscription] {
+	return func(yield func(Presubscription) bool) {
+		byFilter, _ := s.presubs.Get(client)
+		byFilter.All(func(_ string, p *Presubscription) bool { return yield(*p) })
+	}
+}
+
 // PresubscribedPurpose returns the purpose of a plain subscription that
 // principal holds under a client id, or "".
 func (s *Snapshot) PresubscribedPurpose(principal, client string, filter Filter) Purpose {

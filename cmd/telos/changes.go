@@ -59,7 +59,7 @@ func (c changeView) row() []string {
 	what := []string{
 		c.Client, string(c.Filter), string(c.Purpose), output.List(c.Purposes), c.Principal, c.Key, c.Value, c.Scope, output.List(c.Modules),
 		labelled("allow", output.List(c.Allow)), labelled("prohibit", output.List(c.Prohibit)),
-		labelled("roles", output.List(c.Roles)), labelled("expires", output.Time(c.ExpiresAt)),
+		labelled("roles", output.List(c.Roles)), labelled("expires", output.Time(c.ExpiresAt)), labelled("note", c.Note),
 	}
 	what = slices.DeleteFunc(what, func(part string) bool { return part == "" })
 	via := strings.TrimSpace(c.Via + " " + c.AuthorClient)

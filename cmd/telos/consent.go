@@ -63,13 +63,14 @@ func newWithdrawCommand() *cobra.Command {
 	var (
 		api        apiCall
 		list, lift bool
+		note       string
 	)
 	cmd := &cobra.Command{
 		Use:   "withdraw FILTER PURPOSE...",
 		Short: "Withdraw consent to purposes; list or lift withdrawals",
 		Long: `Withdraw consent to purposes on a filter. Once this returns, no message there is sent for
 them, whatever is reserved now or later, until the withdrawal is lifted.`,
-		Example: `  telos withdraw 'cars/7/#' marketing research
+		Example: `  telos withdraw 'cars/7/#' marketing research --note 'letter of 3 May'
   telos withdraw 'cars/7/#' '*'              # every purpose
   telos withdraw --list 'cars/#'
   telos withdraw --lift 'cars/7/#' research  # without a purpose, all of it`,
@@ -98,6 +99,9 @@ them, whatever is reserved now or later, until the withdrawal is lifted.`,
 			if purposes != "" {
 				body["purposes"] = strings.Split(purposes, ",")
 			}
+			if note != "" {
+				body["note"] = note
+			}
 			request, what := remote.Request{Method: http.MethodPost, Path: "/v1/withdrawals", Body: body}, "withdrew "+purposes
 			if lift {
 				request.Method, what = http.MethodDelete, strings.TrimSuffix("lifted the withdrawal of "+purposes, " of ")
@@ -107,16 +111,19 @@ them, whatever is reserved now or later, until the withdrawal is lifted.`,
 	}
 	cmd.Flags().BoolVar(&list, "list", false, "list the withdrawals, or those that touch FILTER")
 	cmd.Flags().BoolVar(&lift, "lift", false, "end the withdrawal on FILTER, or that of the purposes named")
+	cmd.Flags().StringVar(&note, "note", "", "`text` to keep with it, such as how the consent was withdrawn")
 	api.writes(cmd).MarkFlagsMutuallyExclusive("list", "lift")
+	cmd.MarkFlagsMutuallyExclusive("note", "list")
+	cmd.MarkFlagsMutuallyExclusive("note", "lift")
 	return cmd
 }
 
 func withdrawalList(filter string) apiList[policies.Withdrawal] {
 	return apiList[policies.Withdrawal]{
 		path: "/v1/withdrawals", query: queryOf("overlaps", filter), none: "No withdrawals found.",
-		header: []string{"FILTER", "WITHDRAWN", "REVISION"},
+		header: []string{"FILTER", "WITHDRAWN", "REVISION", "NOTE"},
 		rows: eachRow(func(w policies.Withdrawal) []string {
-			return []string{string(w.Filter), output.List(w.Purposes), fmt.Sprint(w.Revision)}
+			return []string{string(w.Filter), output.List(w.Purposes), fmt.Sprint(w.Revision), w.Note}
 		}),
 	}
 }

@@ -42,6 +42,7 @@ The exit status is 0 if it is delivered and %d if it is not.`, statusWithheld),
 			var x policies.Explanation
 			err := api.ask(cmd, remote.Request{Method: http.MethodPost, Path: "/v1/explain", Body: question}, &x)
 			if err == nil && !api.asJSON {
+				printWarnings(cmd, x.Warnings)
 				err = printExplanation(cmd.OutOrStdout(), x)
 			}
 			if err == nil && !x.Allowed {

@@ -10,15 +10,18 @@ import (
 // mostTried bounds the reservations, and the respellings, that are looked at for one filter.
 const mostTried = 64
 
+// namelessLevels are what people write at the end of a filter for "and so on".
+var namelessLevels = []string{"", "+", "*", "**", "HASH", "PLUS"}
+
 func isOpen(f policies.Filter) bool { return strings.HasSuffix(string(f), "#") }
 
-// widen returns the filter for all that f begins: a/# for a, a/, a/+ and a/#.
+// widen returns the filter for all that f begins: a/# for a, a/, a/+, a/* and a/#.
 func widen(f policies.Filter) policies.Filter {
 	if isOpen(f) {
 		return f
 	}
 	levels := strings.Split(string(f), "/")
-	for len(levels) > 0 && (levels[len(levels)-1] == "+" || levels[len(levels)-1] == "") {
+	for len(levels) > 0 && slices.Contains(namelessLevels, levels[len(levels)-1]) {
 		levels = levels[:len(levels)-1]
 	}
 	return policies.Filter(strings.Join(append(levels, "#"), "/"))
@@ -26,6 +29,19 @@ func widen(f policies.Filter) policies.Filter {
 
 // beneath returns the filter for the topics that go on where those of f, which is not open, end.
 func beneath(f policies.Filter) policies.Filter { return f + "/+/#" }
+
+// neaten returns f without empty levels, and without blanks around a level.
+func neaten(f policies.Filter) policies.Filter {
+	var levels []string
+	for level := range strings.SplitSeq(string(f), "/") {
+		if level = strings.TrimSpace(level); level != "" {
+			levels = append(levels, level)
+		}
+	}
+	return policies.Filter(strings.Join(levels, "/"))
+}
+
+func lowerCase(f policies.Filter) policies.Filter { return policies.Filter(strings.ToLower(string(f))) }
 
 func depth(f policies.Filter) int { return strings.Count(string(f), "/") + 1 }
 
@@ -77,11 +93,23 @@ func (k known) goesOn(f policies.Filter) (deeper []policies.Filter) {
 		return nil
 	}
 	for _, r := range k.overlapping(beneath(f)) {
-		if (depth(r.Filter) > depth(f) || r.Filter == widen(f)) && (k.shows(r.Filter) || k.shows(f)) {
+		if (depth(r.Filter) > depth(f) || r.Filter == widen(f)) && (k.shows(r.Filter) || k.shows(widen(f))) {
 			deeper = append(deeper, r.Filter)
 		}
 	}
 	return deeper
+}
+
+// sameAs returns another filter that exists and that f is probably a slip for, or "".
+func (k known) sameAs(f policies.Filter, guess bool, exists func(policies.Filter) bool) policies.Filter {
+	for _, spelling := range slices.Insert(k.Respellings(f, guess), 0, f) {
+		for _, other := range []policies.Filter{spelling, widen(spelling), policies.Filter(strings.TrimSuffix(string(spelling), "/#"))} {
+			if other != f && exists(other) && k.shows(other) {
+				return other
+			}
+		}
+	}
+	return ""
 }
 
 // respell returns the filter that f is probably a slip for, or "". It has to reach a filter that f does not.

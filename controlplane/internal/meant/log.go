@@ -2,6 +2,7 @@ package meant
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -63,19 +64,28 @@ func (p *probe) loggedAtOtherTimes(ctx context.Context, f policies.Filter) bool 
 	return (&probe{log: p.log}).topic(ctx, f) != ""
 }
 
+// missedBy warns of a logged topic that a change on f narrowly misses.
+func (p *probe) missedBy(ctx context.Context, f policies.Filter, visible func(policies.Filter) bool, guess bool) string {
+	if !isOpen(f) {
+		if topic := p.topic(ctx, beneath(f)); topic != "" {
+			return stopsShort(f, "the logged topic", topic)
+		}
+	}
+	if p.topic(ctx, f) != "" {
+		return ""
+	}
+	if meant := among(p.near(ctx, f), visible).respell(f, guess); meant != "" {
+		return fmt.Sprintf("no delivery or denial is logged on %.120q%s", f, didYouMean(meant))
+	}
+	return ""
+}
+
 // near returns logged topics that f, under which nothing is logged, may be a slip for: the latest under the longest
 // start of f that has any, and those that differ from it only in case or stray blanks and slashes, however old.
 func (p *probe) near(ctx context.Context, f policies.Filter) (topics []policies.Filter) {
 	levels := strings.Split(strings.TrimSuffix(string(widen(f)), "/#"), "/")
-	var neat []string
-	for _, level := range levels {
-		if level = strings.TrimSpace(level); level != "" {
-			neat = append(neat, level)
-		}
-	}
-	plain := strings.Join(neat, "/")
-	for _, spelling := range slices.Compact([]string{plain, strings.ToLower(plain)}) {
-		if other := widen(policies.Filter(spelling)); other != widen(f) {
+	for _, spelling := range slices.Compact([]policies.Filter{neaten(f), lowerCase(neaten(f))}) {
+		if other := widen(spelling); other != widen(f) {
 			topics = append(topics, p.topics(ctx, other, 1)...)
 		}
 	}

@@ -59,17 +59,6 @@ func (p *probe) purposeWarnings(ctx context.Context, state *policies.Snapshot, q
 	return nil
 }
 
-// Branches returns p, and then the purposes that the policy puts under it although their paths begin otherwise.
-func Branches(h *policies.Hierarchy, p policies.Purpose) []policies.Purpose {
-	branches := []policies.Purpose{p}
-	for _, d := range h.Declarations() {
-		if d.Name != p && h.Under(d.Name, p) && !h.Under(d.Name.Parent(), p) {
-			branches = append(branches, d.Name)
-		}
-	}
-	return branches
-}
-
 func (p *probe) filterWarning(ctx context.Context, reserved known, f policies.Filter) (warning string, meant policies.Filter) {
 	if f == "#" {
 		return "", ""

@@ -102,7 +102,9 @@ func policyRoutes(s *server) {
 func inquiryRoutes(s *server) {
 	x := s.Service
 	read(s, route{"explain", post, "/v1/explain", "Say whether a topic is delivered for a purpose, and why", auditors},
-		func(c call, q service.Question) (policies.Explanation, error) { return x.Explain(c.Context(), q) })
+		func(c call, q service.Question) (policies.Explanation, error) {
+			return x.ExplainWithWarnings(c.Context(), q)
+		})
 	read(s, route{"listChanges", get, "/v1/changes", "Read the change log", auditors},
 		func(c call, q service.ChangeQuery) (service.Page[service.ChangeView], error) {
 			return x.Changes(c.Context(), q)

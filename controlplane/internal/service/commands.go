@@ -31,24 +31,54 @@ func (s *Service) Submit(ctx context.Context, sender policies.Sender, c policies
 	default:
 		return policies.Receipt{}, policies.Refuse(policies.Invalid, "a change of the kind %q cannot be made over MQTT", c.Kind)
 	}
-	p.records = append(one(c), p.records...)
-	p.finish = func(state *ledger.State) ([]store.Record, error) {
-		if inForce(state, c) {
-			return nil, nil
-		}
-		return p.records, nil
+	if err := s.planCommand(ctx, &p, append(one(c), p.records...)); err != nil {
+		return policies.Receipt{}, err
 	}
 	origin := store.Origin{Author: cmp.Or(sender.Identity.Principal, "anonymous"), Client: sender.Client, Via: store.ViaMQTT}
 	outcome, err := s.propose(ctx, origin, sender.Identity.Principal, p, false)
 	if err != nil {
 		return policies.Receipt{}, err
 	}
-	r := receipt(outcome, p.records[:1])
+	if held, _ := outcome.After.Presubscription(c.Client, c.Filter); held.Principal != "" {
+		unbound = nil
+	}
+	visible := func(filter policies.Filter) bool {
+		elsewhere := c
+		elsewhere.Filter = filter
+		return s.authorizeCommand(outcome.After, sender, elsewhere) == nil
+	}
+	r := receipt(outcome, one(c))
+	r.Warnings = slices.Insert(r.Warnings, 0, slices.Concat(expiryWarnings(outcome.After.Snapshot, c),
+		s.misses(ctx, outcome, one(c), visible), idleRemoval(outcome, c, visible))...)
 	r.Warnings = append(r.Warnings, unbound...)
 	if c.Kind == policies.SetSetting {
 		r.Warnings = append(r.Warnings, s.overruledSettings(outcome.After, p.records)...)
 	}
 	return r, nil
+}
+
+// planCommand gives p the records of a command, which comes first among asked, with the terms that it cannot name.
+func (s *Service) planCommand(ctx context.Context, p *proposal, asked []store.Record) error {
+	if err := s.Ledger.Current(ctx); err != nil {
+		return err
+	}
+	seen, c := s.Ledger.State(), asked[0].Change
+	if err := p.authorize(seen, c); err != nil {
+		return err
+	}
+	borrowed, err := borrowedExpiries(seen.Snapshot, asked)
+	if err != nil {
+		return err
+	}
+	p.records = keepingTerms(seen.Snapshot, asked, borrowed) // for the refuse rules
+	p.finish = func(state *ledger.State) ([]store.Record, error) {
+		records := keepingTerms(state.Snapshot, asked, borrowed)
+		if inForce(state, records[0].Change) {
+			return nil, nil
+		}
+		return records, refuseDroppingTerms(state.Snapshot, c)
+	}
+	return nil
 }
 
 func (s *Service) authorizeCommand(state *ledger.State, sender policies.Sender, c policies.Change) error {

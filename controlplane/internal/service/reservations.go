@@ -3,6 +3,7 @@ package service
 import (
 	"cmp"
 	"context"
+	"errors"
 	"iter"
 	"slices"
 	"strings"
@@ -82,16 +83,20 @@ func (s *Service) Unreserve(ctx context.Context, w Write, by ByFilter) (Result, 
 }
 
 // remove makes a change that needs its object to exist.
-func (s *Service) remove(ctx context.Context, w Write, c policies.Change, version func(*ledger.State) uint64, missing error) (Result, error) {
-	return s.write(ctx, w, proposal{records: one(c), version: version, finish: func(state *ledger.State) ([]store.Record, error) {
+func (s *Service) remove(ctx context.Context, w Write, c policies.Change, version func(*ledger.State) uint64, missing *policies.Refusal) (Result, error) {
+	result, err := s.write(ctx, w, proposal{records: one(c), version: version, finish: func(state *ledger.State) ([]store.Record, error) {
 		if version(state) == 0 {
 			return nil, missing
 		}
 		return one(c), nil
 	}})
+	if errors.Is(err, missing) {
+		err = withMeant(missing, s.Ledger.State(), c, w.Caller.Covers)
+	}
+	return result, err
 }
 
-func nothingOn(what string, filter policies.Filter) error {
+func nothingOn(what string, filter policies.Filter) *policies.Refusal {
 	hint := ""
 	if strings.HasSuffix(string(filter), "/") {
 		hint = "; a # ends a URL, so write HASH or %23"
@@ -164,6 +169,7 @@ func (s *Service) Reservations(state *ledger.State, caller identity.Caller, q Re
 type NewWithdrawal struct {
 	Filter   string   `json:"filter"`
 	Purposes []string `json:"purposes" doc:"\"*\" withdraws all."`
+	Note     string   `json:"note,omitempty" doc:"For the record, such as how consent was withdrawn. Left out, an earlier one stays."`
 }
 
 // Withdraw adds to what is withdrawn on a filter.
@@ -173,7 +179,7 @@ func (s *Service) Withdraw(ctx context.Context, w Write, in NewWithdrawal) (Resu
 	if err := cmp.Or(badFilter, badPurposes); err != nil {
 		return Result{}, err
 	}
-	c := policies.Change{Kind: policies.Withdraw, Filter: filter, Purposes: purposes}
+	c := policies.Change{Kind: policies.Withdraw, Filter: filter, Purposes: purposes, Note: in.Note}
 	// A first withdrawal on a filter is checked against the reservation there.
 	version := func(state *ledger.State) uint64 {
 		return cmp.Or(withdrawalVersion(filter)(state), reservationVersion(filter)(state))
@@ -207,10 +213,11 @@ func (s *Service) Lift(ctx context.Context, w Write, in Lifting) (Result, error)
 		return Result{}, invalid("purposes", "purposes is empty; leave it out to lift the whole withdrawal")
 	}
 	records := one(policies.Change{Kind: policies.Lift, Filter: filter, Purposes: purposes})
+	missing := nothingOn("withdrawal", filter)
 	finish := func(state *ledger.State) ([]store.Record, error) {
 		withdrawal, ok := state.Withdrawal(filter)
 		if !ok {
-			return nil, nothingOn("withdrawal", filter)
+			return nil, missing
 		}
 		for _, p := range purposes {
 			if !slices.Contains(withdrawal.Purposes, p) {
@@ -219,7 +226,11 @@ func (s *Service) Lift(ctx context.Context, w Write, in Lifting) (Result, error)
 		}
 		return records, nil
 	}
-	return s.write(ctx, w, proposal{records: records, version: withdrawalVersion(filter), finish: finish})
+	result, err := s.write(ctx, w, proposal{records: records, version: withdrawalVersion(filter), finish: finish})
+	if errors.Is(err, missing) {
+		err = withMeant(missing, s.Ledger.State(), records[0].Change, w.Caller.Covers)
+	}
+	return result, err
 }
 
 // Withdrawals lists withdrawals by filter.
@@ -229,5 +240,7 @@ func (s *Service) Withdrawals(state *ledger.State, caller identity.Caller, q Fil
 		all = only(state.Withdrawal(policies.Filter(q.Filter)))
 	}
 	return pageOf(q.Paging, all, func(w policies.Withdrawal) string { return string(w.Filter) },
-		func(w policies.Withdrawal) bool { return keep(w.Filter) && q.finds(w.Purposes, string(w.Filter)) })
+		func(w policies.Withdrawal) bool {
+			return keep(w.Filter) && q.finds(w.Purposes, string(w.Filter), w.Note)
+		})
 }

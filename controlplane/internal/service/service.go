@@ -6,6 +6,7 @@ import (
 
 	"github.com/telos-mqtt/telos/controlplane/internal/identity"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
+	"github.com/telos-mqtt/telos/controlplane/internal/meant"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -23,6 +24,7 @@ type Service struct {
 	Limits         policies.Limits
 	HivePBACCompat bool
 	Log            *slog.Logger
+	Adviser        *meant.Adviser
 	// Undone says which changes from run time the start has replaced. It is written only by Start.
 	Undone []string
 

@@ -173,6 +173,7 @@ func (s *Service) write(ctx context.Context, w Write, p proposal) (Result, error
 		return Result{}, err
 	}
 	result := Result{Receipt: receipt(outcome, p.records), after: outcome.After}
+	result.Warnings = slices.Insert(result.Warnings, 0, s.misses(ctx, outcome, p.records, w.Caller.Covers)...)
 	if w.DryRun {
 		result.Revision, result.DryRun = outcome.Before.Revision(), true
 		s.addImpact(ctx, &result, outcome, p.records)

@@ -153,7 +153,7 @@ func withdrawalRow(filter policies.Filter, after *policies.Snapshot) (stateRow, 
 	if !ok {
 		return row, nil
 	}
-	body, err := json.Marshal(policies.Change{Kind: policies.Withdraw, Filter: filter, Purposes: w.Purposes})
+	body, err := json.Marshal(policies.Change{Kind: policies.Withdraw, Filter: filter, Purposes: w.Purposes, Note: w.Note})
 	row.revision, row.body = w.Revision, string(body)
 	return row, err
 }

@@ -191,8 +191,9 @@ func withdrawPage(v *visit) error {
 
 func withdraw(v *visit) (change, error) {
 	filter, err := v.typedFilter()
+	body := object{"filter": filter, "purposes": v.picked("purposes"), "note": v.Form.Get("note")}
 	return change{
-		Request: api.Request{Method: http.MethodPost, Path: "/v1/withdrawals", Body: object{"filter": filter, "purposes": v.picked("purposes")}},
+		Request: api.Request{Method: http.MethodPost, Path: "/v1/withdrawals", Body: body},
 		done:    "Consent was withdrawn.", then: link("/reservations/filter", "filter", filter),
 	}, err
 }
