@@ -121,9 +121,13 @@ them, whatever is reserved now or later, until the withdrawal is lifted.`,
 func withdrawalList(filter string) apiList[policies.Withdrawal] {
 	return apiList[policies.Withdrawal]{
 		path: "/v1/withdrawals", query: queryOf("overlaps", filter), none: "No withdrawals found.",
-		header: []string{"FILTER", "WITHDRAWN", "REVISION", "NOTE"},
+		header: []string{"FILTER", "WITHDRAWN", "REVISION"},
 		rows: eachRow(func(w policies.Withdrawal) []string {
-			return []string{string(w.Filter), output.List(w.Purposes), fmt.Sprint(w.Revision), w.Note}
+			row := []string{string(w.Filter), output.List(w.Purposes), fmt.Sprint(w.Revision)}
+			if w.Note != "" { // no column of its own, since scripts read the table as it is without one
+				row = append(row, "note="+w.Note)
+			}
+			return row
 		}),
 	}
 }
