@@ -35,12 +35,17 @@ func TestReadmeWalkThroughWorksAsTyped(t *testing.T) {
 	t.Parallel()
 	testenv.Program(t, "mosquitto_sub", "mosquitto-clients")
 	testenv.Program(t, "curl", "curl")
-	block := regexp.MustCompile("(?s)## Five minutes\n.*?```sh\n(.*?)```").FindStringSubmatch(readProjectFile(t, "README.md"))
-	if block == nil {
+	_, section, _ := strings.Cut(readProjectFile(t, "README.md"), "## Five minutes\n")
+	section, _, _ = strings.Cut(section, "\n## ")
+	var tour string
+	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(section, -1) {
+		tour += block[1]
+	}
+	if tour == "" {
 		t.Fatal(`the README has no sh block under "Five minutes"`)
 	}
 	// With its port left out, a command would reach whatever else runs on this machine.
-	for line := range strings.Lines(block[1]) {
+	for line := range strings.Lines(tour) {
 		if strings.HasPrefix(line, "mosquitto_") && !strings.Contains(line, "-p 1883") {
 			t.Fatalf("the test cannot move this command to another port: %s", line)
 		}
@@ -48,18 +53,20 @@ func TestReadmeWalkThroughWorksAsTyped(t *testing.T) {
 	harness.OnEachDatabase(t, func(t *testing.T, flags ...string) {
 		dir, addresses := makeRun(t, flags...)
 		ports := strings.NewReplacer(":8080", portOf(t, strings.TrimPrefix(addresses.HTTP, "http://")), "-p 1883", "-p "+portOf(t, addresses.MQTT)[1:])
-		shell := harness.Command("sh", "-c", ports.Replace(block[1]))
+		shell := harness.Command("sh", "-c", ports.Replace(tour))
 		shell.Dir, shell.Env = dir, append(shell.Env, "no_proxy=*")
 		p := harness.Spawn(t, shell)
 		equal(t, "the exit status", p.Wait(t), 0)
 
-		outcomes := regexp.MustCompile(`Berlin|were denied|"status": ?[45]\d\d|Error|curl:|not found|"reason": ?"\w+"`).FindAllString(p.Output(), -1)
+		outcomes := regexp.MustCompile(`Berlin|were denied|"status": ?[45]\d\d|Error|curl:|not found|"reason": ?"\w+"|`+
+			`warning:|reserved cars|withdrew|Denied at`).FindAllString(p.Output(), -1)
 		equalList(t, "the outcomes in\n"+p.Output(), outcomes,
 			"Berlin",      // for billing
 			"were denied", // for a prohibited purpose
 			"were denied", // for none
 			"Berlin",      // after the presubscription
 			"were denied", // after the withdrawal
-			`"reason":"prohibited"`)
+			`"reason":"prohibited"`,
+			"reserved cars", "withdrew", "Denied at") // on the command line
 	})
 }
