@@ -36,7 +36,8 @@ func TestOrdinaryFilesImportAndSayWhatWasAssumed(t *testing.T) {
 		{"?encoding=latin1&date_order=dmy", strings.Replace(german, ";Bearbeiter", ";Revision", 1), nil},
 		{"", string(workbook), nil},
 		{"", first + "\n" + second + "\n", nil},
-		{"", "// ours\n{\"items\": [" + first + `, {"Filter":"cars/8/#","expiresAt":"2999-12-31","owner":{"id":7},},]}`, []string{"left out: owner"}},
+		{"", "// ours\n{\"items\": [" + first + `, {"Filter":"cars/8/#","expiresAt":"2999-12-31","owner":{"id":7},},]}`,
+			[]string{"left out: owner"}},
 	} {
 		s := start(t, controlplane.Config{})
 		answer := s.do(importRoute+c.query, c.file).says("warnings", c.warnings...)
@@ -75,14 +76,16 @@ func TestWhatCouldBeMisreadIsRefused(t *testing.T) {
 func TestAFilePastALimitIsRefusedBeforeItsEnd(t *testing.T) {
 	s := start(t, controlplane.Config{})
 	for route, begin := range map[string]string{
-		"/v1/reservations/import": "filter,allow\n", "/v1/reservations/import?dry_run": `[{"note":"`, "/v1/principals/import": "",
+		"/v1/reservations/import": "filter,allow\n", "/v1/reservations/import?dry_run": `[{"note":"`,
+		"/v1/principals/import": "",
 	} {
 		half := strings.Repeat(",", 8<<20)
 		conn, err := net.Dial("tcp", strings.TrimPrefix(s.url, "http://"))
 		must(t, err)
 		defer conn.Close()
 		must(t, conn.SetDeadline(time.Now().Add(time.Minute)))
-		_, err = fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: telos\r\nAuthorization: Bearer %s\r\nContent-Length: %d\r\n\r\n%s%s",
+		_, err = fmt.Fprintf(conn,
+			"POST %s HTTP/1.1\r\nHost: telos\r\nAuthorization: Bearer %s\r\nContent-Length: %d\r\n\r\n%s%s",
 			route, s.token, len(begin)+2*len(half), begin, half)
 		must(t, err)
 		response, err := http.ReadResponse(bufio.NewReader(conn), nil)

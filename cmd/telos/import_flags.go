@@ -9,10 +9,12 @@ import (
 func addEncodingFlag(cmd *cobra.Command, encoding *string) {
 	cmd.Flags().StringVar(encoding, "encoding", "",
 		"the `name` of the file's encoding, such as windows-1251 (default: Unicode, or else Windows-1252)")
-	completeFlags(cmd, completeWords("utf-8", "windows-1250", "windows-1251", "windows-1252", "macintosh", "shift_jis"), "encoding")
+	completeFlags(cmd, completeWords("utf-8", "windows-1250", "windows-1251", "windows-1252", "macintosh", "shift_jis"),
+		"encoding")
 }
 
 func addTableFlags(cmd *cobra.Command, options *textfile.Options) {
 	addEncodingFlag(cmd, &options.Encoding)
-	cmd.Flags().StringVar(&options.Sheet, "sheet", "", "the `name` of the sheet in a workbook (default: the one with the columns)")
+	cmd.Flags().StringVar(&options.Sheet, "sheet", "",
+		"the `name` of the sheet in a workbook (default: the one with the columns)")
 }

@@ -15,7 +15,8 @@ func ColumnName(cell string) string {
 	return strings.Join(strings.FieldsFunc(strings.ToLower(norm.NFKC.String(cell)), isGap), "_")
 }
 
-// SameColumn reports whether two results of ColumnName differ at most in their gaps, as "expiresat" and "expires_at" do.
+// SameColumn reports whether two results of ColumnName differ at most in their gaps, as "expiresat" and
+// "expires_at" do.
 func SameColumn(a, b string) bool { return squeeze(a) == squeeze(b) }
 
 func squeeze(column string) string { return strings.ReplaceAll(column, "_", "") }

@@ -11,7 +11,8 @@ import (
 
 var errManyColumns = fmt.Errorf("more than the limit of %d columns", MaxColumns)
 
-// records reads CSV and counts rows as a spreadsheet does: an empty line is a row, and a cell of several lines is in one.
+// records reads CSV and counts rows as a spreadsheet does: an empty line is a row, and a cell of several lines is
+// in one.
 // encoding/csv would build a whole row, of any size, before a limit could be applied to it.
 type records struct {
 	in        io.ByteScanner

@@ -24,20 +24,23 @@ func encoded(t *testing.T, name, text string) string {
 }
 
 func TestWesternTextIsAssumedAndOtherCodePagesAreNamed(t *testing.T) {
-	for _, text := range []string{"Größe", "„Gruß“", "à 5 €", "d’été", "informação", "pääjohtaja", "«\u00a0été\u00a0»", "¿Sí?", "5 m²"} {
+	for _, text := range []string{"Größe", "„Gruß“", "à 5 €", "d’été", "informação", "pääjohtaja", "«\u00a0été\u00a0»",
+		"¿Sí?", "5 m²"} {
 		rows, warnings := tableOf(strings.NewReader(encoded(t, "cp1252", "filter\n"+text)), Options{})
 		if rows != "2:"+text+"=" || !strings.Contains(warnings, "Windows-1252 was assumed, and line 2 reads") {
 			t.Errorf("%s: got %q and %q", text, rows, warnings)
 		}
 	}
 	for name, text := range map[string]string{
-		"cp1251": "дом", "gbk": "北京", "cp932": "テスト", "cp949": "서울", "windows-1250": "Łódź", "macintosh": "für", "cp850": "Jörg",
+		"cp1251": "дом", "gbk": "北京", "cp932": "テスト", "cp949": "서울", "windows-1250": "Łódź", "macintosh": "für",
+		"cp850": "Jörg",
 	} {
 		file := encoded(t, name, "filter\n"+text)
 		if rows, _ := tableOf(strings.NewReader(file), Options{}); !strings.Contains(rows, "line 2 is not UTF-8") {
 			t.Errorf("%s, not named: got %q", name, rows)
 		}
-		if rows, warnings := tableOf(strings.NewReader(file), Options{Encoding: name}); rows != "2:"+text+"=" || warnings != "" {
+		if rows, warnings := tableOf(strings.NewReader(file),
+			Options{Encoding: name}); rows != "2:"+text+"=" || warnings != "" {
 			t.Errorf("%s: got %q and %q", name, rows, warnings)
 		}
 	}
@@ -193,14 +196,18 @@ func firstDate(order string, cells ...string) string {
 func TestDates(t *testing.T) {
 	for want, spellings := range map[string][]string{
 		"2027-12-31 00:00:00": {
-			"2027-12-31", "31.12.2027", "31.12.27", "31/12/2027", "12/31/2027", "12/31/27", "2027/12/31", "20271231", "31 Dec 2027",
-			"December 31, 2027", "31-Dec-27", "31. Dezember 2027", "2027年12月31日", "２０２７-１２-３１", "46752", "1830211200", "1830211200000",
+			"2027-12-31", "31.12.2027", "31.12.27", "31/12/2027", "12/31/2027", "12/31/27", "2027/12/31", "20271231",
+			"31 Dec 2027",
+			"December 31, 2027", "31-Dec-27", "31. Dezember 2027", "2027年12月31日", "２０２７-１２-３１", "46752", "1830211200",
+			"1830211200000",
 		},
 		"2027-12-31 18:30:00": {
-			"2027-12-31T18:30", "2027-12-31 18:30:00Z", "2027-12-31 19:30:00+0100", "2027-12-31T19:30:00.5+01", "31.12.2027 18:30",
+			"2027-12-31T18:30", "2027-12-31 18:30:00Z", "2027-12-31 19:30:00+0100", "2027-12-31T19:30:00.5+01",
+			"31.12.2027 18:30",
 			"12/31/2027 6:30 PM", "2027-12-31 18:30:00 UTC", "46752,7708333333",
 		},
-		"is not a time such as": {"31.02.2027", "2027", "30", "Dec 2027", "never", "2027-13-01", "2027-12-31 25:00", "2027-12-31 18:30 CET"},
+		"is not a time such as": {"31.02.2027", "2027", "30", "Dec 2027", "never", "2027-13-01", "2027-12-31 25:00",
+			"2027-12-31 18:30 CET"},
 	} {
 		for _, cell := range spellings {
 			if got := firstDate("", cell); !strings.Contains(got, want) {

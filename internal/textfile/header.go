@@ -28,15 +28,15 @@ type header struct {
 	row     int
 }
 
-// findHeader returns the first row that names one of keyColumns. It fails only if it finds none.
+// findHeader returns the first row that names one of keyColumns. With an error, it returns what it has so far.
 func findHeader(rows rowSource, keyColumns []string) (found header, err error) {
 	for filled := 0; filled <= maxTitleRows; {
 		number, cells, err := rows.Next()
-		if err != nil && found.named == 0 && !errors.Is(err, io.EOF) {
-			return found, err
+		if errors.Is(err, io.EOF) {
+			break
 		}
 		if err != nil {
-			break
+			return found, err
 		}
 		h, isKey := header{row: number}, false
 		for _, cell := range cells {

@@ -96,7 +96,8 @@ func (m moment) clockText() (text, layout string) {
 	return text, layout
 }
 
-// readCount reads a spreadsheet's count of days, or Unix time in seconds or milliseconds. Their lengths tell them apart.
+// readCount reads a spreadsheet's count of days, or Unix time in seconds or milliseconds. Their lengths tell them
+// apart.
 func readCount(cell string, from1904 bool) (time.Time, bool) {
 	if dayCount.MatchString(cell) {
 		days, _ := strconv.ParseFloat(strings.Replace(cell, ",", ".", 1), 64) // the pattern lets only numbers through

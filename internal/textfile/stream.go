@@ -56,7 +56,8 @@ func encodingNamed(name string) (encoding.Encoding, error) {
 	if name == "" {
 		return nil, nil
 	}
-	windowsNames := map[string]string{"cp932": "shift_jis", "cp936": "gbk", "cp949": "euc-kr", "cp950": "big5", "macroman": "macintosh"}
+	windowsNames := map[string]string{"cp932": "shift_jis", "cp936": "gbk", "cp949": "euc-kr", "cp950": "big5",
+		"macroman": "macintosh"}
 	if usual, found := windowsNames[strings.ToLower(name)]; found {
 		name = usual
 	}
@@ -66,7 +67,8 @@ func encodingNamed(name string) (encoding.Encoding, error) {
 	if found, err := ianaindex.IANA.Encoding(name); err == nil && found != nil {
 		return found, nil
 	}
-	return nil, fmt.Errorf("%.40q is not an encoding such as utf-8, windows-1252, windows-1251, macintosh or shift_jis", name)
+	return nil, fmt.Errorf("%.40q is not an encoding such as utf-8, windows-1252, windows-1251, macintosh or shift_jis",
+		name)
 }
 
 func (d *decoder) Read(into []byte) (int, error) {

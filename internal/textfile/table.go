@@ -160,7 +160,8 @@ func (r Row) cell(columns []string) xlsx.Cell {
 		if !found {
 			continue
 		}
-		if i, filled := slices.BinarySearchFunc(r.cells, place, func(c xlsx.Cell, place int) int { return c.Column - place }); filled {
+		i, filled := slices.BinarySearchFunc(r.cells, place, func(c xlsx.Cell, at int) int { return c.Column - at })
+		if filled {
 			return r.cells[i]
 		}
 		break
@@ -172,13 +173,15 @@ func (r Row) cell(columns []string) xlsx.Cell {
 func (r Row) Get(columns ...string) string { return r.cell(columns).Text }
 
 // formulaErrors are what spreadsheets write into CSV for a formula that failed, in English and in German.
-var formulaErrors = []string{"#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NULL!", "#NUM!", "#SPILL!", "#NV", "#BEZUG!", "#WERT!"}
+var formulaErrors = []string{"#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NULL!", "#NUM!", "#SPILL!", "#NV",
+	"#BEZUG!", "#WERT!"}
 
 // CheckName refuses the cell that Get returns if it should hold a name, and a spreadsheet has put something else there.
 func (r Row) CheckName(columns ...string) error {
 	switch cell := r.cell(columns); {
 	case cell.Kind == xlsx.Date:
-		return fmt.Errorf("the spreadsheet has made the date %.30s of this cell; format it as text and type it again", cell.Text)
+		return fmt.Errorf("the spreadsheet has made the date %.30s of this cell; format it as text and type it again",
+			cell.Text)
 	case cell.Kind == xlsx.Failed || slices.Contains(formulaErrors, cell.Text):
 		return fmt.Errorf("the cell holds %.30s, the result of a formula that failed", cell.Text)
 	}

@@ -19,7 +19,8 @@ func TestDecode(t *testing.T) {
 		}
 	}
 	for file, want := range map[string]string{
-		"ab\nf\xfcr": "line 2 is not UTF-8", "ab\n\n\x00": "line 3 holds a NUL", "\xff\xfea": "cut short", "\xff\xfe\x3d\xd8": "cut short",
+		"ab\nf\xfcr": "line 2 is not UTF-8", "ab\n\n\x00": "line 3 holds a NUL", "\xff\xfea": "cut short",
+		"\xff\xfe\x3d\xd8":  "cut short",
 		"\xff\xfe\x00\x00a": "cut short", "PK\x03\x04": "workbook",
 	} {
 		if _, err := Decode([]byte(file)); err == nil || !strings.Contains(err.Error(), want) {
@@ -28,7 +29,7 @@ func TestDecode(t *testing.T) {
 	}
 }
 
-func TestReadTable(t *testing.T) {
+func TestTable(t *testing.T) {
 	for file, want := range map[string]string{
 		"filter,expires_at\na,1\nb":                             "2:a=1 3:b=",
 		"Expires At; FILTER \n1; \"a;b,c\"":                     "2:a;b,c=1",
@@ -84,7 +85,8 @@ func tableOf(r io.Reader, options Options) (rows, warnings string) {
 }
 
 func TestSafeCellDisarmsFormulasAndIsUndone(t *testing.T) {
-	for text, want := range map[string]string{"=1+1": "'=1+1", "+/a": "'+/a", "-1": "'-1", "@a": "'@a", " =1": "' =1", "'=1": "''=1", "'a": "'a", "a=1": "a=1", "": ""} {
+	for text, want := range map[string]string{"=1+1": "'=1+1", "+/a": "'+/a", "-1": "'-1", "@a": "'@a", " =1": "' =1",
+		"'=1": "''=1", "'a": "'a", "a=1": "a=1", "": ""} {
 		if got := SafeCell(text); got != want || plainCell(got) != text {
 			t.Errorf("%q: got %q, and back %q", text, got, plainCell(got))
 		}

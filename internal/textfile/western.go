@@ -14,8 +14,8 @@ const (
 	punctuation  = "„“”‚‘’«»–—…•§\u00a0"
 )
 
-// mend reads what is not UTF-8 as Windows-1252, where that gives Western text. Any bytes can be read in any code page, so
-// text that comes out as gibberish is in another one, and only the user knows which.
+// mend reads what is not UTF-8 as Windows-1252, where that gives Western text. Any bytes can be read in any code
+// page, so text that comes out as gibberish is in another one, and only the user knows which.
 //
 // It goes by runs of bytes outside ASCII, which also mends a UTF-8 file that an old editor has added to.
 func (d *decoder) mend(text string) (string, error) {

@@ -46,7 +46,8 @@ func (w *Workbook) readStyles(name string) error {
 	})
 }
 
-// isBuiltInDate knows the formats that ECMA-376 gives a number, the East Asian ones too. A time of day alone is no date.
+// isBuiltInDate knows the formats that ECMA-376 gives a number, the East Asian ones too. A time of day alone is no
+// date.
 func isBuiltInDate(id string) bool {
 	n, _ := strconv.Atoi(id)
 	return 14 <= n && n <= 17 || n == 22 || 27 <= n && n <= 31 || n == 36 || 50 <= n && n <= 58

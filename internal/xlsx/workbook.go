@@ -21,6 +21,7 @@ const (
 	maxIndexBytes  = 1 << 20 // the lists of sheets and of parts
 	maxStyleBytes  = 16 << 20
 	maxSharedBytes = 64 << 20
+	maxSharedTexts = 3_000_000
 )
 
 var (
@@ -152,6 +153,9 @@ func targetOf(links map[string]link, kind string) string {
 func (w *Workbook) addSharedString(p *part, tag xml.StartElement) error {
 	if tag.Name.Local != "si" {
 		return nil
+	}
+	if len(w.sharedEnds) == maxSharedTexts {
+		return fmt.Errorf("the workbook has more than the limit of %d texts; save the sheet as CSV", maxSharedTexts)
 	}
 	text, _, err := p.content()
 	w.shared.WriteString(text)

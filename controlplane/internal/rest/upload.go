@@ -29,7 +29,8 @@ func openBody(w http.ResponseWriter, r *http.Request, most int64, within time.Du
 		return http.NoBody, nil
 	}
 	u := &upload{
-		ReadCloser: http.MaxBytesReader(w, r.Body, most), connection: http.NewResponseController(w), most: most, within: within,
+		ReadCloser: http.MaxBytesReader(w, r.Body, most), connection: http.NewResponseController(w), most: most,
+		within: within,
 	}
 	if r.ContentLength > most {
 		return http.NoBody, u.tooLarge()

@@ -143,7 +143,8 @@ func (im *importer) take(row fileRow) error {
 	return nil
 }
 
-// What a row needs at the peak of its commit, with the collector's slack: its record, log entry and place in the snapshot.
+// What a row needs at the peak of its commit, with the collector's slack: its record, log entry and place in the
+// snapshot.
 const (
 	memoryPerRow     = 2800
 	memoryPerLevel   = 300
@@ -157,11 +158,13 @@ func (row fileRow) memoryNeeded() int {
 	for _, purpose := range purposes {
 		text += len(purpose)
 	}
-	return memoryPerRow + memoryPerLevel*strings.Count(row.Filter, "/") + memoryPerPurpose*len(purposes) + memoryPerByte*text
+	levels := strings.Count(row.Filter, "/")
+	return memoryPerRow + memoryPerLevel*levels + memoryPerPurpose*len(purposes) + memoryPerByte*text
 }
 
 func noRoom(unit string, number int) error {
-	return invalid("", "from %s %d on, the file needs more memory than the server has left; import it in parts", unit, number)
+	return invalid("", "from %s %d on, the file needs more memory than the server has left; import it in parts", unit,
+		number)
 }
 
 func (r *rowFaults) longPast(row int) bool {

@@ -37,14 +37,15 @@ func (s *Service) ImportPasswords(ctx context.Context, w Write, in PasswordFile)
 	if err != nil {
 		return Result{}, err
 	}
-	result, err := s.write(ctx, w, proposal{records: records, version: (*ledger.State).Revision, finish: func(state *ledger.State) ([]store.Record, error) {
+	keepRoles := func(state *ledger.State) ([]store.Record, error) {
 		final := slices.Clone(records)
 		for i := 0; i < len(final) && in.Roles == nil; i++ {
 			old, _ := state.Principal(final[i].Principal)
 			final[i].Roles = old.Roles
 		}
 		return final, nil
-	}})
+	}
+	result, err := s.write(ctx, w, proposal{records: records, version: (*ledger.State).Revision, finish: keepRoles})
 	if in.Roles == nil {
 		result.warn("no roles were given, so new principals can log in and do nothing else")
 	}

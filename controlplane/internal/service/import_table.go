@@ -40,7 +40,8 @@ func (im *importer) leaveOut(column string, has func(known string) bool) error {
 	}
 	for _, known := range slices.Backward(csvColumns) { // "prohibited purposes" is not a list to allow
 		if textfile.Misspells(column, known) || !has(known) && looksLike(column, known) {
-			return invalid(column, "unknown column %.100q; if it means %q, call it so, and else remove it; %s", column, known, theColumns)
+			return invalid(column, "unknown column %.100q; if it means %q, call it so, and else remove it; %s", column, known,
+				theColumns)
 		}
 	}
 	if !im.isUnread[column] {

@@ -73,7 +73,8 @@ func (t *Taxonomy) addTerms() error {
 			switch n, parent := nodeOf[tm], nodeOf[known.find(reference)]; {
 			case isDPVRoot(reference):
 			case parent == nil:
-				t.warn(n.where, "%s is under %s, which is not a purpose in %s; that link is left out", n.name, localName(reference), t.theFiles())
+				t.warn(n.where, "%s is under %s, which is not a purpose in %s; that link is left out", n.name,
+					localName(reference), t.theFiles())
 			case n.parent == nil:
 				n.parent = parent
 			default:
@@ -154,12 +155,14 @@ func (t *Taxonomy) partNamesakes(terms []*term, nodeOf map[*term]*node) {
 			taken[at] = tm
 		case extensionOf(tm.iri) != extensionOf(first.iri):
 			n.name += "-" + extensionOf(tm.iri)
-			t.warn(n.where, "%s is named %s, since %s has another purpose of that name in the same place", tm.name, n.name, first.where)
+			t.warn(n.where, "%s is named %s, since %s has another purpose of that name in the same place", tm.name, n.name,
+				first.where)
 		}
 	}
 }
 
-// extensionOf returns "health" for "https://w3id.org/dpv/sector/health#Triage" and for "health:Triage", and "" for the core.
+// extensionOf returns "health" for "https://w3id.org/dpv/sector/health#Triage" and for "health:Triage", and "" for
+// the core.
 func extensionOf(iri string) string {
 	namespace := strings.TrimRight(strings.TrimSuffix(iri, localName(iri)), "#/:")
 	name := localName(strings.TrimSuffix(strings.TrimSuffix(namespace, "/owl"), "-owl"))

@@ -39,7 +39,8 @@ func (t *Taxonomy) readFidesTable(table *textfile.Table) error {
 		if err := row.CheckName("fides_key"); err != nil {
 			return fmt.Errorf("%s: %w", t.rowName(row), err)
 		}
-		t.uses = append(t.uses, dataUse{row.Get("fides_key"), row.Get("parent_key"), row.Get("name"), row.Get("description"), t.rowName(row)})
+		t.uses = append(t.uses, dataUse{row.Get("fides_key"), row.Get("parent_key"), row.Get("name"),
+			row.Get("description"), t.rowName(row)})
 		return nil
 	})
 }
@@ -84,7 +85,8 @@ func wholeYAML(file *textfile.File) ([]byte, error) {
 	if marks > mostMarks {
 		return nil, fmt.Errorf("the YAML has more than the limit of %d values; use CSV or JSON", mostMarks)
 	}
-	return text, err
+	// Text that is copied from a web page has no-break spaces, which YAML does not take for spaces.
+	return bytes.ReplaceAll(text, []byte("\u00a0"), []byte(" ")), err
 }
 
 func (t *Taxonomy) addYAMLEntries(entries []*yaml.Node) error {
@@ -138,7 +140,8 @@ func (t *Taxonomy) addUses() error {
 			t.warn(use.where, "%s is under %s, which is not in the file; it is declared without a description", key, prefix)
 		}
 		t.Purposes = append(t.Purposes, Purpose{
-			Path: strings.ReplaceAll(key, ".", "/"), Description: cmp.Or(oneLine(use.Description), oneLine(use.Name)), where: use.where,
+			Path: strings.ReplaceAll(key, ".", "/"), Description: cmp.Or(oneLine(use.Description), oneLine(use.Name)),
+			where: use.where,
 		})
 	}
 	return nil

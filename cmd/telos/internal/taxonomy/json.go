@@ -19,7 +19,8 @@ var entryFields = []string{
 	"@id", "@type", "broader", "subclassof", "definition", "preflabel",
 }
 
-// readJSON reads lists of entries, bare or under "data_use" or "@graph", and entries on their own as JSON Lines has them.
+// readJSON reads lists of entries, bare or under "data_use" or "@graph", and entries on their own as JSON Lines
+// has them.
 func (t *Taxonomy) readJSON(in *textfile.JSON) error {
 	usesBefore, termsBefore, count := len(t.uses), len(t.terms), 0
 	take := func(e entry) error {

@@ -84,7 +84,7 @@ func (t *Taxonomy) readFile(content io.Reader, options textfile.Options) error {
 			".jsonld, such as dpv/modules/purposes.csv")
 	case file.IsJSON():
 		err = t.readJSON(file.JSON())
-	case looksLikeYAML.MatchString(file.Head()):
+	case looksLikeYAML.MatchString(strings.ReplaceAll(file.Head(), "\u00a0", " ")):
 		err = t.readYAML(file)
 	default:
 		err = t.readTable(file)
@@ -113,7 +113,8 @@ func (t *Taxonomy) readTable(file *textfile.File) error {
 	table, err := file.Table(append([]string{"fides_key"}, nameColumns...)...)
 	switch {
 	case errors.Is(err, textfile.ErrNoHeader):
-		return errors.New(`this is not W3C DPV, Fideslang or a list of purposes; a spreadsheet needs a header row with a column "purpose"`)
+		return errors.New("this is not W3C DPV, Fideslang or a list of purposes; " +
+			`a spreadsheet needs a header row with a column "purpose"`)
 	case err != nil:
 		return err
 	case table.Has("fides_key"):

@@ -11,7 +11,8 @@ func dpvFile(namespace string, terms ...string) string {
 	file := "term,iri,dpvtype,hasbroader\n"
 	for _, term := range terms {
 		name, broader, _ := strings.Cut(term, " < ")
-		file += name + "," + core + namespace + "#" + name + "," + core + "#Purpose," + core + strings.ReplaceAll(broader, "; ", ";"+core) + "\n"
+		file += name + "," + core + namespace + "#" + name + "," + core + "#Purpose," + core + strings.ReplaceAll(broader,
+			"; ", ";"+core) + "\n"
 	}
 	return file
 }
@@ -38,9 +39,11 @@ service/service/triage <cover
 b, row 2: Service is named Service-finance, since a, row 2 has another purpose of that name in the same place
 b, row 4: Cover is named Cover-finance, since c, row 3 has another purpose of that name in the same place`},
 		"a spreadsheet under the others": {
-			[]string{"purpose,parent\nRepairs,Cover\nTyres,vans\n", core, `[{"fides_key": "fleet"}, {"fides_key": "fleet.vans"}]`},
+			[]string{"purpose,parent\nRepairs,Cover\nTyres,vans\n", core,
+				`[{"fides_key": "fleet"}, {"fides_key": "fleet.vans"}]`},
 			"cover\ncover/repairs\nfleet\nfleet/vans\nfleet/vans/tyres\nservice"},
-		"a second file adds details": {[]string{"purpose,description\na,One", "purpose,description,legal basis\nA,Two,consent"},
+		"a second file adds details": {[]string{"purpose,description\na,One",
+			"purpose,description,legal basis\nA,Two,consent"},
 			"a: One; consent\n" + `b, row 2: "a" is also in a, row 2; the two are taken as one purpose, and if they are not, rename one`},
 		"classes without a type": {[]string{core + "Bank,x#Bank,,x#Entity\nMail,x#Mail,,https://w3id.org/dpv#Service\n"},
 			"cover\nservice\nservice/mail\nnot purposes, so left out: Bank"},
@@ -57,7 +60,8 @@ b, row 4: Cover is named Cover-finance, since c, row 3 has another purpose of th
 
 func TestJSONLDReadsLikeTheCSV(t *testing.T) {
 	const want = "cover: Cover\nservice\nservice/triage <cover: Sorting"
-	expanded := strings.NewReplacer("dpv:", "https://w3id.org/dpv#", "skos:", "http://www.w3.org/2004/02/skos/core#").Replace(`[
+	expanded := strings.NewReplacer("dpv:", "https://w3id.org/dpv#", "skos:",
+		"http://www.w3.org/2004/02/skos/core#").Replace(`[
 		{"@id": "dpv:Triage", "@type": ["skos:Concept", "dpv:Purpose"],
 		 "skos:broader": [{"@id": "x:Cover"}, {"@id": "dpv:Service"}],
 		 "skos:definition": [{"@language": "de", "@value": "Sichtung"}, {"@language": "en", "@value": "Sorting"}]},

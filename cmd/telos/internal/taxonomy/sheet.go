@@ -30,6 +30,8 @@ type sheetRow struct {
 type sheet struct {
 	byName map[policies.Purpose][]*node // by the last level
 	parent map[*node]string             // the first parent, as written
+	byPath map[policies.Purpose]*node
+	byTail map[string][]*node // by each end of the path, such as "b/c" and "c" for "a/b/c"
 }
 
 func (t *Taxonomy) readSheet(table *textfile.Table) error {
@@ -40,7 +42,8 @@ func (t *Taxonomy) readSheet(table *textfile.Table) error {
 	}
 	return t.eachRow(table, columns, func(row textfile.Row) error {
 		n := &node{name: oneLine(row.Get(nameColumns...)), Purpose: Purpose{
-			Description: oneLine(row.Get(descriptionColumns...)), LegalBasis: oneLine(row.Get(basisColumns...)), where: t.rowName(row),
+			Description: oneLine(row.Get(descriptionColumns...)), LegalBasis: oneLine(row.Get(basisColumns...)),
+			where: t.rowName(row),
 		}}
 		path, err := policies.ParsePurpose(n.name)
 		err = cmp.Or(row.CheckName(nameColumns...), row.CheckName(parentColumns...), err)
@@ -50,7 +53,8 @@ func (t *Taxonomy) readSheet(table *textfile.Table) error {
 		if err != nil {
 			return fmt.Errorf("%s: %w", n.where, err)
 		}
-		t.rows = append(t.rows, sheetRow{n, path, t.splitList(row.Get(parentColumns...)), t.splitList(row.Get(furtherColumns...))})
+		t.rows = append(t.rows, sheetRow{n, path, t.splitList(row.Get(parentColumns...)),
+			t.splitList(row.Get(furtherColumns...))})
 		return nil
 	})
 }
@@ -83,7 +87,7 @@ func (t *Taxonomy) sheetColumns(table *textfile.Table) (read []string, err error
 
 // addRows links the rows of all spreadsheets, to each other and to the purposes that t has already.
 func (t *Taxonomy) addRows() error {
-	s := sheet{map[policies.Purpose][]*node{}, map[*node]string{}}
+	s := sheet{map[policies.Purpose][]*node{}, map[*node]string{}, map[policies.Purpose]*node{}, map[string][]*node{}}
 	nodes, references := make([]*node, len(t.rows)), make([][]string, len(t.rows))
 	named := map[policies.Purpose]bool{} // as a parent
 	for _, p := range t.Purposes {
@@ -104,6 +108,7 @@ func (t *Taxonomy) addRows() error {
 	if err := t.addPrefixes(s, named); err != nil {
 		return err
 	}
+	s.indexPaths()
 	for i, n := range nodes {
 		if err := s.link(n, references[i]); err != nil {
 			return fmt.Errorf("%s: %w", n.where, err)
@@ -117,7 +122,8 @@ func (s sheet) add(n *node) {
 	s.byName[name] = append(s.byName[name], n)
 }
 
-// addPrefixes declares the prefixes of paths that have no row, and says so: the / may have been meant as part of a name.
+// addPrefixes declares the prefixes of paths that have no row, and says so: the / may have been meant as part of a
+// name.
 func (t *Taxonomy) addPrefixes(s sheet, named map[policies.Purpose]bool) error {
 	hasRow, added := map[policies.Purpose]bool{}, map[policies.Purpose]bool{}
 	for _, nodes := range s.byName {
@@ -160,25 +166,42 @@ func (s sheet) link(n *node, further []string) (err error) {
 	return nil
 }
 
-// find prefers the purpose with just this path to those whose path ends with it.
-func (s sheet) find(reference string, child *node) (*node, error) {
-	wanted := normal(reference)
-	var found []*node
-	for _, n := range s.byName[lastLevel(wanted)] {
-		path := s.roughPath(n)
-		if path == wanted {
-			return n, nil
-		}
-		if n != child && endsWith(path, wanted) && (len(found) != 1 || s.roughPath(found[0]) != path) {
-			if found = append(found, n); len(found) > 1 {
-				return nil, fmt.Errorf("the parent %q could be that of %s or of %s; write its whole path", reference, found[0].where, n.where)
+// indexPaths lets find go straight to a parent, however many rows share its last level.
+func (s sheet) indexPaths() {
+	for _, nodes := range s.byName {
+		for _, n := range nodes {
+			path := s.roughPath(n)
+			if s.byPath[path] != nil {
+				continue // a repeat, which check deals with
+			}
+			s.byPath[path] = n
+			for _, tail, more := strings.Cut(string(path), "/"); more; _, tail, more = strings.Cut(tail, "/") {
+				s.byTail[tail] = append(s.byTail[tail], n)
 			}
 		}
 	}
-	if len(found) == 0 {
+}
+
+// find prefers the purpose with just this path to those whose path ends with it.
+func (s sheet) find(reference string, child *node) (*node, error) {
+	wanted := normal(reference)
+	if n := s.byPath[wanted]; n != nil {
+		return n, nil
+	}
+	var found *node
+	for _, n := range s.byTail[string(wanted)] {
+		if n != child && found != nil {
+			return nil, fmt.Errorf("the parent %q could be that of %s or of %s; write its whole path",
+				reference, found.where, n.where)
+		}
+		if n != child {
+			found = n
+		}
+	}
+	if found == nil {
 		return nil, fmt.Errorf("the parent %q is not in the file; add a row for it, or correct its spelling", reference)
 	}
-	return found[0], nil
+	return found, nil
 }
 
 // roughPath is as much of n's path as is plain before parents are linked: it

@@ -74,7 +74,8 @@ func (t *Taxonomy) check() error {
 	return nil
 }
 
-// merge makes one purpose of two with the same path. Two files may each add details, and word the description differently.
+// merge makes one purpose of two with the same path. Two files may each add details, and word the description
+// differently.
 func (t *Taxonomy) merge(first, again Purpose, name policies.Purpose) (Purpose, error) {
 	sameBasis, sameParents := first.LegalBasis == again.LegalBasis, slices.Equal(first.AlsoUnder, again.AlsoUnder)
 	if sameBasis && sameParents && first.Description == again.Description {
@@ -84,10 +85,13 @@ func (t *Taxonomy) merge(first, again Purpose, name policies.Purpose) (Purpose, 
 	clash := !sameBasis && first.LegalBasis != "" && again.LegalBasis != "" ||
 		!sameParents && len(first.AlsoUnder) > 0 && len(again.AlsoUnder) > 0
 	if clash || first.file() == again.file() {
-		return first, fmt.Errorf("%s: purpose %q is already in %s, with other details; keep one", again.where, name, first.where)
+		return first, fmt.Errorf("%s: purpose %q is already in %s, with other details; keep one", again.where, name,
+			first.where)
 	}
-	t.warn(again.where, "%q is also in %s; the two are taken as one purpose, and if they are not, rename one", name, first.where)
-	first.Description, first.LegalBasis = cmp.Or(first.Description, again.Description), cmp.Or(first.LegalBasis, again.LegalBasis)
+	t.warn(again.where, "%q is also in %s; the two are taken as one purpose, and if they are not, rename one", name,
+		first.where)
+	first.Description, first.LegalBasis = cmp.Or(first.Description, again.Description),
+		cmp.Or(first.LegalBasis, again.LegalBasis)
 	if len(first.AlsoUnder) == 0 {
 		first.AlsoUnder = again.AlsoUnder
 	}

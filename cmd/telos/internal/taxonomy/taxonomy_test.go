@@ -63,7 +63,8 @@ not purposes, so left out: Purpose, Region, hasRegion`},
 		"Fideslang YAML":         {fixture(t, "fides.yml"), fides},
 		"Fideslang JSON":         {fixture(t, "fides.json"), fides},
 		"several YAML documents": {"---\ndata_use:\n- fides_key: a\n---\n- fides_key: b\n---\n", "a\nb"},
-		"a missing prefix":       {`[{"fides_key": "a.b"}]`, "a\na/b\nentry 1: a.b is under a, which is not in the file; it is declared without a description"},
+		"a missing prefix": {`[{"fides_key": "a.b"}]`,
+			"a\na/b\nentry 1: a.b is under a, which is not in the file; it is declared without a description"},
 		"a spreadsheet": {fixture(t, "sheet.csv"), `finance: Keeping the books; legal obligation
 marketing
 marketing/analytics: Measuring demand; consent
@@ -73,15 +74,18 @@ operational/billing/reminders: Mahnungen für Kunden; contract
 row 6: "marketing/analytics" makes a purpose "marketing", which has no row, since a / begins a level`},
 		"a slash without a parent": {"purpose\nA/B testing\n",
 			"a\na/b testing\n" + `row 2: "A/B testing" makes a purpose "a", which has no row, since a / begins a level`},
-		"JSON as people edit it": {"// ours\n[{\"fides_key\": \"a\", \"tags\": [1,],},]", "a"},
-		"JSON Lines":             {"{\"fides_key\": \"a\"}\n{\"fides_key\": \"a.b\"}\n", "a\na/b"},
-		"YAML in a code fence":   {"```yaml\ndata_use:\n- fides_key: a\n```\n", "a"},
-		"as Excel saves it":      {"\ufeffOur purposes;;\r\n;;\r\nNAME; Parent ;Owner\r\na;;x\r\n;;\r\nb;A;\r\n", "a\na/b\ncolumns left out: owner; those read are purpose, parent, also_under, description and legal_basis"},
-		"one name, two places":   {"purpose,parent\na,\nb,\nx,a\nx,b\ny,b/x\n", "a\na/x\nb\nb/x\nb/x/y"},
+		"JSON as people edit it":  {"// ours\n[{\"fides_key\": \"a\", \"tags\": [1,],},]", "a"},
+		"no-break spaces in YAML": {"-\u00a0fides_key:\u00a0a\n  description:\u00a0b\n", "a: b"},
+		"JSON Lines":              {"{\"fides_key\": \"a\"}\n{\"fides_key\": \"a.b\"}\n", "a\na/b"},
+		"YAML in a code fence":    {"```yaml\ndata_use:\n- fides_key: a\n```\n", "a"},
+		"as Excel saves it": {"\ufeffOur purposes;;\r\n;;\r\nNAME; Parent ;Owner\r\na;;x\r\n;;\r\nb;A;\r\n",
+			"a\na/b\ncolumns left out: owner; those read are purpose, parent, also_under, description and legal_basis"},
+		"one name, two places": {"purpose,parent\na,\nb,\nx,a\nx,b\ny,b/x\n", "a\na/x\nb\nb/x\nb/x/y"},
 		"paths with parents": {"purpose,parent\na/b,a\na/c,d\nd,\ne,\"b; d\"\nf,a\n", "a\na/b\na/b/e <d\na/c <d\na/f\nd\n" +
 			`row 2: "a/b" makes a purpose "a", which has no row, since a / begins a level`},
-		"a repeated row":        {"purpose\na\nA\n", "a\nrow 3: skipped, since it repeats row 2"},
-		"text that is not Rego": {"purpose,description\na,\"\"\"}\nroles[\"\"x\"\"] := \\ <b>\ufeff.\"\n", "a: \"} roles[\"x\"] := \\ <b>\ufeff."},
+		"a repeated row": {"purpose\na\nA\n", "a\nrow 3: skipped, since it repeats row 2"},
+		"text that is not Rego": {"purpose,description\na,\"\"\"}\nroles[\"\"x\"\"] := \\ <b>\ufeff.\"\n",
+			"a: \"} roles[\"x\"] := \\ <b>\ufeff."},
 	} {
 		t.Run(name, func(t *testing.T) {
 			if got := imported(t, c.file); got != c.want {
