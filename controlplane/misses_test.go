@@ -73,7 +73,9 @@ func TestASlipIsWarnedOfEachTimeItIsMade(t *testing.T) {
 func TestAWithdrawalThatStopsLessThanMeantSaysSo(t *testing.T) {
 	s := homes(t, controlplane.Config{})
 	s.do("PUT /v1/reservations", `{"filter":"flats/+/kwh","allow":["marketing"]}`)
+	s.reserveUntil("lapsed/7/#", lapsed)
 	for body, want := range map[string]string{
+		withdrawal("lapsed/7", "marketing"):                 `did you mean "lapsed/7/#"?`,
 		withdrawal("home/wb-17/kwh/#", "marketing"):         `withdraw on "home/wb-17/#"`,
 		withdrawal("home", "*"):                             `did you mean "home/#"?`,
 		withdrawal("cars/7", "marketing"):                   `did you mean "cars/7/#"?`,

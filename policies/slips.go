@@ -90,7 +90,8 @@ func slipBetween(a, b []rune) (distance slip, near bool) {
 	if shorter < 2 || longer < 3 || longer > longestName {
 		return 0, false
 	}
-	isWord := shorter >= shortestWord && !slices.ContainsFunc(a, unicode.IsDigit) && !slices.ContainsFunc(b, unicode.IsDigit)
+	isWord := shorter >= shortestWord && !slices.ContainsFunc(a, unicode.IsDigit) &&
+		!slices.ContainsFunc(b, unicode.IsDigit)
 	x, y := differing(a, b)
 	swapped := len(x) == 2 && len(y) == 2 && x[0] == y[1] && x[1] == y[0]
 	oneEdit := swapped || len(x) <= 1 && len(y) <= 1

@@ -91,7 +91,8 @@ func ImportedRow(c Change) string {
 }
 
 func besides(f, meant policies.Filter) string {
-	return fmt.Sprintf("the reservation on %.120q is a new one, and leaves the one on %.120q as it was%s", f, meant, didYouMean(meant))
+	return fmt.Sprintf("the reservation on %.120q is a new one, and leaves the one on %.120q as it was%s",
+		f, meant, didYouMean(meant))
 }
 
 // oddity warns of a filter that is valid and hardly ever meant.
@@ -100,7 +101,8 @@ func oddity(f policies.Filter) string {
 	switch {
 	case neaten(f) == "":
 	case slices.ContainsFunc(levels, func(level string) bool { return strings.TrimSpace(level) != level }):
-		return fmt.Sprintf("a level of %.120q begins or ends with a blank, which counts in MQTT%s", f, didYouMean(neaten(f)))
+		return fmt.Sprintf("a level of %.120q begins or ends with a blank, which counts in MQTT%s",
+			f, didYouMean(neaten(f)))
 	case strings.HasSuffix(string(f), "/"):
 		return fmt.Sprintf("the filter %.120q matches only a topic that ends in a slash%s", f, didYouMean(widen(f)))
 	}
@@ -135,7 +137,8 @@ func (c *Change) allowedOn(f policies.Filter, purposes []policies.Purpose, at ti
 	return ""
 }
 
-// missedByPresubscription goes by the client's subscriptions if it has any, since the filter must be exactly one of theirs.
+// missedByPresubscription goes by the client's subscriptions if it has any, since the filter must be exactly one of
+// theirs.
 func (c *Change) missedByPresubscription() string {
 	f, reserved := c.Filter, c.reserved()
 	if slices.Contains(c.Subscribed, f) {

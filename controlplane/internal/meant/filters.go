@@ -70,7 +70,9 @@ func (k known) overlapping(f policies.Filter) (found []policies.Reservation) {
 			break
 		}
 	}
-	slices.SortFunc(found, func(a, b policies.Reservation) int { return strings.Compare(string(a.Filter), string(b.Filter)) })
+	slices.SortFunc(found, func(a, b policies.Reservation) int {
+		return strings.Compare(string(a.Filter), string(b.Filter))
+	})
 	return found
 }
 

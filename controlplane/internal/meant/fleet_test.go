@@ -21,7 +21,8 @@ var marketing = []policies.Purpose{"marketing"}
 func fleetOf(size int) *policies.Snapshot {
 	changes := make([]policies.Change, size)
 	for i := range changes {
-		changes[i] = policies.Change{Kind: policies.Reserve, Filter: policies.Filter(fmt.Sprintf("home/wb-%d/#", i)), Allow: marketing}
+		changes[i] = policies.Change{Kind: policies.Reserve, Filter: policies.Filter(fmt.Sprintf("home/wb-%d/#",
+			i)), Allow: marketing}
 	}
 	return policies.NewSnapshot(policies.Options{}).Apply(1, changes...)
 }
@@ -35,7 +36,8 @@ func newQuietAdviser() *Adviser {
 	return NewAdviser(emptyLog{}, func() []policies.Sighting { return nil })
 }
 
-var fleetSlips = []policies.Filter{"home/wb-4711", "home/WB-4711/#", "Home/wb-4711/", "home/wb4711/#", "home/bw-4711/#", "hoem/wb-4711/#"}
+var fleetSlips = []policies.Filter{"home/wb-4711", "home/WB-4711/#", "Home/wb-4711/", "home/wb4711/#", "home/bw-4711/#",
+	"hoem/wb-4711/#"}
 
 func TestASlipIsFoundAmongTooManyNamesToCompare(t *testing.T) {
 	fleet := fleetOf(10_000)
@@ -50,7 +52,8 @@ func TestASlipIsFoundAmongTooManyNamesToCompare(t *testing.T) {
 func BenchmarkWarningsAmongAMillionReservations(b *testing.B) {
 	fleet, adviser := fleetOf(1_000_000), newQuietAdviser()
 	for _, kind := range []policies.ChangeKind{policies.Withdraw, policies.Reserve} {
-		for _, typed := range append(fleetSlips, "home/wb-4711/#", "home/new-1/#", "home", "#", "home/+/kwh", "+/+/x/y") {
+		for _, typed := range append(fleetSlips, "home/wb-4711/#", "home/new-1/#", "home", "#", "home/+/kwh",
+			"+/+/x/y") {
 			c := changeOn(fleet, kind, typed)
 			b.Run(string(kind)+" "+string(typed), func(b *testing.B) {
 				for b.Loop() {

@@ -65,7 +65,9 @@ func (p *probe) loggedAtOtherTimes(ctx context.Context, f policies.Filter) bool 
 }
 
 // missedBy warns of a logged topic that a change on f narrowly misses.
-func (p *probe) missedBy(ctx context.Context, f policies.Filter, visible func(policies.Filter) bool, guess bool) string {
+func (p *probe) missedBy(
+	ctx context.Context, f policies.Filter, visible func(policies.Filter) bool, guess bool,
+) string {
 	if !isOpen(f) {
 		if topic := p.topic(ctx, beneath(f)); topic != "" {
 			return stopsShort(f, "the logged topic", topic)

@@ -8,7 +8,8 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// Removal returns the filter that was probably meant by an Unreserve, a Lift or an Unpresubscribe that found nothing, or "".
+// Removal returns the filter that was probably meant by an Unreserve, a Lift or an Unpresubscribe that found nothing,
+// or "".
 func Removal(state *policies.Snapshot, c policies.Change, visible func(policies.Filter) bool) policies.Filter {
 	held := known{state, visible}
 	switch c.Kind {
@@ -42,7 +43,9 @@ func Among(f policies.Filter, filters []policies.Filter) policies.Filter {
 }
 
 // Explanation returns a warning if x, the answer for a topic, does not hold for the topics that were probably meant.
-func Explanation(state *policies.Snapshot, x policies.Explanation, topic string, purpose policies.Purpose, at time.Time) []string {
+func Explanation(
+	state *policies.Snapshot, x policies.Explanation, topic string, purpose policies.Purpose, at time.Time,
+) []string {
 	f, reserved := policies.Filter(topic), known{Snapshot: state}
 	for _, deeper := range reserved.goesOn(f) {
 		part, _ := deeper.Intersect(beneath(f))

@@ -10,7 +10,10 @@ import (
 
 // Branches returns p, and then the purposes that the policy puts under it although their paths begin otherwise.
 func Branches(h *policies.Hierarchy, p policies.Purpose) []policies.Purpose {
-	return append([]policies.Purpose{p}, grafts(h, func(other policies.Purpose) bool { return other != p && h.Under(other, p) })...)
+	return append([]policies.Purpose{p}, grafts(h, func(other policies.Purpose) bool {
+		return other != p &&
+			h.Under(other, p)
+	})...)
 }
 
 // grafts returns the purposes with a further parent that fit.

@@ -14,7 +14,8 @@ import (
 // queryTime bounds the search of the log for the warnings on one query.
 const queryTime = 3 * time.Second
 
-// Query returns what the reader of q's rows should know: that they leave out topics or purposes that were probably meant.
+// Query returns what the reader of q's rows should know: that they leave out topics or purposes that were probably
+// meant.
 func Query(ctx context.Context, state *policies.Snapshot, log Log, q store.DecisionQuery) []string {
 	ctx, cancel := context.WithTimeout(ctx, queryTime)
 	defer cancel()
@@ -25,7 +26,9 @@ func Query(ctx context.Context, state *policies.Snapshot, log Log, q store.Decis
 			break
 		}
 		warning, meant := p.filterWarning(ctx, known{Snapshot: state}, f)
-		askedToo := meant != "" && slices.ContainsFunc(q.Topics, func(other policies.Filter) bool { return other.Covers(meant) })
+		askedToo := meant != "" && slices.ContainsFunc(q.Topics, func(other policies.Filter) bool {
+			return other.Covers(meant)
+		})
 		if warning != "" && !askedToo {
 			warnings = append(warnings, warning)
 		}
@@ -43,7 +46,9 @@ func (p *probe) purposeWarnings(ctx context.Context, state *policies.Snapshot, q
 		wider.Purpose, wider.Under, wider.Except = "", Branches(state.Policy().Hierarchy, q.Purpose), q.Purpose
 		if rows := p.latest(ctx, wider, 1); len(rows) > 0 {
 			purposes := rows[0].Purposes()
-			i := slices.IndexFunc(purposes, func(other policies.Purpose) bool { return state.Policy().Hierarchy.Under(other, q.Purpose) })
+			i := slices.IndexFunc(purposes, func(other policies.Purpose) bool {
+				return state.Policy().Hierarchy.Under(other, q.Purpose)
+			})
 			return []string{fmt.Sprintf("this asks for exactly %q, and leaves out decisions for purposes under it, such as %q; "+
 				"purpose_under (--purpose-under) includes them", q.Purpose, purposes[max(i, 0)])}
 		}
@@ -53,13 +58,16 @@ func (p *probe) purposeWarnings(ctx context.Context, state *policies.Snapshot, q
 		asked = q.Under[0]
 	}
 	undeclared := state.Undeclared(asked)
-	if len(undeclared) > 0 && len(p.latest(ctx, store.DecisionQuery{Under: []policies.Purpose{asked}, Since: q.Since, Until: q.Until}, 1)) == 0 {
+	if len(undeclared) > 0 &&
+		len(p.latest(ctx, store.DecisionQuery{Under: []policies.Purpose{asked}, Since: q.Since, Until: q.Until}, 1)) == 0 {
 		return undeclared
 	}
 	return nil
 }
 
-func (p *probe) filterWarning(ctx context.Context, reserved known, f policies.Filter) (warning string, meant policies.Filter) {
+func (p *probe) filterWarning(
+	ctx context.Context, reserved known, f policies.Filter,
+) (warning string, meant policies.Filter) {
 	if f == "#" {
 		return "", ""
 	}

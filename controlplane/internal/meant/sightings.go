@@ -69,7 +69,8 @@ func (s *sightings) missedBy(ctx context.Context, f policies.Filter, visible fun
 		return stopsShort(f, "the unreserved topic", deeper[0])
 	}
 	if meant := topics.respell(f, false); meant != "" {
-		return fmt.Sprintf("messages are published on %.120q, which %.120q does not match%s", meant, f, didYouMean(meant))
+		return fmt.Sprintf("messages are published on %.120q, which %.120q does not match%s",
+			meant, f, didYouMean(meant))
 	}
 	return ""
 }

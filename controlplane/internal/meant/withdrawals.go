@@ -21,6 +21,10 @@ func (a *Adviser) missedByWithdrawal(ctx context.Context, c *Change) string {
 	if reserved.has(f) {
 		return c.twin()
 	}
+	// Nothing flows there now, and the withdrawal would not hold once the reservation is renewed or widened.
+	if deeper := reserved.goesOn(f); len(deeper) > 0 && !c.prohibitedBeneath() {
+		return stopsShort(f, "the reservation on", deeper[0])
+	}
 	covered := reserved.touches(f)
 	if meant := reserved.respell(f, !covered); meant != "" && covered {
 		return fmt.Sprintf("this withdrawal on %.120q does not reach %.120q%s", f, meant, didYouMean(meant))
@@ -56,23 +60,32 @@ func (c *Change) stillAllowed(part, reservation policies.Filter) policies.Purpos
 	return c.allowedOn(both, Common(c.After.Policy().Hierarchy, c.Purposes, r.Allow), time.Now())
 }
 
+func (c *Change) prohibitedBeneath() bool {
+	return !slices.ContainsFunc(c.Purposes, func(p policies.Purpose) bool {
+		return c.After.Decide(string(c.Filter)+"/+", p, time.Now()).Reason != policies.ReasonProhibited
+	})
+}
+
 func (c *Change) flowsBeneath() bool {
 	if isOpen(c.Filter) {
 		return false
 	}
 	below := beneath(c.Filter)
 	allows := func(r policies.Reservation) bool { return c.stillAllowed(below, r.Filter) != "" }
-	return c.allowedOn(c.Filter+"/+", c.Purposes, time.Now()) != "" || slices.ContainsFunc(c.reserved().overlapping(below), allows)
+	return c.allowedOn(c.Filter+"/+", c.Purposes, time.Now()) != "" ||
+		slices.ContainsFunc(c.reserved().overlapping(below), allows)
 }
 
-// twin warns of a second reservation that is spelt almost like the one withdrawn from, as an earlier slip leaves behind.
+// twin warns of a second reservation that is spelt almost like the one withdrawn from, as an earlier slip leaves
+// behind.
 func (c *Change) twin() string {
 	other := lowerCase(neaten(c.Filter))
 	if other == c.Filter || !c.Visible(other) {
 		return ""
 	}
 	if p := c.stillAllowed(other, other); p != "" {
-		return fmt.Sprintf("%q is still delivered under the reservation on %.120q, which is spelt almost alike%s", p, other, didYouMean(other))
+		return fmt.Sprintf("%q is still delivered under the reservation on %.120q, which is spelt almost alike%s",
+			p, other, didYouMean(other))
 	}
 	return ""
 }
@@ -85,7 +98,8 @@ func (c *Change) partOfOne(ctx context.Context, log *probe) string {
 	for _, r := range slices.Backward(c.reserved().overlapping(f)) {
 		owner := strings.TrimSuffix(string(r.Filter), "#")
 		added, within := strings.CutPrefix(string(f), owner)
-		if !isOpen(r.Filter) || depth(r.Filter) < 3 || !within || strings.ContainsAny(added, "0123456789") || !c.Visible(r.Filter) {
+		if !isOpen(r.Filter) || depth(r.Filter) < 3 || !within || strings.ContainsAny(added, "0123456789") ||
+			!c.Visible(r.Filter) {
 			continue
 		}
 		p := c.stillAllowed(r.Filter, r.Filter)
@@ -93,7 +107,8 @@ func (c *Change) partOfOne(ctx context.Context, log *probe) string {
 			continue
 		}
 		logged := log.topics(ctx, r.Filter, sample)
-		if len(logged) == 0 || len(logged) == sample || slices.ContainsFunc(logged, func(topic policies.Filter) bool { return !f.Covers(topic) }) {
+		if len(logged) == 0 || len(logged) == sample ||
+			slices.ContainsFunc(logged, func(topic policies.Filter) bool { return !f.Covers(topic) }) {
 			return fmt.Sprintf("%.120q is only part of the reservation on %.120q, which still allows %q on its other topics; "+
 				"if all of them were meant, withdraw on %.120q", f, r.Filter, p, r.Filter)
 		}

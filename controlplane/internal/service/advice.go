@@ -11,8 +11,11 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// misses returns warnings of the filters and purposes that records narrowly miss. visible says which filters they may name.
-func (s *Service) misses(ctx context.Context, outcome ledger.Outcome, records []store.Record, visible func(policies.Filter) bool) []string {
+// misses returns warnings of the filters and purposes that records narrowly miss. visible says which filters they may
+// name.
+func (s *Service) misses(
+	ctx context.Context, outcome ledger.Outcome, records []store.Record, visible func(policies.Filter) bool,
+) []string {
 	c := meant.Change{Before: outcome.Before.Snapshot, After: outcome.After.Snapshot, Visible: visible}
 	if len(records) == 1 {
 		c.Change = records[0].Change
@@ -53,7 +56,9 @@ func (s *Service) ExplainWithWarnings(ctx context.Context, q Question) (policies
 }
 
 // withMeant adds the filter that was probably meant to the refusal of a removal that found nothing.
-func withMeant(missing *policies.Refusal, state *ledger.State, c policies.Change, visible func(policies.Filter) bool) error {
+func withMeant(
+	missing *policies.Refusal, state *ledger.State, c policies.Change, visible func(policies.Filter) bool,
+) error {
 	other := meant.Removal(state.Snapshot, c, visible)
 	if other == "" {
 		return missing
@@ -61,7 +66,8 @@ func withMeant(missing *policies.Refusal, state *ledger.State, c policies.Change
 	return policies.Refuse(missing.Kind, "%v; did you mean %.120q?", missing, other).At("filter")
 }
 
-// idleRemoval warns of a command that removed nothing although something is on nearly its filter. A plain repeat gets no warning.
+// idleRemoval warns of a command that removed nothing although something is on nearly its filter. A plain repeat gets
+// no warning.
 func idleRemoval(outcome ledger.Outcome, c policies.Change, visible func(policies.Filter) bool) []string {
 	if outcome.Before.Revision() != outcome.After.Revision() {
 		return nil
@@ -70,5 +76,6 @@ func idleRemoval(outcome ledger.Outcome, c policies.Change, visible func(policie
 	if other == "" {
 		return nil
 	}
-	return []string{fmt.Sprintf("nothing was removed, since nothing is on exactly %.120q; did you mean %.120q?", c.Filter, other)}
+	return []string{fmt.Sprintf("nothing was removed, since nothing is on exactly %.120q; did you mean %.120q?",
+		c.Filter, other)}
 }

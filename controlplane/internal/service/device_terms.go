@@ -10,8 +10,8 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// A command over MQTT cannot name an expiry or a note, so it must not undo one. It keeps those of the reservation that it
-// replaces, cannot remove a reservation that has one, and cannot get round an expiry by reserving another filter.
+// A command over MQTT cannot name an expiry or a note, so it must not undo one. It keeps those of the reservation that
+// it replaces, cannot remove a reservation that has one, and cannot get round an expiry by reserving another filter.
 
 // borrowedExpiries returns, for each record, the expiry that it takes from a broader reservation, or the zero time.
 // It may read many reservations, so it runs outside the write lock.
@@ -37,7 +37,8 @@ func borrowedExpiry(state *policies.Snapshot, c policies.Change) (earliest time.
 	}
 	for r := range state.Overlapping(c.Filter) {
 		// An expiry that was set on the very filter counts, and a broader one does not shorten it.
-		if r.Filter == c.Filter || !lastsLonger(c.ExpiresAt, r.ExpiresAt) || !own.ExpiresAt.IsZero() && r.Filter.Covers(c.Filter) {
+		if r.Filter == c.Filter || !lastsLonger(c.ExpiresAt, r.ExpiresAt) || !own.ExpiresAt.IsZero() &&
+			r.Filter.Covers(c.Filter) {
 			continue
 		}
 		switch p := prolonged(state, c, r); {
@@ -66,7 +67,9 @@ func prolonged(state *policies.Snapshot, c policies.Change, r policies.Reservati
 			break
 		}
 		if !lastsLonger(c.ExpiresAt, other.ExpiresAt) && other.Filter.Covers(shared) {
-			purposes = slices.DeleteFunc(purposes, func(p policies.Purpose) bool { return meant.Covers(h, other.Allow, p) })
+			purposes = slices.DeleteFunc(purposes, func(p policies.Purpose) bool {
+				return meant.Covers(h, other.Allow, p)
+			})
 		}
 	}
 	if len(purposes) == 0 {
