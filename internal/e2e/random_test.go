@@ -46,6 +46,7 @@ func TestRandomStepsAgreeWithANaiveModel(t *testing.T) {
 					w.step()
 					w.compare()
 				}
+				expectAuditCommand(t, w.Server, 0, "audit replay", ": 0 disagreements")
 				if w.received < *stepCount/20 {
 					t.Errorf("only %d messages were delivered, which shows too little", w.received)
 				}

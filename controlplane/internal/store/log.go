@@ -125,7 +125,12 @@ func (q Query) sql() (string, []any) {
 	if q.Beyond.Revision != 0 {
 		and("(revision, seq) "+beyond+" ($%d, $%d)", q.Beyond.Revision, q.Beyond.Seq)
 	}
-	if q.Kind != "" {
+	switch q.Kind {
+	case "":
+	case policies.SetPolicy, policies.SetSetting, policies.Clear, policies.PutPrincipal, policies.DeletePrincipal:
+		// Given a parameter, Postgres takes every kind to be common, and walks the whole log to find a rare one.
+		text += " AND kind = '" + string(q.Kind) + "'"
+	default:
 		and("kind = $%d", string(q.Kind))
 	}
 	if q.Filter != "" {
