@@ -25,7 +25,8 @@ func gateRuling(d *regopolicy.Delivery, present, then *policies.Snapshot) regopo
 	if !r.Allowed {
 		return r
 	}
-	if _, paused := present.AnyDenied(d.Filter, d.Purpose, d.Now.At); paused && d.Now.Settings.Mode == policies.ModeSubscribe {
+	if _, paused := present.AnyDenied(d.Filter, d.Purpose, d.Now.At); paused &&
+		d.Now.Settings.Mode == policies.ModeSubscribe {
 		return denied(policies.ReasonPaused)
 	}
 	if d.Published != nil {
@@ -54,8 +55,9 @@ func momentOf(s *policies.Snapshot, at time.Time) *regopolicy.Moment {
 
 var (
 	genName  = rapid.SampledFrom([]string{"a", "other", "$s", "", "+", "a/a", "{clientid}"})
-	genGrant = rapid.SampledFrom([]string{"#", "a/#", "+/+", "{username}/#", "+/{clientid}/#", "{clientid}/#", "$s/#", "{clientid}{username}/#"})
-	genRole  = rapid.Custom(func(t *rapid.T) policies.Role {
+	genGrant = rapid.SampledFrom([]string{"#", "a/#", "+/+", "{username}/#", "+/{clientid}/#", "{clientid}/#", "$s/#",
+		"{clientid}{username}/#"})
+	genRole = rapid.Custom(func(t *rapid.T) policies.Role {
 		return policies.Role{
 			Subscribe: rapid.SliceOfN(genGrant, 1, 3).Draw(t, "grants"), Purposes: genList(1, 4).Draw(t, "claimable"),
 			Admin: rapid.IntRange(0, 9).Draw(t, "admin") == 9,
@@ -76,18 +78,22 @@ func TestTheRegoRulesAsTheGateDoes(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		history := genHistory.Draw(t, "history")
 		roles := map[string]policies.Role{"x": genRole.Draw(t, "x"), "y": genRole.Draw(t, "y")}
-		present := apply(snapshot(history...), set("mode", rapid.SampledFrom([]string{"subscribe", "hybrid"}).Draw(t, "mode")),
-			policies.Change{Kind: policies.SetPolicy, Policy: &policies.Policy{Hierarchy: genHierarchy.Draw(t, "now"), Roles: roles}})
+		present := apply(snapshot(history...),
+			set("mode", rapid.SampledFrom([]string{"subscribe", "hybrid"}).Draw(t, "mode")),
+			policies.Change{Kind: policies.SetPolicy,
+				Policy: &policies.Policy{Hierarchy: genHierarchy.Draw(t, "now"), Roles: roles}})
 		if rapid.IntRange(0, 4).Draw(t, "cleared since") == 4 {
 			present = apply(present, policies.Change{Kind: policies.Clear})
 		}
 		for range 10 {
 			d := regopolicy.Delivery{
-				Topic: drawTopic(t, history), Purpose: genClaim.Draw(t, "purpose"), Now: *momentOf(present, genTime.Draw(t, "time")),
+				Topic: drawTopic(t, history), Purpose: genClaim.Draw(t, "purpose"),
+				Now:       *momentOf(present, genTime.Draw(t, "time")),
 				Narrowing: rapid.SliceOfN(genTerms, 0, 2).Draw(t, "narrowing"),
 			}
 			misses := func(f policies.Filter) bool { return !f.Matches(d.Topic) }
-			d.Filter = rapid.SampledFrom(append(slices.DeleteFunc(slices.Clone(allFilters), misses), policies.Filter(d.Topic))).Draw(t, "filter")
+			d.Filter = rapid.SampledFrom(append(slices.DeleteFunc(slices.Clone(allFilters), misses),
+				policies.Filter(d.Topic))).Draw(t, "filter")
 			if rapid.Bool().Draw(t, "logged in") {
 				d.Principal, d.Client = genName.Draw(t, "principal"), genName.Draw(t, "client")
 				d.Roles = rapid.SliceOfN(rapid.SampledFrom([]string{"x", "y", "gone"}), 0, 3).Draw(t, "roles")

@@ -44,7 +44,8 @@ func parseFleets(list string) (fleets []load.Fleet, err error) {
 	for item := range strings.SplitSeq(list, ",") {
 		f := load.Fleet{Prefix: root, Payload: 100, Duration: time.Second}
 		if _, err := fmt.Sscanf(item+"\n", "%d@%d\n", &f.Devices, &f.Rate); err != nil {
-			return nil, fmt.Errorf("write the fleet %q as DEVICES@RATE, such as 300000@40000; a rate of 0 is flat out", item)
+			return nil, fmt.Errorf("write the fleet %q as DEVICES@RATE, such as 300000@40000; a rate of 0 is flat out",
+				item)
 		}
 		if err := f.Check(); err != nil {
 			return nil, err
@@ -101,8 +102,8 @@ func (b *bench) oneFleet(ctx context.Context, f load.Fleet, places []string) (st
 	if err != nil {
 		return "", err
 	}
-	t := newTable(1, title, "Taken a second", "Delivered", "p99 ms", "Broker CPU µs", "÷ without audit", "Postgres CPU µs",
-		"Load CPU µs", "Recorded", "Backlog", "Disk, bytes", "Faults")
+	t := newTable(1, title, "Taken a second", "Delivered", "p99 ms", "Broker CPU µs", "÷ without audit",
+		"Postgres CPU µs", "Load CPU µs", "Recorded", "Backlog", "Disk, bytes", "Faults")
 	for _, row := range rows {
 		t.row(row.cells()...)
 	}
@@ -177,7 +178,8 @@ func (b *bench) runFleet(ctx context.Context, s *server, row *fleetRow, f load.F
 		}
 		log.Printf("     %+v of %d received", *run.log, run.Received)
 		if missing := run.log.Unrecorded(run.Received); missing > 0 && row.seed.binary == b.binary {
-			b.faults = append(b.faults, fmt.Errorf("%s, %s: %d deliveries unrecorded", row.label, row.work.title, missing))
+			b.faults = append(b.faults, fmt.Errorf("%s, %s: %d deliveries unrecorded", row.label, row.work.title,
+				missing))
 		}
 	}
 	got.Result, row.runs = run.Result, append(row.runs, run)

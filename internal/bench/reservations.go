@@ -57,7 +57,9 @@ func (s *server) reserve(ctx context.Context, filters []string) error {
 }
 
 // call is the server's load.API.
-func (s *server) call(ctx context.Context, method, path string, query url.Values, body io.Reader) (io.ReadCloser, error) {
+func (s *server) call(
+	ctx context.Context, method, path string, query url.Values, body io.Reader,
+) (io.ReadCloser, error) {
 	request, err := http.NewRequestWithContext(ctx, method, "http://"+s.other+path+"?"+query.Encode(), body)
 	if err != nil {
 		return nil, err

@@ -78,7 +78,8 @@ func (d *dataset) flags() []string {
 		return []string{"--data", d.dir}
 	}
 	c := d.postgres.Config()
-	return []string{"--data", d.dir, "--db", fmt.Sprintf("postgres://%s@%s:%d/%s?sslmode=disable", c.User, c.Host, c.Port, d.database)}
+	return []string{"--data", d.dir, "--db", fmt.Sprintf("postgres://%s@%s:%d/%s?sslmode=disable", c.User, c.Host,
+		c.Port, d.database)}
 }
 
 // withCopy runs do against a new Telos on a copy of the seed.

@@ -63,7 +63,8 @@ func TestTelosBenchCountsWhatTheLogRecordsOfAFleet(t *testing.T) {
 	for _, imports := range []bool{true, false} {
 		output, said, err := bench(s)
 		var result struct{ Published, Recorded int }
-		if err != nil || json.Unmarshal(output, &result) != nil || result.Published != 1000 || result.Recorded != 1000 ||
+		if err != nil || json.Unmarshal(output, &result) != nil || result.Published != 1000 ||
+			result.Recorded != 1000 ||
 			strings.Contains(said, "Imported 300") != imports {
 			t.Fatalf("%v:\n%s%s", err, said, output)
 		}

@@ -124,7 +124,8 @@ func (c *canonicalizer) purposes(list ...policies.Purpose) {
 // question returns the state and the input for the delivery that key has just seen.
 func (c *canonicalizer) question(d *Delivery, granted *policies.Role) (*state, map[string]any) {
 	now := timestamp(canonicalTime)
-	st, input := c.state(&d.Now, d.Purpose), map[string]any{"topic": renamed(c, d.Topic), "purpose": d.Purpose, "now": now}
+	st, input := c.state(&d.Now, d.Purpose), map[string]any{"topic": renamed(c, d.Topic), "purpose": d.Purpose,
+		"now": now}
 	if d.Filter != "" {
 		input["filter"] = renamed(c, d.Filter)
 	}

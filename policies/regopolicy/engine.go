@@ -120,7 +120,8 @@ func (e *engine) summarise(ctx context.Context, progress *progress) answer {
 		}
 	}
 	return answer{
-		Policy: policy, Warnings: c.warnings, Rules: slices.Sorted(maps.Keys(e.queries)), Reads: fieldsRead(e.compiler.Modules),
+		Policy: policy, Warnings: c.warnings, Rules: slices.Sorted(maps.Keys(e.queries)),
+		Reads: fieldsRead(e.compiler.Modules),
 	}
 }
 

@@ -18,12 +18,14 @@ import (
 func onBundle(tb testing.TB, cars int, query string) rego.PreparedEvalQuery {
 	role := policies.Role{Subscribe: []string{"cars/{username}/#"}, Purposes: []policies.Purpose{"a"}}
 	changes := []policies.Change{
-		{Kind: policies.SetPolicy, Policy: &policies.Policy{Hierarchy: &policies.Hierarchy{}, Roles: map[string]policies.Role{"car": role}}},
+		{Kind: policies.SetPolicy, Policy: &policies.Policy{Hierarchy: &policies.Hierarchy{},
+			Roles: map[string]policies.Role{"car": role}}},
 		{Kind: policies.PutPrincipal, Principal: "7", Roles: []string{"car"}},
 	}
 	for car := range cars {
 		filter := policies.Filter(fmt.Sprintf("cars/%d/#", car))
-		changes = append(changes, policies.Change{Kind: policies.Reserve, Filter: filter, Allow: []policies.Purpose{"a"}},
+		changes = append(changes, policies.Change{Kind: policies.Reserve, Filter: filter,
+			Allow: []policies.Purpose{"a"}},
 			policies.Change{Kind: policies.Withdraw, Filter: filter, Purposes: []policies.Purpose{"a/b"}})
 	}
 	var archive bytes.Buffer
@@ -75,7 +77,8 @@ func TestTheBundleAnswersOnATestsOwnReservationsAndOnRoles(t *testing.T) {
 		`data.telos.delivery.ruling.reason with input.principal as "8"`:                                     "not_authorized",
 		`data.telos.delivery.ruling.reason with input.narrowing as [{"allow": ["b"]}]`:                      "not_allowed",
 	} {
-		if got := reasonOf(t, onBundle(t, 20, query), map[string]any{"topic": "cars/7/gps", "purpose": "a"}); got != want {
+		if got := reasonOf(t, onBundle(t, 20, query),
+			map[string]any{"topic": "cars/7/gps", "purpose": "a"}); got != want {
 			t.Errorf("%s is %v, want %s", query, got, want)
 		}
 	}
@@ -99,7 +102,8 @@ func TestTheJudgeAsksOnceForAWholeFleet(t *testing.T) {
 	}
 	s, now := emptySnapshot(), time.Now()
 	for car := range 100 {
-		r := policies.Reservation{Filter: policies.Filter(fmt.Sprintf("cars/%d/#", car)), ExpiresAt: now.Add(time.Duration(car+1) * time.Hour)}
+		r := policies.Reservation{Filter: policies.Filter(fmt.Sprintf("cars/%d/#", car)),
+			ExpiresAt: now.Add(time.Duration(car+1) * time.Hour)}
 		r.Allow = make([]policies.Purpose, 1)
 		r.Allow[0], _ = policies.ParsePurpose("Straße/Café")
 		ruling, err := judge.Decide(t.Context(), &Delivery{

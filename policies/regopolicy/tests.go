@@ -31,7 +31,8 @@ func RunTests(ctx context.Context, modules map[string]string) ([]TestResult, err
 }
 
 func (e *engine) test(ctx context.Context, policy *policies.Policy) answer {
-	results, err := runTests(ctx, e.source.modules, newState(policies.NewSnapshot(policies.Options{NoCache: true}), policy))
+	results, err := runTests(ctx, e.source.modules,
+		newState(policies.NewSnapshot(policies.Options{NoCache: true}), policy))
 	if err != nil {
 		return answer{Problems: problemsOf(err, nil)}
 	}

@@ -71,7 +71,8 @@ type historyReader struct {
 func readHistory(changes iter.Seq2[store.Entry, error], progress Progress) (*history, error) {
 	h := &history{
 		calendar: newCalendar(), ends: []int{0}, touched: []*filterHistory{nil},
-		settings: timeline[policies.Settings]{{0, policies.DefaultSettings()}}, rules: timeline[*ledger.Rules]{{0, &ledger.Rules{}}},
+		settings:   timeline[policies.Settings]{{0, policies.DefaultSettings()}},
+		rules:      timeline[*ledger.Rules]{{0, &ledger.Rules{}}},
 		principals: map[string]timeline[[]string]{}, policies: map[*ledger.Rules]*policies.Policy{},
 	}
 	h.byFilter = map[policies.Filter]*filterHistory{}
@@ -102,9 +103,11 @@ func (h historyReader) add(step int, e *store.Entry) *filterHistory {
 	case policies.Reserve, policies.Unreserve, policies.Withdraw, policies.Lift:
 		return h.addToFilter(step, c)
 	case policies.SetPolicy:
-		h.rules = append(h.rules, dated[*ledger.Rules]{step, &ledger.Rules{Revision: e.Revision, Modules: e.Record.Modules}})
+		h.rules = append(h.rules, dated[*ledger.Rules]{step,
+			&ledger.Rules{Revision: e.Revision, Modules: e.Record.Modules}})
 	case policies.SetSetting:
-		settings, _ := h.settings.at(step).value.With(c.Key, c.Value) // on an error they are unchanged, as in the broker
+		// On an error they are unchanged, as in the broker.
+		settings, _ := h.settings.at(step).value.With(c.Key, c.Value)
 		h.settings = append(h.settings, dated[policies.Settings]{step, settings})
 	case policies.Clear:
 		h.clears = append(h.clears, dated[struct{}]{step: step})
@@ -161,13 +164,17 @@ func (h *history) rolesOf(principal string, revision uint64) []string {
 }
 
 // load sets m to a revision at a time, with what bears on a topic. It reuses m's lists.
-func (h *history) load(ctx context.Context, m *regopolicy.Moment, revision uint64, at time.Time, topic string) (err error) {
+func (h *history) load(
+	ctx context.Context, m *regopolicy.Moment, revision uint64, at time.Time, topic string,
+) (err error) {
 	step := h.ends[revision]
-	m.At, m.Settings, m.Reservations, m.Withdrawals = at, h.settings.at(step).value, m.Reservations[:0], m.Withdrawals[:0]
+	m.At, m.Settings = at, h.settings.at(step).value
+	m.Reservations, m.Withdrawals = m.Reservations[:0], m.Withdrawals[:0]
 	h.matching(topic, func(f *filterHistory) {
 		v := h.version(f, step)
 		if v.terms != nil {
-			m.Reservations = append(m.Reservations, policies.Reservation{Filter: f.filter, Terms: *v.terms, ExpiresAt: v.expires})
+			m.Reservations = append(m.Reservations,
+				policies.Reservation{Filter: f.filter, Terms: *v.terms, ExpiresAt: v.expires})
 		}
 		if len(v.withdrawn) > 0 {
 			m.Withdrawals = append(m.Withdrawals, policies.Withdrawal{Filter: f.filter, Purposes: v.withdrawn})

@@ -59,7 +59,8 @@ func (x *filterIndex) matching(topic string, visit func(*filterHistory)) {
 // overlapping visits at least the filters that share a topic with filter. Only a pause asks, so it sorts on first use.
 func (x *filterIndex) overlapping(filter policies.Filter, visit func(*filterHistory)) {
 	if x.sorted == nil {
-		x.sorted = slices.SortedFunc(maps.Values(x.byFilter), func(a, b *filterHistory) int { return cmp.Compare(a.filter, b.filter) })
+		x.sorted = slices.SortedFunc(maps.Values(x.byFilter),
+			func(a, b *filterHistory) int { return cmp.Compare(a.filter, b.filter) })
 	}
 	descend(x.sorted, 0, string(filter), visit)
 }

@@ -31,11 +31,13 @@ func TestAPartOfThePastExplainsAsTheWholeDoes(t *testing.T) {
 				c = policies.Change{Kind: policies.SetSetting, Key: "strict", Value: "true"}
 			case i == 20:
 				roles := map[string]policies.Role{"r": {Subscribe: []string{"a/#"}, Purposes: []policies.Purpose{"a"}}}
-				c = policies.Change{Kind: policies.SetPolicy, Policy: &policies.Policy{Hierarchy: &policies.Hierarchy{}, Roles: roles}}
+				c = policies.Change{Kind: policies.SetPolicy,
+					Policy: &policies.Policy{Hierarchy: &policies.Hierarchy{}, Roles: roles}}
 			case strings.HasSuffix(string(c.Kind), "principal"):
 				c.Principal, c.Roles = names[1+random.IntN(2)], []string{"r"}
 			default:
-				c.Filter, c.Allow, c.Purposes, c.Client = policies.Filter(filters[random.IntN(len(filters))]), purposes, purposes, "c"
+				c.Filter, c.Allow, c.Purposes, c.Client = policies.Filter(filters[random.IntN(len(filters))]), purposes,
+					purposes, "c"
 			}
 			f.change(store.Record{Change: c})
 		}
@@ -43,12 +45,14 @@ func TestAPartOfThePastExplainsAsTheWholeDoes(t *testing.T) {
 			whole, err := f.Ledger.SnapshotAt(t.Context(), revision)
 			f.must(err)
 			for range 3 {
-				topic, id := topics[random.IntN(len(topics))], policies.Identity{Principal: names[random.IntN(3)], Local: true}
+				topic, id := topics[random.IntN(len(topics))],
+					policies.Identity{Principal: names[random.IntN(3)], Local: true}
 				scope := policies.Filter(topic)
 				if wider := policies.Filter(filters[random.IntN(len(filters))]); wider.Matches(topic) {
 					scope = wider
 				}
-				part, err := f.Ledger.SnapshotOf(t.Context(), revision, ledger.Concern{Topics: scope, Rights: true, Principal: id.Principal})
+				part, err := f.Ledger.SnapshotOf(t.Context(), revision,
+					ledger.Concern{Topics: scope, Rights: true, Principal: id.Principal})
 				f.must(err)
 				got, want := part.ExplainFor(id, "c", topic, "a", dawn), whole.ExplainFor(id, "c", topic, "a", dawn)
 				if !reflect.DeepEqual(got, want) {
@@ -63,7 +67,8 @@ func TestAPartOfThePastExplainsAsTheWholeDoes(t *testing.T) {
 		f.reserve("a", time.Time{}, "a")
 		f.exec("UPDATE changes SET body = 'damaged' WHERE filter = 'other/1'")
 		for topic, readsIt := range map[policies.Filter]bool{"other/2": false, "other/1": true} {
-			if _, err := f.Ledger.SnapshotOf(t.Context(), revision, ledger.Concern{Topics: topic}); (err != nil) != readsIt {
+			if _, err := f.Ledger.SnapshotOf(t.Context(), revision,
+				ledger.Concern{Topics: topic}); (err != nil) != readsIt {
 				t.Errorf("%s: %v", topic, err)
 			}
 		}

@@ -123,7 +123,9 @@ func examplesOf(filter policies.Filter, most int) (topics []string) {
 	return topics
 }
 
-func (p *pauses) denies(ctx context.Context, topic string, purpose policies.Purpose, revision uint64, at time.Time) (bool, error) {
+func (p *pauses) denies(
+	ctx context.Context, topic string, purpose policies.Purpose, revision uint64, at time.Time,
+) (bool, error) {
 	p.asked.Topic, p.asked.Purpose = topic, purpose
 	if err := p.load(ctx, &p.asked.Now, revision, at, topic); err != nil {
 		return false, err

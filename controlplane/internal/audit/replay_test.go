@@ -158,7 +158,7 @@ func TestReplayChecksAllThatDecidedARow(t *testing.T) {
 		"consent came too late":       {[]edit{on("late"), at(3, 3.5), published(2, 2.5)}, wrong},
 		"denied as published":         {[]edit{on("late"), at(2, 3.5), published(2, 2.5), by("published"), denied("not_allowed")}, ""},
 		"allowed as published":        {[]edit{on("gone"), at(2, 3.5), published(2, 2.5), by("published")}, ""},
-		"published at another time":   {[]edit{at(3, 3.5), published(1, 2.5)}, wrong},
+		"published at another time":   {[]edit{at(3, 3.5), published(2, 3.4)}, wrong},
 		"published, no time logged":   {[]edit{on("gone"), at(2, 3.5), by("published"), released}, byPublication},
 		"published, withdrawn since":  {[]edit{on("t/2"), at(2, 5.5), by("published"), released}, wrong},
 		"not paused":                  {[]edit{at(4, 4.5), via("t/#")}, ""},

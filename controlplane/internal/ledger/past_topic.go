@@ -32,7 +32,8 @@ func (l *Ledger) SnapshotOf(ctx context.Context, revision uint64, c Concern) (*p
 	defer cancel()
 	add := func(e store.Entry) { past.add(e.Record.Change) }
 	for _, q := range []store.Query{
-		{Kind: policies.SetPolicy, Until: revision, NewestFirst: true, Limit: 1}, {Kind: policies.SetSetting, Until: revision},
+		{Kind: policies.SetPolicy, Until: revision, NewestFirst: true, Limit: 1},
+		{Kind: policies.SetSetting, Until: revision},
 	} {
 		err := l.Entries(ctx, q, func(e store.Entry) bool {
 			add(e)
@@ -71,12 +72,13 @@ func (l *Ledger) anyPrincipal(ctx context.Context, revision uint64, visit func(s
 	if err != nil {
 		return err
 	}
-	return l.Entries(ctx, store.Query{Kind: policies.PutPrincipal, Until: revision, NewestFirst: true}, func(e store.Entry) bool {
-		end := deleted[e.Record.Principal]
-		gone := slices.Compare([]uint64{e.Revision, uint64(e.Seq)}, []uint64{end.Revision, uint64(end.Seq)}) < 0
-		if !gone {
-			visit(e)
-		}
-		return gone
-	})
+	return l.Entries(ctx, store.Query{Kind: policies.PutPrincipal, Until: revision, NewestFirst: true},
+		func(e store.Entry) bool {
+			end := deleted[e.Record.Principal]
+			gone := slices.Compare([]uint64{e.Revision, uint64(e.Seq)}, []uint64{end.Revision, uint64(end.Seq)}) < 0
+			if !gone {
+				visit(e)
+			}
+			return gone
+		})
 }

@@ -36,7 +36,8 @@ func (s *Service) Explain(ctx context.Context, q Question) (x policies.Explanati
 	if inSession = inSession && fits(q.Principal, session.Identity.Principal); inSession {
 		id = session.Identity
 	}
-	concern := ledger.Concern{Topics: policies.Filter(q.Topic), Rights: q.Principal != "" || q.Client != "", Principal: id.Principal}
+	concern := ledger.Concern{Topics: policies.Filter(q.Topic), Rights: q.Principal != "" || q.Client != "",
+		Principal: id.Principal}
 	snapshot, at, err := s.moment(ctx, q.Revision, q.At, concern)
 	if err != nil {
 		return x, err
