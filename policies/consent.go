@@ -80,10 +80,17 @@ func (c *Consent) HoldsAt(now time.Time) bool {
 
 // Same reports whether c and other come from the same reservations and decide alike.
 func (c *Consent) Same(other *Consent) bool {
-	return c == other || c != nil && other != nil &&
-		c.stamp == other.stamp && c.Reserved == other.Reserved && c.Strict == other.Strict &&
-		slices.Equal(c.Allow, other.Allow) && slices.Equal(c.Prohibit, other.Prohibit) && slices.Equal(c.Shielded, other.Shielded)
+	return c == other || c != nil && other != nil && c.stamp == other.stamp && c.Strict == other.Strict && c.DecidesLike(other)
 }
+
+// DecidesLike reports whether c and other have the same terms, wherever those come from.
+func (c *Consent) DecidesLike(other *Consent) bool {
+	return c == other || c.Reserved == other.Reserved && slices.Equal(c.Allow, other.Allow) &&
+		slices.Equal(c.Prohibit, other.Prohibit) && slices.Equal(c.Shielded, other.Shielded)
+}
+
+// Stamp returns a number that stays the same for a topic while its reservations and withdrawals do. It is never 0.
+func (c *Consent) Stamp() uint64 { return c.stamp + 1 }
 
 // Consent returns what the reservations on topic amount to at now.
 func (s *Snapshot) Consent(topic string, now time.Time) *Consent {

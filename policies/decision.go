@@ -40,4 +40,6 @@ type Decision struct {
 	Revision    uint64
 	Count       uint64
 	First, Last time.Time
+	// Stamp is that of the topic's Consent, by which runs are joined across revisions. With 0 they are not.
+	Stamp uint64
 }

@@ -1,0 +1,220 @@
+package segment
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"io"
+
+	"github.com/parquet-go/parquet-go"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
+)
+
+// mostRows is above any segment that Telos writes, and keeps a forged one from taking all memory.
+const mostRows = 1 << 23
+
+// Reader reads one segment. It is for one goroutine at a time. All of its errors are logged.ErrDamaged, so whoever
+// gives it a file that can fail to be read must ask that file first.
+type Reader struct {
+	Marks Marks
+
+	file   *parquet.File
+	groups []*group
+	shapes logged.Shapes
+	// The page at hand, with the columns that have been read of it.
+	table    logged.Table
+	names    [nameColumns][]int32
+	booleans []parquet.Value
+}
+
+// group is a row group. All of it is read on first use.
+type group struct {
+	chunks []parquet.ColumnChunk
+	rows   int64
+	starts parquet.OffsetIndex
+	bounds parquet.ColumnIndex // of the topics of each page
+	pages  [columns]*parquet.FilePages
+	words  [nameColumns][]string
+	shapes map[shapeKey]uint32
+}
+
+// shapeKey is a shape by its places in a group's dictionaries.
+type shapeKey struct {
+	names   [nameColumns]int32
+	allowed bool
+}
+
+// page is a run of rows that all columns of a group hold in one piece.
+type page struct {
+	*group
+	number int
+	start  int64
+	size   int
+}
+
+// guard makes every failure an ErrDamaged, since the library answers some malformed files with a panic.
+func guard(err *error) {
+	if cause := recover(); cause != nil {
+		*err = logged.Damaged("%v", cause)
+	} else if *err != nil && !errors.Is(*err, logged.ErrDamaged) {
+		*err = logged.Damaged("%v", *err)
+	}
+}
+
+// Open reads the end of a segment.
+func Open(from io.ReaderAt, size int64) (r *Reader, err error) {
+	defer guard(&err)
+	file, err := parquet.OpenFile(from, size,
+		parquet.SkipPageIndex(true), parquet.SkipBloomFilters(true), parquet.SkipMagicBytes(true))
+	if err != nil {
+		return nil, err
+	}
+	var head header
+	text, _ := file.Lookup(headerKey)
+	switch {
+	case json.Unmarshal([]byte(text), &head) != nil:
+		return nil, errors.New("it lacks the metadata that Telos writes")
+	case head.Version != version:
+		return nil, logged.Damaged("it has version %d and this Telos knows %d", head.Version, version)
+	case file.Schema().String() != schema.String():
+		return nil, errors.New("it has other columns than a segment")
+	case !rising(head.Marks):
+		return nil, errors.New("its marks are out of order")
+	}
+	r = &Reader{Marks: head.Marks, file: file}
+	var rows int64
+	for _, g := range file.RowGroups() {
+		r.groups, rows = append(r.groups, &group{chunks: g.ColumnChunks(), rows: g.NumRows()}), rows+g.NumRows()
+	}
+	if want := r.rows(); uint64(rows) != want {
+		return nil, logged.Damaged("it has %d rows and should have %d", rows, want)
+	}
+	return r, nil
+}
+
+func rising(marks Marks) bool {
+	for i := 1; i < len(marks); i++ {
+		if marks[i].Seq <= marks[i-1].Seq {
+			return false
+		}
+	}
+	return len(marks) >= 2 && marks.End().Seq-marks.Before().Seq <= mostRows
+}
+
+func (r *Reader) rows() uint64 { return r.Marks.End().Seq - r.Marks.Before().Seq }
+
+// Close gives back the library's buffers.
+func (r *Reader) Close() {
+	for _, g := range r.groups {
+		for _, pages := range g.pages {
+			if pages != nil {
+				_ = pages.Close() // it only read
+			}
+		}
+	}
+}
+
+// pagesFor returns the pages that may hold a topic that m selects.
+func (r *Reader) pagesFor(m *logged.Matcher) (pages []page, err error) {
+	for _, g := range r.groups {
+		topics := g.chunks[topicColumn].(*parquet.FileColumnChunk)
+		least, most, _ := topics.Bounds()
+		if !m.KeepsTopics(least.ByteArray(), most.ByteArray()) {
+			continue
+		}
+		if g.starts, err = topics.OffsetIndex(); err != nil {
+			return nil, err
+		}
+		if g.bounds, err = topics.ColumnIndex(); err != nil {
+			return nil, err
+		}
+		for number, end := 0, int64(0); end < g.rows; number++ {
+			start := end
+			if end = g.rows; number+1 < g.starts.NumPages() {
+				end = g.starts.FirstRowIndex(number + 1)
+			}
+			if end <= start || end-start > pageRows {
+				return nil, errors.New("its index of pages is wrong")
+			}
+			if m.KeepsTopics(g.bounds.MinValue(number).ByteArray(), g.bounds.MaxValue(number).ByteArray()) {
+				pages = append(pages, page{g, number, start, int(end - start)})
+			}
+		}
+	}
+	return pages, nil
+}
+
+func (g *group) column(column int) (*parquet.FilePages, error) {
+	if g.pages[column] == nil {
+		if _, err := g.chunks[column].OffsetIndex(); err != nil { // seeking uses it once it is loaded
+			return nil, err
+		}
+		g.pages[column] = g.chunks[column].Pages().(*parquet.FilePages)
+	}
+	return g.pages[column], nil
+}
+
+// read calls use with one column of p.
+func (p page) read(column int, use func(parquet.Page) error) error {
+	pages, err := p.column(column)
+	if err == nil {
+		err = pages.SeekToRow(p.start)
+	}
+	if err != nil {
+		return err
+	}
+	values, err := pages.ReadPage()
+	if err != nil {
+		return err
+	}
+	defer parquet.Release(values)
+	if values.NumRows() != int64(p.size) {
+		return errors.New("its columns' pages do not line up")
+	}
+	return use(values)
+}
+
+// readNumbers fills in one of the columns of numbers. The first time must be read before the duration.
+func (r *Reader) readNumbers(p page, column int) error {
+	return p.read(column, func(values parquet.Page) error {
+		data := values.Data()
+		for i, n := range data.Int64() {
+			switch row := &r.table.Rows[i]; column {
+			case seqColumn:
+				row.Seq = uint64(n)
+			case firstColumn:
+				row.First = n
+			case durationColumn:
+				row.Last = row.First + n
+			case countColumn:
+				row.Count = uint64(n)
+			case revisionColumn:
+				row.Revision = uint64(n)
+			}
+		}
+		return nil
+	})
+}
+
+func (r *Reader) readTopics(p page) error {
+	return p.read(topicColumn, func(values parquet.Page) error {
+		// A search goes by these bounds, so wrong ones would hide rows.
+		least, most, _ := values.Bounds()
+		groupLeast, groupMost, _ := p.chunks[topicColumn].(*parquet.FileColumnChunk).Bounds()
+		if !within(least, most, groupLeast, groupMost) ||
+			!within(least, most, p.bounds.MinValue(p.number), p.bounds.MaxValue(p.number)) {
+			return errors.New("its index hides topics from searches")
+		}
+		data := values.Data()
+		text, offsets := data.ByteArray()
+		for i := range r.table.Rows {
+			r.table.SetTopic(&r.table.Rows[i], text[offsets[i]:offsets[i+1]])
+		}
+		return nil
+	})
+}
+
+func within(least, most, low, high parquet.Value) bool {
+	return bytes.Compare(low.ByteArray(), least.ByteArray()) <= 0 && bytes.Compare(most.ByteArray(), high.ByteArray()) <= 0
+}
