@@ -75,7 +75,7 @@ func engineConfig(config Config, syntax command.Syntax) engine.Config {
 			QueueBytes: limits.QueueBytes, TotalQueueBytes: limits.TotalQueueBytes, RetainedBytes: limits.RetainedBytes,
 			CommandRate: limits.CommandRate, ReceiveMaximum: uint16(limits.ReceiveMaximum),
 		},
-		Control: config.Control, Erasures: config.Erasures, Recorder: config.Recorder, RecordUnreserved: config.RecordUnreserved,
+		Control: config.Control, Erasures: config.Erasures, Recorder: writeAhead(config.Recorder), RecordUnreserved: config.RecordUnreserved,
 		Held: config.Held, Lease: config.Lease, SysInterval: config.SysInterval, Version: config.Version, Log: config.Logger,
 	}
 }

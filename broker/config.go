@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -24,8 +25,30 @@ type Control interface {
 
 // Recorder is the decision log.
 type Recorder interface {
-	// Record keeps the slice. It must neither block nor call the Broker.
+	// Record is called before the deliveries among the decisions are written. It may keep the slice.
+	// It must neither block nor call the Broker.
 	Record([]policies.Decision)
+}
+
+// WriteAheadRecorder is a Recorder that is spared the copy which Record may keep.
+type WriteAheadRecorder interface {
+	// RecordAhead is called before the deliveries among the decisions are written, and must not keep the slice. If it
+	// returns false they are not written, and their connection is closed.
+	RecordAhead([]policies.Decision) bool
+}
+
+type copyingRecorder struct{ Recorder }
+
+func (r copyingRecorder) RecordAhead(decisions []policies.Decision) bool {
+	r.Record(slices.Clone(decisions))
+	return true
+}
+
+func writeAhead(r Recorder) WriteAheadRecorder {
+	if ahead, ok := r.(WriteAheadRecorder); ok || r == nil {
+		return ahead
+	}
+	return copyingRecorder{r}
 }
 
 // Erasures knows which clients have yet to confirm an erasure.

@@ -3,6 +3,7 @@ package controlplane
 import (
 	"cmp"
 	"context"
+	"math"
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/audit"
@@ -11,8 +12,11 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// DefaultAuditSpoolBytes limits the decision log's spool unless AuditConfig says otherwise.
-const DefaultAuditSpoolBytes = 128 << 20
+// DefaultAuditSpoolBytes limits what waits for the database unless AuditConfig says otherwise.
+const DefaultAuditSpoolBytes = min(8<<30, math.MaxInt)
+
+// DefaultAuditSealAfter is how long decisions wait to be sealed, at most, unless AuditConfig says otherwise.
+const DefaultAuditSealAfter = 10 * time.Minute
 
 // AuditConfig says how the decision log is kept.
 type AuditConfig struct {
@@ -22,12 +26,18 @@ type AuditConfig struct {
 	Unreserved bool
 	// Hold makes Held true while the spool is full. Without it a gap is recorded.
 	Hold bool
-	// SpoolBytes bounds the memory of the decisions that wait for the database.
+	// SpoolBytes bounds the disk that decisions take in DataDir while they wait for the database.
 	SpoolBytes int
 	// Retention is how long rows are kept; 0 is for ever.
 	Retention time.Duration
 	// Node tells this process from others on the same database. It must stay the same across restarts.
 	Node string
+	// Archive takes sealed segments and signed checkpoints: file:///folder or s3://bucket/prefix.
+	Archive string
+	// KeyFile holds the key that signs checkpoints, and is made if it is not there; "" for audit-key in DataDir.
+	KeyFile string
+	// SealAfter is how long decisions stay in batches before they are sealed, if no segment is full by then.
+	SealAfter time.Duration
 }
 
 // ParseRetention reads a duration in Go's notation, or in whole days such as 90d.
@@ -35,9 +45,10 @@ func ParseRetention(text string) (time.Duration, error) { return audit.ParseAge(
 
 func (p *Plane) openAudit(ctx context.Context, config Config, db *store.Store, book *ledger.Ledger) (err error) {
 	config.Audit.SpoolBytes = cmp.Or(config.Audit.SpoolBytes, DefaultAuditSpoolBytes)
+	config.Audit.SealAfter = cmp.Or(config.Audit.SealAfter, DefaultAuditSealAfter)
 	p.audit, err = audit.Open(ctx, audit.Config{
 		Options: audit.Options(config.Audit), DataDir: config.DataDir, Version: cmp.Or(config.Version, "dev"),
-		Store: db, Ledger: book, Log: config.Logger, Metrics: config.Metrics,
+		Database: store.Location(config.DatabaseURL), Store: db, Ledger: book, Log: config.Logger, Metrics: config.Metrics,
 	})
 	if err == nil {
 		p.opened = append(p.opened, p.audit)
@@ -45,11 +56,17 @@ func (p *Plane) openAudit(ctx context.Context, config Config, db *store.Store, b
 	return err
 }
 
-// Record adds decisions to the log. It never waits for the database. Close stores all that it was given.
-func (p *Plane) Record(decisions []policies.Decision) { p.audit.Record(decisions) }
+// Record adds decisions to the log. It never waits for the database. When it returns they outlive the process.
+func (p *Plane) Record(decisions []policies.Decision) { p.audit.Recorder.Record(decisions) }
 
-// Held reports whether deliveries must wait for the decision log. It is one atomic load.
-func (p *Plane) Held() bool { return p.audit.Held() }
+// RecordAhead is Record for deliveries that have yet to be made, and does not keep the slice. It returns false if
+// AuditConfig.Hold is set and they cannot be recorded.
+func (p *Plane) RecordAhead(decisions []policies.Decision) bool {
+	return p.audit.Recorder.RecordAhead(decisions)
+}
+
+// Held reports whether deliveries must wait for the decision log. It never blocks.
+func (p *Plane) Held() bool { return p.audit.Recorder.Held() }
 
 // AuditedBroker is what a Plane carries out erasures in.
 type AuditedBroker interface {

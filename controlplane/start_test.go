@@ -50,19 +50,24 @@ func TestTheDataFolderIsPrivateAndHoldsNoSecretButTheAdminToken(t *testing.T) {
 	s := start(t, controlplane.Config{DataDir: filepath.Join(t.TempDir(), "a ?#%20 folder")})
 	s.do("PUT /v1/principals/p", `{"password":"correct horse"}`)
 	token := s.do("POST /v1/tokens", `{"name":"t","scope":"admin"}`).at("token")
-	files, err := os.ReadDir(s.config.DataDir)
+	s.get("/v1/audit/checkpoint") // which is signed, and saved
+	files, err := filepath.Glob(filepath.Join(strings.ReplaceAll(s.config.DataDir, "?", "[?]"), "*"))
 	must(t, err)
-	equal(t, "files", len(files), 5)
+	files = append(files, filepath.Join(s.config.DataDir, "decisions", "wal"))
+	equal(t, "files", len(files), 9)
 	for _, file := range files {
-		info, err := file.Info()
+		info, err := os.Stat(file)
 		must(t, err)
 		if runtime.GOOS != "windows" {
-			equal(t, file.Name(), info.Mode().Perm(), 0o600)
+			equal(t, file, info.Mode().Perm(), map[bool]os.FileMode{false: 0o600, true: 0o700}[info.IsDir()])
 		}
-		data, err := os.ReadFile(filepath.Join(s.config.DataDir, file.Name()))
+		if info.IsDir() {
+			continue
+		}
+		data, err := os.ReadFile(file)
 		must(t, err)
 		if strings.Contains(string(data), "correct horse") || strings.Contains(string(data), token) {
-			t.Errorf("%s holds a secret in the clear", file.Name())
+			t.Errorf("%s holds a secret in the clear", file)
 		}
 	}
 	if shown := s.get("/v1/changes").text + s.get("/v1/principals").text + s.get("/v1/tokens").text; strings.Contains(shown, "argon2") {

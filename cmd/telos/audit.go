@@ -29,7 +29,8 @@ func newAuditCommand() *cobra.Command {
   telos audit report access --topic 'cars/7/#' --format html > report.html`
 	cmd.SetFlagErrorFunc(usageError)
 	cmd.AddCommand(newAuditListCommand(), newAuditTailCommand(), newAuditExportCommand(), newAuditReportCommand(),
-		newAuditStatusCommand(), newAuditCheckpointCommand(), newAuditVerifyCommand(), newAuditReplayCommand())
+		newAuditStatusCommand(), newAuditCheckpointCommand(), newAuditVerifyCommand(), newAuditReplayCommand(),
+		newAuditKeyCommand(), newAuditSealCommand())
 	return cmd
 }
 
@@ -39,6 +40,8 @@ type auditCall struct {
 	cmd    *cobra.Command
 	query  url.Values
 	asJSON bool
+	// offline says that with an argument the command works on that folder, and needs no server.
+	offline bool
 }
 
 // bind makes run the work of cmd, with a flag for each of the query parameters.
@@ -64,6 +67,9 @@ func (c *auditCall) bind(cmd *cobra.Command, parameters []string, run func(args 
 			if flag := cmd.Flags().Lookup(name); flag.Changed {
 				c.query[strings.ReplaceAll(name, "-", "_")] = valuesOf(flag)
 			}
+		}
+		if c.offline && len(args) > 0 {
+			return run(args)
 		}
 		if c.Client, err = server.Connect(); err != nil {
 			return err
@@ -122,12 +128,18 @@ func (c *auditCall) fetch(r remote.Request, view any, describe func(w io.Writer)
 
 // download copies an answer to the standard output.
 func (c *auditCall) download(path string) error {
+	out := c.cmd.OutOrStdout()
+	if !output.IsTerminal(out) {
+		progress := output.StartProgress(c.cmd.ErrOrStderr(), "Reading the log", 0)
+		defer progress.Stop()
+		out = io.MultiWriter(out, progress)
+	}
 	response, err := c.Open(c.cmd.Context(), remote.Request{Path: path, Query: c.query})
 	if err != nil {
 		return err
 	}
 	defer response.Body.Close()
-	if _, err := io.Copy(c.cmd.OutOrStdout(), response.Body); err != nil {
+	if _, err := io.Copy(out, response.Body); err != nil {
 		return fmt.Errorf("the output is incomplete: %w", err)
 	}
 	return nil
@@ -274,15 +286,6 @@ func (c *auditCall) sayEvent(line string) {
 		c.sayRow(table, row)
 		_ = table.Flush() // a closed pipe ends the process
 	}
-}
-
-func newAuditExportCommand() *cobra.Command {
-	var c auditCall
-	return c.bind(&cobra.Command{
-		Use:     "export",
-		Short:   "Print decisions as JSON Lines in the shape of OPA's decision log, oldest first",
-		Example: `  telos audit export --kind all --since 2026-05-01 --until 2026-05-31 > may.jsonl`,
-	}, auditSelection, func([]string) error { return c.download("/v1/decisions/export") })
 }
 
 func newAuditReportCommand() *cobra.Command {

@@ -1,16 +1,21 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/controlplane"
 	"github.com/telos-mqtt/telos/internal/textfile"
 )
 
@@ -27,6 +32,11 @@ func newAuditStatusCommand() *cobra.Command {
 			Limit            uint64  `json:"spool_limit"`
 			Retention        float64 `json:"retention_seconds"`
 			Gaps             []auditRow
+
+			Key, Archive              string
+			SignedAt                  time.Time `json:"signed_at"`
+			Batches, Sealed, Archived struct{ Parts, Rows, Bytes int64 }
+			Troubles                  []string
 		}
 		return c.fetch(remote.Request{Path: "/v1/audit"}, &s, func(w io.Writer) {
 			state, kept := "recording", "for ever"
@@ -41,6 +51,18 @@ func newAuditStatusCommand() *cobra.Command {
 			c.say(w, "state\t%s", state)
 			c.say(w, "rows\t%d, kept %s; %d pruned", s.Rows, kept, s.Pruned)
 			c.say(w, "spool\t%d of %d bytes; when full: %s", s.Spooled, s.Limit, s.Overflow)
+			c.say(w, "database\t%d rows in %s, and %d yet to be sealed; %s", s.Sealed.Rows, counted(int(s.Sealed.Parts), "segment"),
+				s.Batches.Rows, output.Bytes(s.Sealed.Bytes+s.Batches.Bytes))
+			if s.Archive != "" || s.Archived.Parts > 0 {
+				c.say(w, "archive\t%d rows in %s; %s, in %s and in no backup", s.Archived.Rows, counted(int(s.Archived.Parts), "segment"),
+					output.Bytes(s.Archived.Bytes), cmp.Or(s.Archive, "an archive that this server was not given"))
+			}
+			if !s.SignedAt.IsZero() {
+				c.say(w, "signed\t%s, with %s", s.SignedAt, s.Key)
+			}
+			for _, trouble := range s.Troubles {
+				c.say(w, "trouble\t%s", trouble)
+			}
 			for _, gap := range s.Gaps {
 				if gap.Count > 0 {
 					gap.Detail += fmt.Sprintf("; %d decisions are missing", gap.Count)
@@ -56,8 +78,8 @@ func newAuditCheckpointCommand() *cobra.Command {
 	return c.bind(&cobra.Command{
 		Use:   "checkpoint",
 		Short: "Print the ends of both hash chains, to keep elsewhere",
-		Long: `Print the ends of both hash chains. Keep the file where the database's administrators cannot
-change it: with it, "telos audit verify" finds a cut tail and a log rewritten with new hashes.`,
+		Long: `Print the ends of both hash chains. The server signs such a checkpoint each minute by itself.
+One that you keep elsewhere also holds against whoever has the server's data folder and key.`,
 		Example: `  telos audit checkpoint > monday.json`,
 	}, nil, func([]string) error { return c.download("/v1/audit/checkpoint") })
 }
@@ -89,12 +111,26 @@ func (c *auditCall) await(path string, body any) (json.RawMessage, error) {
 	}
 }
 
+// countRows returns a function that says each second how many rows a job of this process has done.
+func (c *auditCall) countRows() func(uint64) {
+	told := time.Now()
+	return func(rows uint64) {
+		if time.Since(told) > time.Second {
+			c.cmd.PrintErrf("%d rows so far\n", rows)
+			told = time.Now()
+		}
+	}
+}
+
 func readCheckpoint(path string) (json.RawMessage, error) {
 	data, err := os.ReadFile(path)
 	if err != nil {
 		return nil, err
 	}
 	text, err := textfile.Decode(data)
+	if note := strings.TrimSpace(strings.ReplaceAll(text, "\r\n", "\n")); strings.HasPrefix(note, "telos checkpoint ") {
+		return json.Marshal(map[string]string{"note": note + "\n"})
+	}
 	var fields map[string]any
 	if err != nil || json.Unmarshal([]byte(text), &fields) != nil || len(fields) == 0 {
 		return nil, fmt.Errorf(`%s is not a checkpoint; "telos audit checkpoint" prints one`, path)
@@ -102,53 +138,90 @@ func readCheckpoint(path string) (json.RawMessage, error) {
 	return json.RawMessage(text), nil
 }
 
+// auditVerification is the result of a verification.
+type auditVerification struct {
+	OK                               bool
+	Changes, Decisions, Pruned, Gaps int
+	Problems                         []struct{ Log, Message string }
+	Notes                            []string
+	Signed                           struct {
+		Checkpoints, Revision, Seq int
+		Since                      time.Time
+	}
+}
+
 func newAuditVerifyCommand() *cobra.Command {
 	var (
-		c    auditCall
+		c    = auditCall{offline: true}
 		file string
+		keys []string
 	)
 	cmd := &cobra.Command{
-		Use:     "verify",
-		Short:   "Check that no change or decision was edited, removed or reordered",
-		Long:    "Work out every hash of the change log and the decision log again. The exit status is 1 if either was tampered with.",
-		Example: `  telos audit verify --checkpoint monday.json`,
+		Use:   "verify [DIR]",
+		Short: "Check that no change or decision was edited, removed or reordered",
+		Long: `Work out every hash of the change log and the decision log again, and hold them to the signed
+checkpoints. The exit status is 1 if either log was tampered with.
+
+With DIR, check a folder from "telos audit export --evidence". That needs --key, and no server.`,
+		Example: `  telos audit verify
+  telos audit verify may --key telos.pub`,
+		Args: operands("[DIR]"),
 	}
-	cmd.Flags().StringVar(&file, "checkpoint", "", "`file` from an earlier \"telos audit checkpoint\"")
+	cmd.Flags().StringVar(&file, "checkpoint", "", "`file` from an earlier \"telos audit checkpoint\", or from the archive")
+	cmd.Flags().StringArrayVar(&keys, "key", nil, "public `key` to trust, or a file with it; may be repeated")
 	c.offerJSON(cmd)
-	return c.bind(cmd, nil, func([]string) (err error) {
-		body := map[string]json.RawMessage{}
-		if cmd.Flags().Changed("checkpoint") {
-			if body["checkpoint"], err = readCheckpoint(file); err != nil {
-				return err
-			}
-		}
-		answer, err := c.await("/v1/audit/verify", body)
+	return c.bind(cmd, nil, func(args []string) error {
+		answer, err := c.verify(args, file, keys)
 		if err != nil {
 			return err
 		}
-		var v struct {
-			OK                               bool
-			Changes, Decisions, Pruned, Gaps int
-			Problems                         []struct{ Log, Message string }
-			Notes                            []string
-		}
-		err = c.show(answer, &v, func(w io.Writer) {
-			for _, p := range v.Problems {
-				c.say(w, "%s: %s", p.Log, p.Message)
-			}
-			if v.OK {
-				c.say(w, "Both chains are intact: %s, %s of decisions, %s on record, %d pruned.",
-					counted(v.Changes, "change"), counted(v.Decisions, "row"), counted(v.Gaps, "gap"), v.Pruned)
-			}
-			for _, note := range v.Notes {
-				c.say(w, "%s", note)
-			}
-		})
+		var v auditVerification
+		err = c.show(answer, &v, func(w io.Writer) { c.sayVerification(w, v) })
 		if err == nil && !v.OK {
 			return remote.Errorf(remote.StatusFailed, "the logs are not as they were written")
 		}
 		return err
 	})
+}
+
+func (c *auditCall) verify(dir []string, checkpointFile string, keys []string) (answer json.RawMessage, err error) {
+	var request struct {
+		Checkpoint json.RawMessage `json:"checkpoint,omitempty"`
+		Keys       []string        `json:"keys,omitempty"`
+	}
+	if request.Keys, err = readKeys(keys); err == nil && c.cmd.Flags().Changed("checkpoint") {
+		request.Checkpoint, err = readCheckpoint(checkpointFile)
+	}
+	switch {
+	case err != nil:
+		return nil, err
+	case len(dir) == 0:
+		return c.await("/v1/audit/verify", request)
+	case len(request.Keys) == 0:
+		return nil, usageError(c.cmd, errors.New(`a folder proves nothing without --key; "telos audit key" prints the server's`))
+	}
+	body, err := json.Marshal(request)
+	if err != nil {
+		return nil, err
+	}
+	return controlplane.VerifyEvidence(c.cmd.Context(), dir[0], body, c.countRows())
+}
+
+func (c *auditCall) sayVerification(w io.Writer, v auditVerification) {
+	for _, p := range v.Problems {
+		c.say(w, "%s: %s", p.Log, p.Message)
+	}
+	if v.OK {
+		c.say(w, "Both chains are intact: %s, %s of decisions, %s on record, %d pruned.",
+			counted(v.Changes, "change"), counted(v.Decisions, "row"), counted(v.Gaps, "gap"), v.Pruned)
+	}
+	if s := v.Signed; v.OK && s.Checkpoints > 0 {
+		c.say(w, "They are signed up to revision %d and row %d, by %s since %s.",
+			s.Revision, s.Seq, counted(s.Checkpoints, "checkpoint"), s.Since)
+	}
+	for _, note := range v.Notes {
+		c.say(w, "%s", note)
+	}
 }
 
 // auditReplay is the result of a replay.
@@ -173,21 +246,30 @@ type auditReplay struct {
 
 func newAuditReplayCommand() *cobra.Command {
 	var (
-		c      auditCall
+		c      = auditCall{offline: true}
 		strict bool
 	)
 	cmd := &cobra.Command{
-		Use:   "replay",
+		Use:   "replay [DIR]",
 		Short: "Decide logged rows again in OPA, and run the policy's findings rules",
 		Long: `Decide logged deliveries and denials again in OPA, each from the Rego and the reservations of its
-revision, and run the current policy's findings rules. The exit status is 1 if a row disagrees.`,
+revision, and run the current policy's findings rules. The exit status is 1 if a row disagrees.
+
+With DIR, replay a folder from "telos audit export --evidence", without a server. Replay takes
+the files as they are, so verify them first.`,
+		Args: operands("[DIR]"),
 		Example: `  telos audit replay --since 7d
   telos audit replay --topic 'health/#' --fail-on-findings`,
 	}
 	cmd.Flags().BoolVar(&strict, "fail-on-findings", false, "exit with status 1 on a finding too")
 	c.offerJSON(cmd)
-	return c.bind(cmd, auditSelection, func([]string) error {
-		answer, err := c.await("/v1/audit/replay", nil)
+	return c.bind(cmd, auditSelection, func(args []string) (err error) {
+		var answer json.RawMessage
+		if len(args) > 0 {
+			answer, err = controlplane.ReplayEvidence(cmd.Context(), args[0], c.query, c.countRows())
+		} else {
+			answer, err = c.await("/v1/audit/replay", nil)
+		}
 		if err != nil {
 			return err
 		}

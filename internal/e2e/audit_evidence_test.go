@@ -47,7 +47,7 @@ func editDatabase(t *testing.T, s *harness.Server, statement string) {
 	must(t, err)
 }
 
-func TestAuditReplayAndVerifyFindAPlantedRow(t *testing.T) {
+func TestAuditReplayAndVerifyFindAnEditedWithdrawal(t *testing.T) {
 	t.Parallel()
 	harness.OnEachDatabase(t, func(t *testing.T, flags ...string) {
 		s := harness.Start(t, flags...)
@@ -68,7 +68,7 @@ func TestAuditReplayAndVerifyFindAPlantedRow(t *testing.T) {
 		awaitLogged(t, s, "kind=delivery&topic=cars/HASH", 7)
 
 		expectAuditCommand(t, s, 0, "audit replay --topic cars/# --kind delivery",
-			"Decided 6 of 7 rows again: 0 disagreements", "1 row decided by the publisher's", "Finding in 1 row: research by a stranger", "outsider")
+			"Decided 7 of 7 rows again: 0 disagreements", "Finding in 1 row: research by a stranger", "outsider")
 		expectAuditCommand(t, s, 1, "audit replay --fail-on-findings", "1 finding")
 		expectAuditCommand(t, s, 0, "audit --allowed=false --reason prohibited", "denied", "ads", "cars/1/location")
 		expectAuditCommand(t, s, 0, "audit status", "recording", "for 90 days")
@@ -81,8 +81,8 @@ func TestAuditReplayAndVerifyFindAPlantedRow(t *testing.T) {
 		must(t, os.WriteFile(file, saved, 0o600))
 		expectAuditCommand(t, s, 0, "audit verify --checkpoint "+file, "Both chains are intact")
 
-		editDatabase(t, s, "UPDATE decisions SET allowed = 1, reason = 'allowed' WHERE reason = 'prohibited'")
-		expectAuditCommand(t, s, 1, "audit replay", "1 disagreement.", "cars/1/location to ads", "says denied (prohibited)")
+		editDatabase(t, s, "UPDATE changes SET body = replace(body, 'marketing', 'research') WHERE kind = 'withdraw'")
+		expectAuditCommand(t, s, 1, "audit replay", "1 disagreement.", "cars/1/location to ads", "the log says denied (prohibited)")
 		expectAuditCommand(t, s, 1, "audit verify", "does not match its hash")
 	})
 }

@@ -207,25 +207,26 @@ func TestTheLogIsStreamedSummarisedAndExported(t *testing.T) {
 	}
 }
 
-func TestACrashOrARunWithoutAuditLeavesAGap(t *testing.T) {
+func TestARunWithoutAuditLeavesAGapAndACrashDoesNot(t *testing.T) {
 	t.Parallel()
 	harness.OnEachDatabase(t, func(t *testing.T, flags ...string) {
 		s := harness.Start(t, flags...)
 		s.Reserve("cars/#", "marketing", "")
-		ads, sent := joinFor(s, "ads", "cars/HASH", "marketing"), time.Now()
+		ads := joinFor(s, "ads", "cars/HASH", "marketing")
 		ads.Publish("cars/1", "x", 1)
 		ads.Expect("x")
 		s.Flags = append(flags, "--audit=false")
 		s.Crash()
-		ads = joinFor(s, "unseen", "cars/HASH", "marketing")
+		ads, sent := joinFor(s, "unseen", "cars/HASH", "marketing"), time.Now()
 		ads.Publish("cars/1", "x", 1)
 		ads.Expect("x")
 		s.Flags = flags
 		s.Restart()
 		gaps := logRows(t, s, "kind=gap&order=oldest")
-		if len(gaps) != 2 || gaps[0].Reason != "crash" || gaps[0].First.After(sent) || gaps[0].Last.Before(sent) || gaps[1].Reason != "disabled" {
+		if len(gaps) != 1 || gaps[0].Reason != "disabled" || gaps[0].First.After(sent) || gaps[0].Last.Before(sent) {
 			t.Errorf("gaps %+v", gaps)
 		}
+		equal(t, "the deliveries on record from before the crash", loggedCount(t, s, "client=ads&allowed=true"), 1)
 		if rows := logRows(t, s, "client=unseen&kind=all"); len(rows) > 0 {
 			t.Errorf("--audit=false recorded %+v", rows)
 		}
@@ -260,17 +261,22 @@ func TestTheSpoolBridgesAnAbsentDatabase(t *testing.T) {
 		}
 	})
 	t.Run("gap", func(t *testing.T) {
-		db, s, _ := outage(t, "--audit-spool", "16KiB")
-		harness.Eventually(t, "the spool overflows", func() bool { return s.Metric("telos_audit_lost_total") > 0 })
+		db, s, _ := outage(t, "--audit-spool", "4KiB")
+		car, published := s.Client(), topics
+		harness.Eventually(t, "the spool overflows", func() bool {
+			car.Publish("cars/more", "x", 1)
+			published++
+			return s.Metric("telos_audit_lost_total") > 0
+		})
 		db.Start()
 		s.AwaitLog("the decision log is written again")
-		awaitLogged(t, s, "kind=delivery,gap", topics)
+		awaitLogged(t, s, "kind=delivery,gap", published)
 		if gaps := logRows(t, s, "kind=gap"); len(gaps) == 0 || gaps[0].Reason != "overflow" {
 			t.Errorf("gaps %+v", gaps)
 		}
 	})
 	t.Run("hold", func(t *testing.T) {
-		db, s, ads := outage(t, "--audit-spool", "16KiB", "--audit-overflow", "hold")
+		db, s, ads := outage(t, "--audit-spool", "4KiB", "--audit-overflow", "hold")
 		harness.Eventually(t, "deliveries are held", func() bool { return s.Metric("telos_audit_holding") == 1 })
 		s.Client().Publish("cars/late", "held", 1)
 		ads.Ping()

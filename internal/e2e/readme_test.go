@@ -68,5 +68,7 @@ func TestReadmeWalkThroughWorksAsTyped(t *testing.T) {
 			"were denied", // after the withdrawal
 			`"reason":"prohibited"`,
 			"reserved cars", "withdrew", "Denied at") // on the command line
+		_, log, _ := strings.Cut(p.Output(), "SEQ ")
+		equal(t, "the deliveries in the log at the end of\n"+p.Output(), strings.Count(log, " delivered "), 2)
 	})
 }

@@ -35,18 +35,19 @@ type client struct {
 	done     chan struct{} // closed once it has left its session
 
 	// These belong to the reading goroutine.
-	now        time.Time        // of the run of packets at hand; zero between runs
-	rights     *policies.Rights // read it through rightsIn
-	route      route
-	aliasedIn  map[uint16]string
-	due        wakeups
-	mustWrite  bool
-	received   uint64
-	refusals   uint64
-	commands   *rate.Limiter
-	will       *will // until the session takes it
-	loginTimer *time.Timer
-	sighted    time.Time
+	now         time.Time        // of the run of packets at hand; zero between runs
+	nowRevision uint64           // in force at now
+	rights      *policies.Rights // read it through rightsIn
+	route       route
+	aliasedIn   map[uint16]string
+	due         wakeups
+	mustWrite   bool
+	received    uint64
+	refusals    uint64
+	commands    *rate.Limiter
+	will        *will // until the session takes it
+	loginTimer  *time.Timer
+	sighted     time.Time
 
 	writeMu sync.Mutex // held from filling a batch to writing it, which keeps batches in order
 	cutOff  bool       // a batch went unwritten, so no later one may follow it; writeMu guards it
@@ -86,12 +87,13 @@ func (c *client) rightsIn(snapshot *policies.Snapshot) *policies.Rights {
 
 func (c *client) sender() policies.Sender { return policies.Sender{Identity: c.identity, Client: c.id} }
 
-// view reads the snapshot anew for each packet, and the clock once for each run of them.
+// view reads the snapshot anew for each packet, and the clock once for each run of them under one revision.
 func (c *client) view() view {
-	if c.now.IsZero() {
-		c.now = time.Now()
+	snapshot := c.engine.gate.snapshot.Load()
+	if c.now.IsZero() || c.nowRevision != snapshot.Revision() {
+		c.now, c.nowRevision = time.Now(), snapshot.Revision()
 	}
-	return view{c.engine.gate.snapshot.Load(), c.now}
+	return view{snapshot, c.now}
 }
 
 // Start sends what the session is owed.

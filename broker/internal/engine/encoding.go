@@ -2,6 +2,7 @@ package engine
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"errors"
 
@@ -50,7 +51,7 @@ func encodeMessage(dst []byte, m *message) []byte {
 	if dst == nil {
 		dst = make([]byte, 0, m.size())
 	}
-	dst = appendNumbers(dst, uint64(m.qos), bit(m.retain), uint64(m.expires), m.revision, m.stamp, uint64(m.properties))
+	dst = appendNumbers(dst, uint64(m.qos), bit(m.retain), uint64(m.expires), m.revision, cmp.Or(m.stamp, stampAt(m.published)), uint64(m.properties))
 	dst = appendText(appendText(appendText(dst, m.topic), m.origin), m.data)
 	dst = appendText(dst, appendConsent(make([]byte, 0, 128), m.consent))
 	if m.narrowing == nil {
@@ -61,6 +62,18 @@ func encodeMessage(dst []byte, m *message) []byte {
 		dst = appendConsent(appendPurposes(dst, terms.Allow, terms.Prohibit), m.narrowing.Consents[i])
 	}
 	return dst
+}
+
+// stampAt returns a stamp that only keeps the time, for a message that is not from a cluster.
+func stampAt(published int64) uint64 {
+	return uint64(max(published-clockEpoch.UnixMicro(), 0)) << clockNodeBits
+}
+
+func timeOf(stamp uint64) int64 {
+	if stamp == 0 {
+		return 0
+	}
+	return clockEpoch.UnixMicro() + int64(stamp>>clockNodeBits)
 }
 
 // encodeEntry names e's message, by its id on disk, and its subscriptions, each
@@ -157,6 +170,7 @@ func (d *decoder) message(known consents) *message {
 		qos: byte(d.number()), retain: d.number() != 0, expires: int64(d.number()), revision: d.number(), stamp: d.number(), properties: int32(d.number()),
 		topic: string(d.text()), origin: string(d.text()), data: bytes.Clone(d.text()),
 	}
+	m.published = timeOf(m.stamp)
 	encoded := d.text()
 	if m.consent = known[string(encoded)]; m.consent == nil {
 		inner := decoder{data: encoded}

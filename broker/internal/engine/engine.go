@@ -22,7 +22,8 @@ type Control interface {
 
 // Recorder is the decision log.
 type Recorder interface {
-	Record([]policies.Decision)
+	// RecordAhead does not keep the slice. If it returns false, the deliveries in it must not be made.
+	RecordAhead([]policies.Decision) bool
 }
 
 // Erasures is what the control plane knows of who must erase what.
@@ -72,7 +73,6 @@ type Engine struct {
 	retained   retainedStore
 	registry   registry
 	store      *store
-	collector  collector
 	unreserved sightings
 	cluster    *cluster // nil on a single node
 	started    time.Time
@@ -112,16 +112,13 @@ func Open(ctx context.Context, config Config, snapshot *policies.Snapshot) (*Eng
 	return e, nil
 }
 
-// Start sets the clocks going: wills, expiry, $SYS and the decision log.
+// Start sets the clocks going: wills, expiry and $SYS.
 func (e *Engine) Start() {
 	for _, s := range e.registry.all() {
 		e.review(s)
 	}
 	e.every(50*time.Millisecond, e.retryStalled)
 	e.every(10*time.Second, e.sweepExpired)
-	if e.Recorder != nil {
-		e.every(collectInterval, e.CollectDecisions)
-	}
 	if e.SysInterval > 0 {
 		e.publishSys()
 		e.every(e.SysInterval, e.publishSys)
@@ -193,13 +190,12 @@ func (e *Engine) Drain(ctx context.Context) {
 	}
 }
 
-// Close records the last decisions and closes the file. Every connection must have ended.
+// Close closes the file. Every connection must have ended.
 func (e *Engine) Close() error {
 	if e.cluster != nil {
 		e.cluster.leave()
 	}
 	e.stop()
 	e.chores.Wait()
-	e.CollectDecisions()
 	return e.store.Close()
 }

@@ -61,7 +61,6 @@ func (e *Engine) eraseHere(filter policies.Filter) (erased policies.Erased, err 
 	e.store.Alone(func() { erased, ticket = e.eraseStored(filter, &due) })
 	due.flush()
 	e.gate.settle()
-	e.CollectDecisions()
 	if e.store.Wait(ticket) != nil {
 		return erased, policies.Refuse(policies.Unavailable, "the messages will not be sent, but %s; erase again once it can", errCannotStore.Reason)
 	}

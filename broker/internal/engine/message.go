@@ -18,6 +18,7 @@ type message struct {
 	origin     string // the publisher's session; see originOf
 	expires    int64  // Unix microseconds; 0 if it does not
 	revision   uint64 // in force when it was published
+	published  int64  // Unix microseconds; 0 if an earlier release stored it
 	stamp      uint64 // in a cluster: tells it from every other message, and orders retained ones
 	consent    *policies.Consent
 	narrowing  *narrowing // nil unless the publisher narrowed it
@@ -56,7 +57,7 @@ func newMessage(topic string, p *wire.Publish, origin string, terms []policies.T
 
 // allocate returns a message with room for size bytes; a small one takes one allocation, not two.
 func allocate(size int) *message {
-	const small = 112
+	const small = 104
 	if size > small {
 		return &message{data: make([]byte, size)}
 	}
@@ -89,7 +90,7 @@ func (m *message) isFrom(s *session) bool {
 
 // seal binds m to the restrictions it is published under.
 func (m *message) seal(v view, consent *policies.Consent) *message {
-	m.revision, m.consent = v.Revision(), consent
+	m.revision, m.published, m.consent = v.Revision(), v.now.UnixMicro(), consent
 	if m.narrowing != nil {
 		for _, terms := range m.narrowing.Terms {
 			m.narrowing.Consents = append(m.narrowing.Consents, v.Narrowing(terms))

@@ -109,7 +109,7 @@ func (s *session) take(d *dispatch, subs []*subscription, final bool) bool {
 		cleared.admitAll(subs, m)
 	} else if !cleared.Allowed {
 		if final {
-			s.note(cleared, m, &d.view)
+			s.noteDenial(cleared, d)
 		}
 		return false
 	}

@@ -37,7 +37,7 @@ type session struct {
 	orphans     []entry // shared messages that another member of their group must be offered
 	abandoned   []entry // to be taken off the disk by the next save
 	cleared     clearance
-	tally       tally
+	tally       *tally // nil while empty
 	drops       [dropCauseCount]uint64
 
 	// In a cluster:

@@ -37,7 +37,7 @@ type subscription struct {
 	// verdict is what decidedUnder says of purpose. A Consent is immutable, so the same one says the same.
 	decidedUnder *policies.Consent
 	verdict      policies.Verdict
-	run          *run // counted its last delivery
+	detail       *knownDetail
 	gone         bool
 	pause
 }
@@ -46,7 +46,7 @@ type subscription struct {
 const unresolved = math.MaxUint64
 
 func (sub *subscription) setPurpose(purpose policies.Purpose, revision uint64) {
-	sub.purpose, sub.resolvedAt, sub.decidedUnder, sub.run = purpose, revision, nil, nil
+	sub.purpose, sub.resolvedAt, sub.decidedUnder = purpose, revision, nil
 }
 
 // subscribe adds or changes a subscription, in memory. s.mu must be held.

@@ -1,48 +1,42 @@
 package engine
 
 import (
-	"strings"
+	"hash/maphash"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/telos-mqtt/telos/broker/internal/wire"
+	"github.com/telos-mqtt/telos/internal/grounds"
 	"github.com/telos-mqtt/telos/policies"
 )
 
-const (
-	collectInterval = 500 * time.Millisecond
-	mostRuns        = 4096 // in one session; more are handed over early
+// mostWaiting is how many denials a session gathers for its next write before it records them by itself.
+const mostWaiting = 256
+
+// tally is the decisions of a session that the Recorder does not have yet: those of the write that is being made, and
+// denials since the last. Equal ones are counted together. A session has a tally only while that holds something, and
+// its lock guards it.
+type tally struct {
+	decisions []policies.Decision
+	slots     [128]uint16 // by the hash of a topic, one more than the place of the last decision on it
+	// The last decision, if it was a plain delivery, was for this subscription under this consent.
+	sub     *subscription
+	consent *policies.Consent
+	last    *policies.Decision
+}
+
+var (
+	tallies   = sync.Pool{New: func() any { return &tally{} }}
+	topicSeed = maphash.MakeSeed()
 )
 
-// tally folds a session's equal decisions into runs until they are collected.
-// It lives under the session's lock, which deciding holds anyway, so counting a
-// repeat costs a few comparisons.
-type tally struct {
-	byTopic map[string]*run
-	runs    []*run
-	listed  bool // with the collector
-}
-
-type run struct {
-	policies.Decision
-	consent *policies.Consent // nil once the run is collected
-	sibling *run              // on the same topic
-}
-
-// collector knows which sessions have something in their tally.
-type collector struct {
-	mu       sync.Mutex // guards sessions
-	sessions []*session
-
-	collecting sync.Mutex // held for a whole collection, so that one in progress is waited for
-}
-
-// note counts a delivery or a denial. s.mu must be held.
+// note counts a delivery or a denial. s.mu must be held, and the caller must see to it that the tally is recorded.
 func (s *session) note(c *clearance, m *message, v *view) {
-	// The same purpose under the same consent has the same verdict, so most deliveries end here.
-	plain := len(c.allowed) == 1 && c.basis == policies.BasisCurrent
-	if r := c.by.run; plain && r != nil && r.consent == c.consent && r.Topic == m.topic {
-		r.Count, r.Last = r.Count+1, v.now
+	// Within one write the same purpose under the same consent has the same verdict, so most deliveries end here.
+	plain := len(c.allowed) == 1 && m.consent == c.consent && m.narrowing == nil
+	if t := s.tally; plain && t != nil && t.sub == c.by && t.consent == c.consent && t.last.Topic == m.topic {
+		t.last.Count++
 		return
 	}
 	e := s.engine
@@ -52,38 +46,82 @@ func (s *session) note(c *clearance, m *message, v *view) {
 	if e.Recorder == nil || c.Allowed && c.Reason == policies.ReasonUnreserved && !e.RecordUnreserved {
 		return
 	}
-	consent, revision := c.consent, v.Revision()
+	d := s.draft(policies.DecidedDelivery, m.topic, c.by.purpose, c.Verdict, v)
+	d.Basis, d.Detail, d.Stamp = c.basis, s.detail(c, m, v), c.consent.Stamp()
 	if c.basis == policies.BasisPublished {
-		consent, revision = m.consent, m.revision
+		d.Revision, d.Stamp = m.revision, 0
 	}
-	r := s.count(&policies.Decision{
-		Kind: policies.DecidedDelivery, Topic: m.topic, Purpose: c.by.purpose, Verdict: c.Verdict,
-		Basis: c.basis, Detail: c.otherPurposes(), Revision: revision, First: v.now,
-	}, consent)
-	if plain {
-		c.by.run = r
+	if s.tally.fold(); plain {
+		s.tally.sub, s.tally.consent = c.by, c.consent
 	}
 }
 
-// otherPurposes names the further purposes that one delivery served, through overlapping subscriptions.
-func (c *clearance) otherPurposes() string {
-	var others []string
-	for _, sub := range c.allowed {
-		if sub.purpose != "" && sub.purpose != c.by.purpose {
-			others = append(others, string(sub.purpose))
+// detail says what decided beside the reservations in force, for a replay.
+func (s *session) detail(c *clearance, m *message, v *view) string {
+	var g grounds.Grounds
+	if s.rights.MayConnect() {
+		g.Roles = s.identity.Roles
+	}
+	if v.Settings().Mode == policies.ModeSubscribe {
+		g.Filter = c.by.filter
+	}
+	changed := m.consent.Reserved && !m.consent.DecidesLike(c.consent)
+	if !changed && m.narrowing == nil && len(c.allowed) <= 1 {
+		return c.by.usualDetail(&g)
+	}
+	if m.narrowing != nil {
+		// The purposes that a publisher named count under the hierarchy of that time too.
+		g.Narrowing, changed = m.narrowing.Terms, changed || m.revision != v.Revision()
+	}
+	if changed {
+		if g.PublishedRevision = m.revision; m.published != 0 {
+			g.PublishedAt = time.UnixMicro(m.published).UTC()
 		}
 	}
-	if others == nil {
-		return ""
+	var others []policies.Purpose
+	for _, sub := range c.allowed {
+		if sub.purpose != "" && sub.purpose != c.by.purpose {
+			others = append(others, sub.purpose)
+		}
 	}
-	return "also for " + strings.Join(others, ", ")
+	return g.Detail(others)
 }
 
-// noteEvent counts a decision that is not about a message. s.mu must be held.
+// knownDetail is the detail of a subscription's ordinary deliveries, with what it was made from.
+type knownDetail struct {
+	roles  []string
+	filter policies.Filter
+	text   string
+}
+
+func (sub *subscription) usualDetail(g *grounds.Grounds) string {
+	if len(g.Roles) == 0 && g.Filter == "" {
+		return ""
+	}
+	if known := sub.detail; known == nil || known.filter != g.Filter || !slices.Equal(known.roles, g.Roles) {
+		sub.detail = &knownDetail{g.Roles, g.Filter, g.Detail(nil)}
+	}
+	return sub.detail.text
+}
+
+// noteEvent records a decision that is not about a message. s.mu must be held.
 func (s *session) noteEvent(kind policies.DecisionKind, topic string, purpose policies.Purpose, verdict policies.Verdict, detail string) {
 	if s.engine.Recorder != nil {
-		v := s.engine.view()
-		s.count(&policies.Decision{Kind: kind, Topic: topic, Purpose: purpose, Verdict: verdict, Detail: detail, Revision: v.Revision(), First: v.now}, nil)
+		s.draft(kind, topic, purpose, verdict, new(s.engine.view())).Detail = detail
+		s.engine.record(s.takeTally())
+	}
+}
+
+// noteDenial records that a message is not queued for s. It leaves that to the client's next write if it can, so that
+// a run of denials is recorded together. s.mu must be held.
+func (s *session) noteDenial(c *clearance, d *dispatch) {
+	s.note(c, d.message, &d.view)
+	switch {
+	case s.tally == nil:
+	case s.client == nil || len(s.tally.decisions) >= mostWaiting:
+		s.engine.record(s.takeTally())
+	default:
+		d.due.add(s.schedule())
 	}
 }
 
@@ -101,61 +139,50 @@ func verdictOf(refused *wire.Error) policies.Verdict {
 	}
 }
 
-// count adds one decision to the tally, and returns its run.
-func (s *session) count(d *policies.Decision, consent *policies.Consent) *run {
-	// Only the latest runs on a topic are tried: older ones were ended by a change.
-	const mostTried = 8
-	t := &s.tally
-	head := t.byTopic[d.Topic]
-	for r, tried := head, 0; r != nil && tried < mostTried; r, tried = r.sibling, tried+1 {
-		if r.Kind == d.Kind && r.Purpose == d.Purpose && r.Verdict == d.Verdict && r.Basis == d.Basis && r.Detail == d.Detail &&
-			r.consent.Same(consent) && (consent != nil || r.Revision == d.Revision) {
-			r.Count, r.Last, r.consent = r.Count+1, d.First, consent
-			return r
-		}
+// draft adds a decision to the tally, and returns it to be completed.
+func (s *session) draft(kind policies.DecisionKind, topic string, purpose policies.Purpose, verdict policies.Verdict, v *view) *policies.Decision {
+	if s.tally == nil {
+		s.tally = tallies.Get().(*tally)
 	}
-	if len(t.runs) >= mostRuns {
-		s.engine.Recorder.Record(t.take(nil))
-		head = nil
-	}
-	r := &run{Decision: *d, consent: consent, sibling: head}
-	r.Client, r.Principal, r.Count, r.Last = s.id, s.identity.Principal, 1, d.First
-	if t.byTopic == nil {
-		t.byTopic = map[string]*run{}
-	}
-	t.byTopic[d.Topic], t.runs = r, append(t.runs, r)
-	if c := &s.engine.collector; !t.listed {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		t.listed, c.sessions = true, append(c.sessions, s)
-	}
-	return r
+	t := s.tally
+	t.decisions = slices.Grow(t.decisions, 1)[:len(t.decisions)+1]
+	d := &t.decisions[len(t.decisions)-1]
+	d.Kind, d.Client, d.Principal, d.Topic, d.Purpose, d.Verdict = kind, s.id, s.identity.Principal, topic, purpose, verdict
+	d.Basis, d.Detail, d.Revision, d.Stamp, d.Count, d.First, d.Last = "", "", v.Revision(), 0, 1, v.now, v.now
+	t.sub, t.last = nil, d
+	return d
 }
 
-// take empties t into decisions.
-func (t *tally) take(decisions []policies.Decision) []policies.Decision {
-	for _, r := range t.runs {
-		decisions, r.consent, r.sibling = append(decisions, r.Decision), nil, nil
-	}
-	*t = tally{listed: t.listed}
-	return decisions
-}
-
-// CollectDecisions hands the Recorder all that has been decided so far.
-func (e *Engine) CollectDecisions() {
-	c := &e.collector
-	c.collecting.Lock()
-	defer c.collecting.Unlock()
-	c.mu.Lock()
-	sessions := c.sessions
-	c.sessions = nil
-	c.mu.Unlock()
-	var decisions []policies.Decision
-	for i, s := range sessions {
-		s.locked(func() { decisions, s.tally.listed = s.tally.take(decisions), false })
-		if len(decisions) >= mostRuns || i == len(sessions)-1 {
-			e.Recorder.Record(decisions)
-			decisions = nil
+// fold counts the last decision with an earlier one, if that is equal and easy to find.
+func (t *tally) fold() {
+	d, n := t.last, len(t.decisions)
+	slot := &t.slots[maphash.String(topicSeed, d.Topic)%uint64(len(t.slots))]
+	if *slot != 0 && int(*slot) < n {
+		known := &t.decisions[*slot-1]
+		if known.Topic == d.Topic && known.First == d.First && known.Revision == d.Revision && known.Kind == d.Kind &&
+			known.Purpose == d.Purpose && known.Verdict == d.Verdict && known.Basis == d.Basis && known.Detail == d.Detail {
+			known.Count++
+			t.decisions, t.last = t.decisions[:n-1], known
+			return
 		}
 	}
+	*slot = uint16(n)
+}
+
+// takeTally returns what is to be recorded, or nil. s.mu must be held.
+func (s *session) takeTally() (t *tally) {
+	t, s.tally = s.tally, nil
+	return t
+}
+
+// record hands t to the Recorder, and reports whether the deliveries in it may be made.
+func (e *Engine) record(t *tally) bool {
+	if t == nil {
+		return true
+	}
+	recorded := e.Recorder.RecordAhead(t.decisions)
+	// The slots stay, since fold checks what they lead to.
+	t.decisions, t.sub, t.consent = t.decisions[:0], nil, nil
+	tallies.Put(t)
+	return recorded
 }

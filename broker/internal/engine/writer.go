@@ -61,6 +61,7 @@ type batch struct {
 	added     []byte
 	subs      []*subscription
 	delivered uint64
+	decided   *tally
 	orphaned  bool // the session has shared messages to pass on
 }
 
@@ -85,7 +86,9 @@ func (c *client) flush() {
 	}
 }
 
-// write is the one exit: every PUBLISH is decided and written here, inside the gate.
+var errUnrecorded = wire.Errorf(wire.ServerUnavailable, "the decision log has no room, and nothing is delivered without a record")
+
+// write is the one exit: every PUBLISH is decided, recorded and written here, inside the gate.
 func (c *client) write(b *batch) (more bool) {
 	c.writeMu.Lock()
 	defer c.writeMu.Unlock()
@@ -98,9 +101,15 @@ func (c *client) write(b *batch) (more bool) {
 
 	b.out, b.delivered, b.orphaned = b.out[:0], 0, false
 	more = c.fillAndUnlock(b)
-	if b.delivered > 0 && c.engine.lapsed() {
-		// The process was frozen with the batch in hand. It cannot be put back, so it goes the way of any broken connection.
-		c.conn.Stop(errStale)
+	// A batch cannot be put back, so one that must not be written goes the way of any broken connection.
+	var refused *wire.Error
+	if !c.engine.record(b.decided) {
+		refused = errUnrecorded
+	} else if b.delivered > 0 && c.engine.lapsed() {
+		refused = errStale // the process was frozen with the batch in hand
+	}
+	if b.decided = nil; refused != nil {
+		c.conn.Stop(refused)
 		c.cutOff = true
 		return false
 	}
@@ -114,7 +123,10 @@ func (c *client) write(b *batch) (more bool) {
 // fillAndUnlock takes what may be written now, and lets go of session.mu.
 func (c *client) fillAndUnlock(b *batch) (more bool) {
 	s := c.session
-	defer s.mu.Unlock()
+	defer func() {
+		b.decided = s.takeTally()
+		s.mu.Unlock()
+	}()
 	if c.scheduled = false; s.client != c || !c.started || c.cutOff {
 		return false
 	}

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/service"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
@@ -51,7 +52,7 @@ func (t *Trail) Erase(ctx context.Context, author string, r ErasureRequest) (vie
 	if len(r.Note) > mostNoteBytes {
 		return view, invalid("note", "a note is at most %d bytes", mostNoteBytes)
 	}
-	e := store.Erasure{Filter: filter, Note: storable(r.Note), Author: author, Revision: t.Ledger.State().Revision(), Node: t.Node}
+	e := store.Erasure{Filter: filter, Note: logged.Storable(r.Note), Author: author, Revision: t.Ledger.State().Revision(), Node: t.Node}
 	if !r.DryRun {
 		b := t.broker.Load()
 		if b == nil {
@@ -105,27 +106,36 @@ func (t *Trail) record(ctx context.Context, e store.Erasure, dryRun bool) (view 
 }
 
 func (t *Trail) holdersUnder(ctx context.Context, filter policies.Filter) (holders []*store.Holder, err error) {
-	q, err := t.settled(ctx, store.DecisionQuery{Topics: []policies.Filter{filter}, Allowed: new(true), NoGrants: true})
+	q, err := t.settled(ctx, logged.Query{Topics: []policies.Filter{filter}, Allowed: new(true), NoGrants: true})
 	if err != nil {
 		return nil, err
 	}
 	known := map[store.Party]*store.Holder{}
-	err = t.Scan(ctx, q, func(d *store.Decision) bool {
-		party := store.Party{Client: d.Client, Principal: d.Principal}
-		h := known[party]
-		if h == nil {
-			h = &store.Holder{Party: party}
-			known[party], holders = h, append(holders, h)
-		}
-		if h.Count += d.Count; len(h.Topics) < mostHolderTopics && !slices.Contains(h.Topics, d.Topic) {
-			h.Topics = append(h.Topics, d.Topic)
+	err = t.Decisions.Scan(ctx, q, func(rows *logged.Table) bool {
+		var (
+			h     *store.Holder
+			shape uint32
+		)
+		for i := range rows.Rows {
+			r := &rows.Rows[i]
+			if h == nil || r.Shape != shape {
+				shape = r.Shape
+				party := store.Party{Client: rows.Shapes[shape].Client, Principal: rows.Shapes[shape].Principal}
+				if h = known[party]; h == nil {
+					h = &store.Holder{Party: party}
+					known[party], holders = h, append(holders, h)
+				}
+			}
+			if h.Count += r.Count; len(h.Topics) < mostHolderTopics && !slices.Contains(h.Topics, string(rows.Topic(r))) {
+				h.Topics = append(h.Topics, string(rows.Topic(r)))
+			}
 		}
 		return len(holders) <= mostHolders
 	})
 	if len(holders) > mostHolders {
 		return nil, invalid("filter", "more than %d clients received these topics; erase under narrower filters", mostHolders)
 	}
-	return holders, err
+	return holders, t.unavailable(err)
 }
 
 // Erasures lists erasures, newest first.

@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -21,7 +21,7 @@ type Event struct {
 	RequestedBy string                       `json:"requested_by"`
 	Timestamp   time.Time                    `json:"timestamp"`
 	// Custom is the whole row, from which its hash can be worked out again.
-	Custom *store.Decision `json:"custom"`
+	Custom *logged.Decision `json:"custom"`
 }
 
 // Export calls visit for each row that s selects, oldest first, until it returns false.
@@ -33,16 +33,25 @@ func (t *Trail) Export(ctx context.Context, s Selection, visit func(Event) bool)
 	if err != nil {
 		return err
 	}
-	return t.Scan(ctx, q, func(d *store.Decision) bool {
+	q.Hashes = true
+	return t.Scan(ctx, q, func(d *logged.Decision) bool {
 		path := "telos/" + string(d.Kind)
 		if d.Kind == policies.DecidedDelivery {
 			path = "telos/decision"
 		}
 		return visit(Event{
 			Labels:     map[string]string{"app": "telos", "id": cmp.Or(d.Node, "telos"), "version": t.Version},
-			DecisionID: d.Hash, Path: path, Result: d.Verdict, RequestedBy: d.Client, Timestamp: d.First, Custom: d,
+			DecisionID: decisionID(d), Path: path, Result: d.Verdict, RequestedBy: d.Client, Timestamp: d.First, Custom: d,
 			Bundles: map[string]map[string]string{"telos": {"revision": strconv.FormatUint(d.Revision, 10)}},
 			Input:   map[string]string{"topic": d.Topic, "purpose": string(d.Purpose), "now": d.First.Format(time.RFC3339Nano)},
 		})
 	})
+}
+
+// decisionID is the row's hash. Where rows share that of their batch, the seq keeps them apart.
+func decisionID(d *logged.Decision) string {
+	if d.SharesHash {
+		return d.Hash + "-" + strconv.FormatUint(d.Seq, 10)
+	}
+	return d.Hash
 }

@@ -1,15 +1,20 @@
 package audit
 
 import (
+	"cmp"
 	"database/sql"
+	"errors"
+	"fmt"
 	"log/slog"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/internal/testenv"
 	"github.com/telos-mqtt/telos/policies"
@@ -37,7 +42,7 @@ func onEachDatabase(t *testing.T, test func(t *testing.T, open func(testing.TB) 
 }
 
 func newFixture(tb testing.TB, url string) *fixture {
-	f, config := &fixture{tb: tb}, Config{DataDir: tb.TempDir(), Log: slog.New(slog.DiscardHandler), Options: Options{SpoolBytes: 1 << 30}}
+	f, config := &fixture{tb: tb}, Config{DataDir: tb.TempDir(), Log: slog.New(slog.DiscardHandler), Options: Options{SpoolBytes: 1 << 30, SealAfter: time.Hour}}
 	var err error
 	config.Store, err = store.Open(tb.Context(), config.DataDir, url)
 	f.must(err)
@@ -95,8 +100,42 @@ func (f *fixture) reserve(filter policies.Filter, expires time.Time, allow ...po
 
 func (f *fixture) log(decisions ...policies.Decision) {
 	f.tb.Helper()
-	f.Record(decisions)
+	f.Recorder.Record(decisions)
 	f.must(f.Flush(f.tb.Context()))
+}
+
+// logAsReleased appends rows as Telos did before there were parts. None may have been stored yet.
+func (f *fixture) logAsReleased(decisions ...policies.Decision) {
+	f.tb.Helper()
+	tx, err := f.raw.Begin()
+	f.must(err)
+	var head logged.Link
+	f.must(tx.QueryRow("SELECT seq, hash FROM decision_head").Scan(&head.Seq, &head.Hash))
+	spans := map[uint64][2]int64{}
+	var values []string
+	for i, d := range decisions {
+		row := logged.Decision{
+			Seq: head.Seq + 1, Kind: d.Kind, Client: d.Client, Topic: d.Topic, Purpose: d.Purpose, Verdict: d.Verdict,
+			Revision: d.Revision, Count: d.Count, First: d.First, Last: d.Last,
+		}
+		head = logged.Link{Seq: row.Seq, Hash: row.Digest(head.Hash)}
+		first, last := d.First.UnixMicro(), d.Last.UnixMicro()
+		values = append(values, fmt.Sprintf("(%d, %d, %d, %d, %d, %d, '', '%s', '%s', '', '%s', '%s', '%s', '', '', '%s')", row.Seq,
+			map[bool]int{true: 1}[d.Allowed], d.Revision, d.Count, first, last, d.Kind, d.Client, d.Topic, d.Purpose, d.Reason, head.Hash))
+		if len(values) == 200 || i == len(decisions)-1 {
+			_, err = tx.Exec("INSERT INTO decisions VALUES " + strings.Join(values, ", "))
+			f.must(err)
+			values = nil
+		}
+		span := spans[row.Seq/8192]
+		spans[row.Seq/8192] = [2]int64{min(cmp.Or(span[0], first), first), max(span[1], last)}
+	}
+	for block, span := range spans {
+		_, err = tx.Exec("INSERT INTO decision_row_blocks VALUES ($1, $2, $3)", block, span[0], span[1])
+		f.must(err)
+	}
+	_, err = tx.Exec("UPDATE decision_head SET seq = $1, groundless = $1, hash = $2", head.Seq, head.Hash)
+	f.must(errors.Join(err, tx.Commit()))
 }
 
 func (f *fixture) exec(statements ...string) {
@@ -109,7 +148,7 @@ func (f *fixture) exec(statements ...string) {
 
 func (f *fixture) verify(c *Checkpoint) Verification {
 	f.tb.Helper()
-	v, err := f.Verify(f.tb.Context(), VerifyRequest{c}, func(uint64) {})
+	v, err := f.Verify(f.tb.Context(), VerifyRequest{Checkpoint: c}, func(uint64) {})
 	f.must(err)
 	return v
 }

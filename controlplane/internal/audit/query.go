@@ -3,14 +3,15 @@ package audit
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/meant"
 	"github.com/telos-mqtt/telos/controlplane/internal/service"
-	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -19,7 +20,7 @@ const followInterval = 200 * time.Millisecond
 
 var kinds = []policies.DecisionKind{
 	policies.DecidedDelivery, policies.DecidedSubscription, policies.DecidedPause, policies.DecidedCommand, policies.DecidedPublish,
-	store.KindGap, store.KindErasure, store.KindPrune,
+	logged.KindGap, logged.KindErasure, logged.KindPrune,
 }
 
 // Period is a span of time, as a request gives it.
@@ -84,12 +85,23 @@ type Selection struct {
 	Node      string            `json:"-" query:"node"`
 	Period
 	After uint64 `json:"-" query:"after" doc:"Only rows after this seq."`
+
+	// skipped is told of rows that cannot be read.
+	skipped func(string)
 }
 
+// OnSkipped has tell called, with a sentence, for rows that an answer to s leaves out because they cannot be read.
+func (s *Selection) OnSkipped(tell func(string)) { s.skipped = tell }
+
 // Query returns the store's query for s.
-func (t *Trail) Query(s Selection) (q store.DecisionQuery, err error) {
-	q = store.DecisionQuery{
+func (t *Trail) Query(s Selection) (logged.Query, error) {
+	return s.query(t.Ledger.State().Policy().Hierarchy)
+}
+
+func (s Selection) query(purposes *policies.Hierarchy) (q logged.Query, err error) {
+	q = logged.Query{
 		Topics: s.Topics, Client: s.Client, Principal: s.Principal, Reason: s.Reason, Node: s.Node, After: s.After, NoGrants: true,
+		Skipped: s.skipped,
 	}
 	if s.Purpose != "" {
 		if q.Purpose, err = policies.ParseAccessPurpose(s.Purpose); err != nil {
@@ -101,7 +113,7 @@ func (t *Trail) Query(s Selection) (q store.DecisionQuery, err error) {
 		if err != nil {
 			return q, invalid("purpose_under", "%v", err)
 		}
-		q.Under = meant.Branches(t.Ledger.State().Policy().Hierarchy, root)
+		q.Under = meant.Branches(purposes, root)
 	}
 	if s.Allowed != "" {
 		allowed, err := strconv.ParseBool(s.Allowed)
@@ -143,8 +155,8 @@ func parsePaging(p service.Paging) (size int, beyond uint64, err error) {
 }
 
 // List returns one page of the decision log.
-func (t *Trail) List(ctx context.Context, l Listing) (service.Page[store.Decision], error) {
-	page := service.Page[store.Decision]{Items: []store.Decision{}}
+func (t *Trail) List(ctx context.Context, l Listing) (service.Page[logged.Decision], error) {
+	page := service.Page[logged.Decision]{Items: []logged.Decision{}}
 	q, err := t.Query(l.Selection)
 	size, beyond, badPage := parsePaging(l.Paging)
 	if err = cmp.Or(err, badPage); err != nil {
@@ -158,7 +170,11 @@ func (t *Trail) List(ctx context.Context, l Listing) (service.Page[store.Decisio
 	default:
 		return page, invalid("order", "order must be newest or oldest")
 	}
-	err = t.Scan(ctx, q, func(d *store.Decision) bool {
+	if beyond == 0 {
+		t.catchUp(ctx, q.Skipped)
+	}
+	q.Hashes = isUnfiltered(&q)
+	err = t.Scan(ctx, q, func(d *logged.Decision) bool {
 		if len(page.Items) == size {
 			page.Next = strconv.FormatUint(page.Items[size-1].Seq, 10)
 			return false
@@ -169,13 +185,25 @@ func (t *Trail) List(ctx context.Context, l Listing) (service.Page[store.Decisio
 	return page, err
 }
 
-// Scan calls visit for each row that q selects, until it returns false.
-func (t *Trail) Scan(ctx context.Context, q store.DecisionQuery, visit func(*store.Decision) bool) error {
-	return t.unavailable(t.Store.Decisions(ctx, q, visit))
+func isUnfiltered(q *logged.Query) bool { return q.Broad() && len(q.Kinds) == len(kinds) }
+
+// catchUp lets a query see all that this node has decided. It does not wait long for a database that is behind.
+func (t *Trail) catchUp(ctx context.Context, tell func(string)) {
+	const patience = 2 * time.Second
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	if t.Recorder.Flush(ctx) != nil && tell != nil {
+		tell(fmt.Sprintf("The latest decisions are left out: %d bytes of them still wait for the database.", t.Recorder.Waiting()))
+	}
+}
+
+// Scan calls visit for each row that q selects, until it returns false. visit must copy a row to keep it.
+func (t *Trail) Scan(ctx context.Context, q logged.Query, visit func(*logged.Decision) bool) error {
+	return t.unavailable(t.Decisions.Each(ctx, q, visit))
 }
 
 // settled returns q for all that has been recorded by now, and nothing later.
-func (t *Trail) settled(ctx context.Context, q store.DecisionQuery) (store.DecisionQuery, error) {
+func (t *Trail) settled(ctx context.Context, q logged.Query) (logged.Query, error) {
 	if err := t.Flush(ctx); err != nil {
 		return q, err
 	}
@@ -187,7 +215,7 @@ func (t *Trail) settled(ctx context.Context, q store.DecisionQuery) (store.Decis
 // Follower reads rows as they are stored, by any node.
 type Follower struct {
 	trail *Trail
-	query store.DecisionQuery
+	query logged.Query
 }
 
 // Follow returns a Follower of the rows after s.After or, with fromNow, of those yet to come.
@@ -196,23 +224,27 @@ func (t *Trail) Follow(ctx context.Context, s Selection, fromNow bool) (*Followe
 	if err != nil {
 		return nil, err
 	}
+	if fromNow {
+		t.catchUp(ctx, nil) // so that earlier decisions do not pass for new ones
+	}
 	extent, err := t.Store.Extent(ctx)
 	if fromNow {
 		q.After = extent.Head.Seq
 	}
+	q.Hashes = isUnfiltered(&q)
 	return &Follower{t, q}, t.unavailable(err)
 }
 
 // Poll waits a moment, calls visit for each new row, and reports whether to go
 // on. While the database is away there are no new rows, and none is skipped.
-func (f *Follower) Poll(ctx context.Context, visit func(*store.Decision) bool) (more bool) {
+func (f *Follower) Poll(ctx context.Context, visit func(*logged.Decision) bool) (more bool) {
 	if !pause(ctx, followInterval, f.trail.running.Done()) || f.trail.running.Err() != nil {
 		return false
 	}
 	extent, err := f.trail.Store.Extent(ctx)
 	if more = true; err == nil && extent.Head.Seq > f.query.After {
 		f.query.Before = extent.Head.Seq + 1
-		err = f.trail.Store.Decisions(ctx, f.query, func(d *store.Decision) bool {
+		err = f.trail.Decisions.Each(ctx, f.query, func(d *logged.Decision) bool {
 			f.query.After, more = d.Seq, visit(d)
 			return more
 		})

@@ -9,6 +9,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 	"github.com/telos-mqtt/telos/policies/regopolicy"
@@ -29,12 +30,12 @@ type Replay struct {
 	Disagreements     []Disagreement `json:"disagreements" doc:"The first 100."`
 	Unchecked         []Unchecked    `json:"unchecked"`
 	Findings          []*Finding     `json:"findings"`
-	Warnings          []string       `json:"warnings,omitempty" doc:"Topics and purposes that the query narrowly misses."`
+	Warnings          []string       `json:"warnings,omitempty" doc:"Rows that cannot be read, and what the query narrowly misses."`
 }
 
 // Disagreement is a row that the Rego decides otherwise.
 type Disagreement struct {
-	Decision store.Decision   `json:"decision"`
+	Decision logged.Decision  `json:"decision"`
 	Rego     policies.Verdict `json:"rego"`
 	Message  string           `json:"message"`
 }
@@ -47,18 +48,20 @@ type Unchecked struct {
 
 // Finding is one message of the findings rules, with the rows that gave it.
 type Finding struct {
-	Message  string           `json:"message"`
-	Rows     uint64           `json:"rows"`
-	Count    uint64           `json:"count" doc:"The decisions that those rows stand for."`
-	Examples []store.Decision `json:"examples"`
+	Message  string            `json:"message"`
+	Rows     uint64            `json:"rows"`
+	Count    uint64            `json:"count" doc:"The decisions that those rows stand for."`
+	Examples []logged.Decision `json:"examples"`
 }
 
 type replayer struct {
 	Replay
-	examiner  *examiner
-	finder    func(context.Context, policies.Decision) ([]string, error)
-	unchecked map[string]uint64
-	findings  map[string]*Finding
+	groundless   uint64
+	examiner     *examiner
+	finder       func(context.Context, policies.Decision) ([]string, error)
+	pauseUnknown uint64
+	unchecked    map[string]uint64
+	findings     map[string]*Finding
 }
 
 // Replay is ReplayLogs on the selected rows of the database.
@@ -70,10 +73,18 @@ func (t *Trail) Replay(ctx context.Context, s Selection, progress Progress) (Rep
 	if err != nil {
 		return Replay{}, err
 	}
+	extent, err := t.Store.Extent(ctx)
+	if err != nil {
+		return Replay{}, t.unavailable(err)
+	}
+	var skipped []string
+	q.Skipped = func(what string) { skipped = append(skipped, what) }
 	// The change log is read after the rows are settled, so it holds their revisions even if another node is ahead.
 	changes := sequence(func(visit func(store.Entry) bool) error { return t.Ledger.Entries(ctx, store.Query{}, visit) })
-	rows := sequence(func(visit func(*store.Decision) bool) error { return t.Scan(ctx, q, visit) })
-	return ReplayLogs(ctx, changes, rows, progress)
+	rows := sequence(func(visit func(*logged.Decision) bool) error { return t.Scan(ctx, q, visit) })
+	replay, err := ReplayLogs(ctx, changes, rows, extent.Groundless, progress)
+	replay.Warnings = append(skipped, replay.Warnings...)
+	return replay, err
 }
 
 // sequence yields what scan visits, and last its error if it has one.
@@ -95,9 +106,10 @@ func sequence[T any](scan func(visit func(T) bool) error) iter.Seq2[T, error] {
 // last policy on every decision, so that a new rule finds old rows. It needs no server and no database.
 //
 // changes is the change log from its start, in order, up to the last row's time at least. The rows may come in any
-// order, and each is used only until the next.
+// order, and each is used only until the next. Those up to groundless were logged without all that decided them.
 func ReplayLogs(
-	ctx context.Context, changes iter.Seq2[store.Entry, error], rows iter.Seq2[*store.Decision, error], progress Progress,
+	ctx context.Context, changes iter.Seq2[store.Entry, error], rows iter.Seq2[*logged.Decision, error],
+	groundless uint64, progress Progress,
 ) (Replay, error) {
 	h, err := readHistory(changes, progress)
 	if err != nil {
@@ -107,7 +119,7 @@ func ReplayLogs(
 	if err != nil {
 		return Replay{}, uncompilable(err)
 	}
-	r := &replayer{finder: rules.Finder(), unchecked: map[string]uint64{}, findings: map[string]*Finding{}}
+	r := &replayer{groundless: groundless, finder: rules.Finder(), unchecked: map[string]uint64{}, findings: map[string]*Finding{}}
 	if r.examiner, err = newExaminer(ctx, h); err != nil {
 		return Replay{}, err
 	}
@@ -130,17 +142,20 @@ func uncompilable(err error) error {
 	return err
 }
 
-func (r *replayer) replay(ctx context.Context, d *store.Decision) error {
-	if d.Kind == store.KindGap || d.Kind == store.KindPrune || d.Kind == store.KindErasure {
+func (r *replayer) replay(ctx context.Context, d *logged.Decision) error {
+	if d.Kind == logged.KindGap || d.Kind == logged.KindPrune || d.Kind == logged.KindErasure {
 		return nil
 	}
-	o, err := r.examiner.examine(ctx, d, circumstancesOf(d))
+	o, err := r.examiner.examine(ctx, d, circumstancesOf(d, d.Seq > r.groundless))
 	if err != nil {
 		return err
 	}
-	if r.Rows++; o.unchecked == "" {
+	switch r.Rows++; {
+	case o.unchecked == "":
 		r.Checked++
-	} else {
+	case o.unchecked == byPause && d.Allowed: // these count as they did in the release that wrote them
+		r.Checked, r.pauseUnknown = r.Checked+1, r.pauseUnknown+1
+	default:
 		r.unchecked[o.unchecked]++
 	}
 	if o.objection != "" {
@@ -151,7 +166,7 @@ func (r *replayer) replay(ctx context.Context, d *store.Decision) error {
 	return cmp.Or(r.find(ctx, d), ctx.Err())
 }
 
-func (r *replayer) find(ctx context.Context, d *store.Decision) error {
+func (r *replayer) find(ctx context.Context, d *logged.Decision) error {
 	var messages []string
 	for _, purpose := range d.Purposes() {
 		found, err := r.finder(ctx, policies.Decision{
@@ -186,6 +201,9 @@ func (r *replayer) result() Replay {
 	}
 	for _, message := range slices.Sorted(maps.Keys(r.findings)) {
 		r.Findings = append(r.Findings, r.findings[message])
+	}
+	if r.pauseUnknown > 0 {
+		r.Warnings = append(r.Warnings, fmt.Sprintf("%d rows of an earlier release were %s.", r.pauseUnknown, byPause))
 	}
 	return r.Replay
 }

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/policies"
 	"github.com/telos-mqtt/telos/policies/regopolicy"
 )
@@ -34,7 +34,12 @@ type circumstances struct {
 }
 
 // circumstancesOf returns those that a row holds.
-func circumstancesOf(*store.Decision) circumstances { return circumstances{} }
+func circumstancesOf(d *logged.Decision, complete bool) circumstances {
+	if g := d.Grounds; g != nil {
+		return circumstances{true, g.Roles, g.Filter, g.Narrowing, g.PublishedRevision, g.PublishedAt}
+	}
+	return circumstances{logged: complete}
+}
 
 // opinion is what replay makes of a row.
 type opinion struct {
@@ -50,7 +55,7 @@ type examiner struct {
 	pauses pauses
 
 	// The row in hand.
-	row *store.Decision
+	row *logged.Decision
 	circumstances
 	delivery  regopolicy.Delivery
 	published regopolicy.Moment
@@ -66,7 +71,7 @@ func newExaminer(ctx context.Context, h *history) (*examiner, error) {
 }
 
 // examine decides a row again at its first and its last time.
-func (x *examiner) examine(ctx context.Context, d *store.Decision, c circumstances) (opinion, error) {
+func (x *examiner) examine(ctx context.Context, d *logged.Decision, c circumstances) (opinion, error) {
 	x.row, x.circumstances = d, c
 	if highest := max(d.Revision, c.publishedRevision); highest > x.latest() {
 		return opinion{objection: fmt.Sprintf("there is no revision %d", highest)}, nil

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 	"github.com/telos-mqtt/telos/policies/regopolicy"
@@ -64,8 +65,8 @@ func allowing(filter policies.Filter, allow ...policies.Purpose) policies.Change
 	return policies.Change{Kind: policies.Reserve, Filter: filter, Allow: allow}
 }
 
-func delivered(topic string, revision uint64, at time.Time) *store.Decision {
-	return &store.Decision{
+func delivered(topic string, revision uint64, at time.Time) *logged.Decision {
+	return &logged.Decision{
 		Kind: policies.DecidedDelivery, Client: "c", Topic: topic, Purpose: "a", Revision: revision, Count: 1, First: at, Last: at,
 		Verdict: policies.Verdict{Allowed: true, Reason: policies.ReasonAllowed},
 	}
@@ -73,7 +74,7 @@ func delivered(topic string, revision uint64, at time.Time) *store.Decision {
 
 // trialRow is a row under edit. It starts as a right one of revision 2.
 type trialRow struct {
-	*store.Decision
+	*logged.Decision
 	circumstances
 }
 
@@ -249,7 +250,7 @@ func TestTheHistoryDecidesAndPausesAsEachSnapshotDid(t *testing.T) {
 }
 
 // fleetLogs returns the logs of a fleet in which every tenth row comes at a new revision.
-func fleetLogs(reservations, devices, rows int) (changeLog, iter.Seq2[*store.Decision, error]) {
+func fleetLogs(reservations, devices, rows int) (changeLog, iter.Seq2[*logged.Decision, error]) {
 	var log changeLog
 	log.setPolicy(`roles["reader"] := {"subscribe": ["cars/#"], "purposes": ["a"]}
 		findings contains "to c" if input.decision.client == "c"`)
@@ -262,7 +263,7 @@ func fleetLogs(reservations, devices, rows int) (changeLog, iter.Seq2[*store.Dec
 	for i := range rows / 10 {
 		log.add(reserve(i % devices))
 	}
-	return log, func(yield func(*store.Decision, error) bool) {
+	return log, func(yield func(*logged.Decision, error) bool) {
 		for i := range rows {
 			revision := 2 + i/10
 			d := delivered(fmt.Sprintf("cars/%d/gps", i*7919%devices), uint64(revision), hour(float64(revision)+0.5))
@@ -276,11 +277,11 @@ func fleetLogs(reservations, devices, rows int) (changeLog, iter.Seq2[*store.Dec
 func TestReplayNeedsOnlyTheTwoLogs(t *testing.T) {
 	t.Parallel()
 	log, rows := fleetLogs(100, 101, 202) // one car has no reservation
-	r, err := ReplayLogs(t.Context(), inTurn(log), rows, func(uint64) {})
+	r, err := ReplayLogs(t.Context(), inTurn(log), rows, 0, func(uint64) {})
 	if err != nil || r.OK || r.Checked != 202 || r.DisagreementCount != 2 || len(r.Findings) != 1 || r.Findings[0].Rows != 202 {
 		t.Errorf("%+v, %v", r, err)
 	}
-	if _, err := ReplayLogs(t.Context(), inTurn(log[1:]), rows, func(uint64) {}); err == nil || !strings.Contains(err.Error(), "0 to 2") {
+	if _, err := ReplayLogs(t.Context(), inTurn(log[1:]), rows, 0, func(uint64) {}); err == nil || !strings.Contains(err.Error(), "0 to 2") {
 		t.Errorf("a change log without its start gave %v", err)
 	}
 }
@@ -292,7 +293,7 @@ func BenchmarkReplayOfAFleet(b *testing.B) {
 			log, rows := fleetLogs(size[0], size[1], rowCount)
 			var firstRow time.Time
 			for b.Loop() {
-				r, err := ReplayLogs(b.Context(), inTurn(log), rows, func(done uint64) {
+				r, err := ReplayLogs(b.Context(), inTurn(log), rows, 0, func(done uint64) {
 					if done == 1 {
 						firstRow = time.Now()
 					}

@@ -3,63 +3,40 @@ package audit
 import (
 	"context"
 	"fmt"
+	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 )
 
-const (
-	checkpointVersion = 1
-	mostGapsShown     = 20
-)
-
-// Checkpoint is the end of both logs at one moment. Kept where the database's
-// administrators cannot reach, it shows a cut or rewritten tail later.
-type Checkpoint struct {
-	Version   int       `json:"version"`
-	Time      time.Time `json:"time"`
-	Changes   Mark      `json:"changes"`
-	Decisions Mark      `json:"decisions"`
-}
-
-// Mark is the last row of a log.
-type Mark struct {
-	Seq  uint64    `json:"seq" doc:"In the change log, the revision."`
-	Hash string    `json:"hash"`
-	Time time.Time `json:"time"`
-}
-
-func newCheckpoint(changes store.Head, decisions store.Extent) Checkpoint {
-	return Checkpoint{
-		Version: checkpointVersion, Time: time.Now().UTC(),
-		Changes: Mark{changes.Revision, changes.Hash, changes.At}, Decisions: Mark{decisions.Head.Seq, decisions.Head.Hash, decisions.Last},
-	}
-}
-
-// Checkpoint returns one that covers all that has been recorded.
-func (t *Trail) Checkpoint(ctx context.Context) (Checkpoint, error) {
-	if err := t.Flush(ctx); err != nil {
-		return Checkpoint{}, err
-	}
-	extent, err := t.Store.Extent(ctx)
-	return newCheckpoint(t.Ledger.State().Head, extent), t.unavailable(err)
-}
+const mostGapsShown = 20
 
 // Standing is how the decision log stands.
 type Standing struct {
-	Enabled          bool             `json:"enabled"`
-	Unreserved       bool             `json:"unreserved"`
-	Overflow         string           `json:"overflow" enum:"gap,hold"`
-	Holding          bool             `json:"holding"`
-	SpoolBytes       int              `json:"spool_bytes"`
-	SpoolLimit       int              `json:"spool_limit"`
-	RetentionSeconds float64          `json:"retention_seconds" doc:"0 keeps rows for ever."`
-	Rows             uint64           `json:"rows"`
-	Pruned           uint64           `json:"pruned"`
-	Checkpoint       Checkpoint       `json:"checkpoint"`
-	Gaps             []store.Decision `json:"gaps" doc:"The latest 20."`
-	Verified         *Verification    `json:"verified,omitempty" doc:"The last verification since this process started."`
+	Enabled          bool              `json:"enabled"`
+	Unreserved       bool              `json:"unreserved"`
+	Overflow         string            `json:"overflow" enum:"gap,hold"`
+	Holding          bool              `json:"holding"`
+	SpoolBytes       int               `json:"spool_bytes"`
+	SpoolLimit       int               `json:"spool_limit"`
+	RetentionSeconds float64           `json:"retention_seconds" doc:"0 keeps rows for ever."`
+	Rows             uint64            `json:"rows"`
+	Pruned           uint64            `json:"pruned"`
+	Checkpoint       Checkpoint        `json:"checkpoint"`
+	Gaps             []logged.Decision `json:"gaps" doc:"The latest 20."`
+	Verified         *Verification     `json:"verified,omitempty" doc:"The last verification since this process started."`
+	Key              string            `json:"key" doc:"The public key that this node signs checkpoints with."`
+	SignedAt         time.Time         `json:"signed_at,omitzero" doc:"When it last signed one. It signs none while the logs stand still."`
+	Archive          string            `json:"archive,omitempty"`
+	Batches          store.Holding     `json:"batches" doc:"Rows that are yet to be sealed."`
+	Sealed           store.Holding     `json:"sealed" doc:"Segments in the database."`
+	Archived         store.Holding     `json:"archived" doc:"Segments in the archive alone, which no backup holds."`
+	Troubles         []string          `json:"troubles" doc:"What is failing on this node."`
 }
 
 // Standing returns how the log stands, without reading it through.
@@ -69,21 +46,42 @@ func (t *Trail) Standing(ctx context.Context) (Standing, error) {
 		return Standing{}, t.unavailable(err)
 	}
 	s := Standing{
-		Enabled: !t.Disabled, Unreserved: t.Unreserved, Overflow: "gap", Holding: t.Held(), SpoolBytes: t.spool.size(), SpoolLimit: t.SpoolBytes,
+		Enabled: !t.Disabled, Unreserved: t.Unreserved, Overflow: "gap", Holding: t.Recorder.Held(),
+		SpoolBytes: int(t.Recorder.Waiting()), SpoolLimit: t.SpoolBytes,
 		RetentionSeconds: t.Retention.Seconds(), Rows: extent.Head.Seq + 1 - extent.Oldest, Pruned: extent.Oldest - 1,
 		Checkpoint: newCheckpoint(t.Ledger.State().Head, extent), Verified: t.verified.Load(),
 	}
 	if t.Hold {
 		s.Overflow = "hold"
 	}
+	if err := t.describeStorage(ctx, &s); err != nil {
+		return s, t.unavailable(err)
+	}
 	s.Gaps, err = t.gaps(ctx, time.Time{}, time.Time{}, mostGapsShown)
 	return s, err
 }
 
-func (t *Trail) gaps(ctx context.Context, since, until time.Time, most int) ([]store.Decision, error) {
-	gaps := []store.Decision{}
-	q := store.DecisionQuery{Kinds: []policies.DecisionKind{store.KindGap}, Since: since, Until: until, NewestFirst: true, Wanted: most}
-	err := t.Scan(ctx, q, func(d *store.Decision) bool {
+func (t *Trail) describeStorage(ctx context.Context, s *Standing) error {
+	if s.Troubles = t.upkeep.troubles(); t.Recorder.Volatile() != nil && !t.Disabled {
+		s.Troubles = append(s.Troubles, fmt.Sprint("the write-ahead log is in memory only: ", t.Recorder.Volatile()))
+	}
+	if t.Decisions.Archive != nil {
+		s.Archive = t.Decisions.Archive.String()
+	}
+	if key, last, _ := t.notary.Standing(ctx); last != nil { // a failure is among the troubles
+		s.Key, s.SignedAt = key, last.Time
+	} else {
+		s.Key = key
+	}
+	holdings, err := t.Store.Holdings(ctx)
+	s.Batches, s.Sealed, s.Archived = holdings[store.FormBatch], holdings[store.FormSealed], holdings[store.FormArchived]
+	return err
+}
+
+func (t *Trail) gaps(ctx context.Context, since, until time.Time, most int) ([]logged.Decision, error) {
+	gaps := []logged.Decision{}
+	q := logged.Query{Kinds: []policies.DecisionKind{logged.KindGap}, Since: since, Until: until, NewestFirst: true, Wanted: most}
+	err := t.Scan(ctx, q, func(d *logged.Decision) bool {
 		gaps = append(gaps, *d)
 		return len(gaps) < most
 	})
@@ -91,7 +89,7 @@ func (t *Trail) gaps(ctx context.Context, since, until time.Time, most int) ([]s
 }
 
 // Blindness returns the latest gaps of a period, and in sentences all that the log cannot know of it.
-func (t *Trail) Blindness(ctx context.Context, since, until time.Time) (gaps []store.Decision, caveats []string, err error) {
+func (t *Trail) Blindness(ctx context.Context, since, until time.Time) (gaps []logged.Decision, caveats []string, err error) {
 	if gaps, err = t.gaps(ctx, since, until, mostGapsShown); err != nil {
 		return nil, nil, err
 	}
@@ -107,16 +105,54 @@ func (t *Trail) Blindness(ctx context.Context, since, until time.Time) (gaps []s
 		caveats = append(caveats, fmt.Sprintf("The decision log has gaps, in which deliveries went unrecorded. The latest began at %s (%s).",
 			gaps[0].First.Format(time.RFC3339), gaps[0].Reason))
 	}
-	var oldest store.Decision
-	err = t.Scan(ctx, store.DecisionQuery{Wanted: 1}, func(d *store.Decision) bool {
-		oldest = *d
-		return false
-	})
-	if oldest.Seq > 1 && since.Before(oldest.Last) {
-		caveats = append(caveats, fmt.Sprintf("Decisions before %s may have been pruned.", oldest.Last.Format(time.RFC3339)))
+	oldest, pruned, err := t.oldest(ctx)
+	if pruned && since.Before(oldest) {
+		caveats = append(caveats, fmt.Sprintf("Decisions before %s may have been pruned.", oldest.Format(time.RFC3339)))
 	}
 	if !t.Unreserved {
 		caveats = append(caveats, "Deliveries on topics that were unreserved at the time are not recorded.")
 	}
 	return gaps, caveats, err
+}
+
+// oldest returns the time of the first rows that are left, if any have been pruned.
+func (t *Trail) oldest(ctx context.Context) (at time.Time, pruned bool, err error) {
+	extent, err := t.Store.Extent(ctx)
+	if err != nil || extent.Oldest <= 1 {
+		return at, false, t.unavailable(err)
+	}
+	err = t.Store.Rows(ctx, logged.Query{Wanted: 1}, func(d *logged.Decision) bool {
+		at = d.Last
+		return false
+	})
+	if err == nil && at.IsZero() {
+		var first []*store.Part
+		if first, err = t.Store.Parts(ctx, store.PartQuery{Bare: true, Limit: 1}); len(first) > 0 {
+			// A gap can reach far back, and a second holds the ends of two batches.
+			at = time.UnixMicro(first[0].Earliest).UTC().Add(time.Second)
+			if first[0].Gaps > 0 {
+				at = time.UnixMicro(first[0].Latest).UTC()
+			}
+		}
+	}
+	return at, true, t.unavailable(err)
+}
+
+func (t *Trail) registerMetrics(written *atomic.Uint64) {
+	with := promauto.With(t.Metrics)
+	counter := func(name, help string, value func() uint64) {
+		with.NewCounterFunc(prometheus.CounterOpts{Name: name, Help: help}, func() float64 { return float64(value()) })
+	}
+	gauge := func(name, help string, value func() uint64) {
+		with.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help}, func() float64 { return float64(value()) })
+	}
+	flag := func(set func() bool) func() uint64 {
+		return func() uint64 { return map[bool]uint64{true: 1}[set()] }
+	}
+	counter("telos_audit_rows_total", "Rows written to the decision log.", written.Load)
+	counter("telos_audit_lost_total", "Decisions that found the spool full.", t.Recorder.Lost)
+	gauge("telos_audit_spool_bytes", "Disk taken by the decisions that wait for the database.", t.Recorder.Waiting)
+	gauge("telos_audit_holding", "1 while a full spool holds deliveries.", flag(t.Recorder.Held))
+	gauge("telos_audit_upkeep_failing", "1 while sealing, archiving, pruning or signing fails.",
+		flag(func() bool { return len(t.upkeep.troubles()) > 0 }))
 }

@@ -3,22 +3,19 @@ package audit
 import (
 	"cmp"
 	"context"
-	"maps"
-	"slices"
-	"strings"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/controlplane/internal/sums"
 	"github.com/telos-mqtt/telos/policies"
 )
 
 // Limits of a Summary.
 const (
-	mostBuckets        = 1000
-	mostSummaryRows    = 500_000
-	mostSummaryPurpose = 200
-	mostFlowsKept      = 50_000
-	mostFlowsShown     = 100
+	mostBuckets = 1000
+	// mostOldRows bounds those of an earlier release, which have no sums and are slow to read.
+	mostOldRows = 500_000
 )
 
 // SummaryQuery asks for a Summary.
@@ -55,10 +52,11 @@ type Summary struct {
 	StepSeconds float64     `json:"step_seconds"`
 	Times       []time.Time `json:"times" doc:"The start of each step."`
 	Totals
-	Truncated bool             `json:"truncated" doc:"The period holds too much, and the oldest of it is left out."`
+	Truncated bool             `json:"truncated" doc:"Only for a period with over 500,000 rows from before segments: the oldest are left out."`
+	Depth     int              `json:"depth" doc:"The topic levels that flows tell apart: fewer than asked for if that makes too many."`
 	Purposes  []*PurposeSeries `json:"purposes"`
 	Flows     []*Flow          `json:"flows"`
-	Warnings  []string         `json:"warnings,omitempty" doc:"Topics and purposes that the query narrowly misses."`
+	Warnings  []string         `json:"warnings,omitempty" doc:"Rows that cannot be read, and what the query narrowly misses."`
 }
 
 // PurposeSeries is one purpose's part of a Summary.
@@ -69,27 +67,10 @@ type PurposeSeries struct {
 	DeniedSeries    []uint64 `json:"denied_series"`
 }
 
-// Route leads from topics through a purpose to a recipient.
-type Route struct {
-	Topic     string           `json:"topic"`
-	Purpose   policies.Purpose `json:"purpose"`
-	Client    string           `json:"client"`
-	Principal string           `json:"principal"`
-}
-
-// Flow is the traffic on a Route.
+// Flow is the traffic on a route.
 type Flow struct {
-	Route
+	sums.Route
 	Totals
-}
-
-type summarizer struct {
-	Summary
-	step     time.Duration
-	depth    int
-	rows     int
-	purposes map[policies.Purpose]*PurposeSeries
-	flows    map[Route]*Flow
 }
 
 // Summarize returns the Summary that q asks for, of the last five minutes unless it gives a period.
@@ -101,91 +82,18 @@ func (t *Trail) Summarize(ctx context.Context, q SummaryQuery) (Summary, error) 
 	if q.Buckets > mostBuckets {
 		return Summary{}, invalid("buckets", "buckets is at most %d", mostBuckets)
 	}
-	s := newSummarizer(query.Since, query.Until, int(cmp.Or(q.Buckets, 60)))
-	s.depth = int(min(cmp.Or(q.Depth, 1), 1<<16))
-	query.Since, query.Until, query.NewestFirst, query.Kinds = s.Since, s.Until, true, []policies.DecisionKind{policies.DecidedDelivery}
-	err = t.Scan(ctx, query, s.add)
-	s.Purposes = slices.AppendSeq([]*PurposeSeries{}, maps.Values(s.purposes))
-	slices.SortFunc(s.Purposes, func(a, b *PurposeSeries) int { return cmp.Or(a.busier(b.Totals), cmp.Compare(a.Purpose, b.Purpose)) })
-	s.Flows = slices.AppendSeq([]*Flow{}, maps.Values(s.flows))
-	slices.SortFunc(s.Flows, func(a, b *Flow) int {
-		return cmp.Or(a.busier(b.Totals), cmp.Compare(a.Topic, b.Topic), cmp.Compare(a.Purpose, b.Purpose), cmp.Compare(a.Client, b.Client))
-	})
-	s.Flows = s.Flows[:min(len(s.Flows), mostFlowsShown)]
-	return s.Summary, err
-}
-
-func newSummarizer(since, until time.Time, buckets int) *summarizer {
-	s := &summarizer{purposes: map[policies.Purpose]*PurposeSeries{}, flows: map[Route]*Flow{}}
-	s.Until = cmp.Or(until, time.Now().UTC())
-	s.Since = cmp.Or(since, s.Until.Add(-5*time.Minute))
-	s.step = max(s.Until.Sub(s.Since)/time.Duration(buckets), time.Millisecond)
-	if until.IsZero() {
-		// Steps that stay in place keep a live chart from flickering.
-		s.step = s.step.Round(time.Millisecond)
-		s.Until = s.Until.Truncate(s.step).Add(s.step)
-		s.Since = s.Until.Add(-s.step * time.Duration(buckets))
+	t.catchUp(ctx, query.Skipped)
+	s := newSummarizer(query.Since, query.Until, int(cmp.Or(q.Buckets, 60)), sums.Grain(min(cmp.Or(q.Depth, 1), 1<<16)))
+	query.Since, query.Until, query.NewestFirst = s.Since, s.Until, true
+	query.Kinds = []policies.DecisionKind{policies.DecidedDelivery}
+	err = t.Decisions.ScanParts(ctx, query, func(p *store.Part) bool { return s.addSums(p, &query) }, s.addRows)
+	if err == nil {
+		rows := 0
+		err = t.Decisions.ScanRows(ctx, query, func(table *logged.Table) bool {
+			rows += len(table.Rows)
+			s.Truncated = rows > mostOldRows
+			return !s.Truncated && s.addRows(table)
+		})
 	}
-	s.StepSeconds = s.step.Seconds()
-	for i := range buckets {
-		s.Times = append(s.Times, s.Since.Add(time.Duration(i)*s.step))
-	}
-	return s
-}
-
-func (s *summarizer) add(d *store.Decision) bool {
-	route := Route{topLevels(d.Topic, s.depth), d.Purpose, d.Client, d.Principal}
-	series, flow := s.purposes[d.Purpose], s.flows[route]
-	if s.rows++; s.rows > mostSummaryRows || series == nil && len(s.purposes) == mostSummaryPurpose || flow == nil && len(s.flows) == mostFlowsKept {
-		s.Truncated = true
-		return false
-	}
-	if series == nil {
-		series = &PurposeSeries{Purpose: d.Purpose, DeliveredSeries: make([]uint64, len(s.Times)), DeniedSeries: make([]uint64, len(s.Times))}
-		s.purposes[d.Purpose] = series
-	}
-	if flow == nil {
-		flow = &Flow{Route: route}
-		s.flows[route] = flow
-	}
-	steps := series.DeniedSeries
-	if d.Allowed {
-		steps = series.DeliveredSeries
-	}
-	count := s.spread(d, steps)
-	s.Add(d.Allowed, count)
-	series.Add(d.Allowed, count)
-	flow.Add(d.Allowed, count)
-	return true
-}
-
-// spread adds d to the steps that it overlaps, and returns how much of it fell on them.
-func (s *summarizer) spread(d *store.Decision, steps []uint64) (count uint64) {
-	before := func(at time.Time) uint64 {
-		switch {
-		case !at.After(d.First):
-			return 0
-		case !at.Before(d.Last):
-			return d.Count
-		}
-		return uint64(float64(d.Count) * float64(at.Sub(d.First)) / float64(d.Last.Sub(d.First)))
-	}
-	for i := int(max(d.First.Sub(s.Since)/s.step, 0)); i < len(steps) && !s.Times[i].After(d.Last); i++ {
-		part := before(s.Times[i].Add(s.step)) - before(s.Times[i])
-		steps[i], count = steps[i]+part, count+part
-	}
-	return count
-}
-
-// topLevels returns topic, or a filter for it if it has more than depth levels.
-func topLevels(topic string, depth int) string {
-	end := 0
-	for range depth {
-		next := strings.IndexByte(topic[end:], '/')
-		if next < 0 {
-			return topic
-		}
-		end += next + 1
-	}
-	return topic[:end] + "#"
+	return s.finish(), t.unavailable(err)
 }

@@ -4,16 +4,18 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"hash/maphash"
 	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/promauto"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/archive"
+	"github.com/telos-mqtt/telos/controlplane/internal/decisionlog"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
+	"github.com/telos-mqtt/telos/controlplane/internal/notary"
+	"github.com/telos-mqtt/telos/controlplane/internal/recorder"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -26,26 +28,31 @@ type Options struct {
 	SpoolBytes int
 	Retention  time.Duration
 	Node       string
+	Archive    string
+	KeyFile    string
+	SealAfter  time.Duration
 }
 
 // Config is what a Trail is made from.
 type Config struct {
 	Options
-	DataDir string
-	Version string
-	Store   *store.Store
-	Ledger  *ledger.Ledger
-	Log     *slog.Logger
-	Metrics prometheus.Registerer
+	DataDir  string
+	Database string // its store.Location
+	Version  string
+	Store    *store.Store
+	Ledger   *ledger.Ledger
+	Log      *slog.Logger
+	Metrics  prometheus.Registerer
 }
 
 // Trail is the decision log. Its methods may be called concurrently.
 type Trail struct {
 	Config
-	spool  spool
-	writer writer
-	urgent chan struct{} // wakes the writer early
-	erased chan struct{} // wakes the sender of notices early
+	Recorder  *recorder.Recorder
+	Decisions *decisionlog.Log
+	notary    *notary.Notary
+	upkeep    upkeep
+	erased    chan struct{} // wakes the sender of notices early
 
 	broker   atomic.Pointer[Broker]
 	verified atomic.Pointer[Verification]
@@ -55,64 +62,69 @@ type Trail struct {
 	workers sync.WaitGroup
 }
 
-// Open stores what the last run left behind, or a gap for what it lost, and starts to write.
-func Open(ctx context.Context, config Config) (*Trail, error) {
-	t := &Trail{Config: config, urgent: make(chan struct{}, 1), erased: make(chan struct{}, 1)}
-	t.spool.limit, t.spool.hold, t.spool.seed = config.SpoolBytes, config.Hold, maphash.MakeSeed()
-	t.writer.turn = make(chan struct{}, 1)
-	if err := t.resume(ctx); err != nil {
+// Open accounts for the time since the last run, and starts to record, seal, archive, sign and prune.
+func Open(ctx context.Context, config Config) (t *Trail, err error) {
+	t = &Trail{Config: config, erased: make(chan struct{}, 1)}
+	t.upkeep.turn, t.upkeep.failing = make(chan struct{}, 1), map[string]string{}
+	t.Decisions = &decisionlog.Log{Store: t.Store, Node: t.Node, Logger: t.Log}
+	if t.SealAfter < 0 {
+		return nil, errors.New("--audit-seal-after cannot be negative")
+	}
+	if t.Archive != "" {
+		if t.Decisions.Archive, err = archive.Open(t.Archive); err != nil {
+			return nil, fmt.Errorf("--audit-archive: %w", err)
+		}
+	}
+	t.notary, err = notary.Open(notary.Config{
+		DataDir: t.DataDir, KeyFile: t.KeyFile, Database: t.Database, Retention: t.Retention, Store: t.Store, Log: t.Log,
+		Changes: func() store.Head { return t.Ledger.State().Head },
+	})
+	if err != nil {
+		return nil, err
+	}
+	var written atomic.Uint64
+	t.Recorder, err = recorder.Open(ctx, recorder.Config{
+		DataDir: t.DataDir, Node: t.Node, Disabled: t.Disabled, Hold: t.Hold, Limit: uint64(t.SpoolBytes),
+		Store: t.Store, Log: t.Log,
+		Stored: func(p *store.Part) {
+			written.Add(p.Rows())
+			t.notary.Saw(p.End)
+		},
+	})
+	if err != nil {
 		return nil, fmt.Errorf("the decision log: %w", err)
 	}
-	t.registerMetrics()
+	t.registerMetrics(&written)
 	t.running, t.stop = context.WithCancel(context.Background())
-	if !t.Disabled {
-		t.workers.Go(t.keepWriting)
-	}
-	if t.Retention > 0 {
-		t.workers.Go(t.keepPruning)
-	}
+	t.workers.Go(t.keepSigning)
+	t.workers.Go(t.keepUp)
 	return t, nil
 }
 
-// Record takes decisions from the broker. It never waits for the database.
-func (t *Trail) Record(decisions []policies.Decision) {
-	if !t.Disabled && t.spool.add(decisions) {
-		wake(t.urgent)
-	}
-}
+// Flush returns once the database has all that was recorded before the call.
+func (t *Trail) Flush(ctx context.Context) error { return t.unavailable(t.Recorder.Flush(ctx)) }
 
-// Held reports whether deliveries must wait for room in the spool.
-func (t *Trail) Held() bool { return t.spool.held.Load() }
-
-// Close stores what was recorded: in the database or, failing that, in the data folder for the next start.
+// Close stores and signs what was recorded. What the database does not take stays in the data folder.
 func (t *Trail) Close() error {
+	const patience = time.Second
 	t.stop()
 	t.workers.Wait()
-	if t.Disabled {
-		return nil
+	err := t.Recorder.Close()
+	if t.Recorder.Waiting() == 0 {
+		ctx, cancel := context.WithTimeout(context.Background(), patience)
+		defer cancel()
+		_, _ = t.notary.Sign(ctx) // or else the next start does
 	}
-	return t.finish()
-}
-
-func (t *Trail) registerMetrics() {
-	with := promauto.With(t.Metrics)
-	t.writer.written = with.NewCounter(prometheus.CounterOpts{Name: "telos_audit_rows_total", Help: "Rows written to the decision log."})
-	with.NewCounterFunc(prometheus.CounterOpts{Name: "telos_audit_lost_total", Help: "Decisions that found the spool full."},
-		func() float64 { return float64(t.spool.lost.Load()) })
-	with.NewGaugeFunc(prometheus.GaugeOpts{Name: "telos_audit_spool_bytes", Help: "Memory of the decisions that wait for the database."},
-		func() float64 { return float64(t.spool.size()) })
-	with.NewGaugeFunc(prometheus.GaugeOpts{Name: "telos_audit_holding", Help: "1 while a full spool holds deliveries."}, func() float64 {
-		if t.Held() {
-			return 1
-		}
-		return 0
-	})
+	return err
 }
 
 // unavailable keeps a database's error in the log.
 func (t *Trail) unavailable(err error) error {
 	if _, safe := errors.AsType[*policies.Refusal](err); err == nil || safe {
 		return err
+	}
+	if errors.Is(err, notary.ErrCannotSign) {
+		return policies.Refuse(policies.Unavailable, "%v", err)
 	}
 	if !errors.Is(err, context.Canceled) {
 		t.Log.Warn("the decision log's database failed", "error", err)

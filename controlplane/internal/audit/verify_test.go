@@ -5,16 +5,20 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/telos-mqtt/telos/policies"
 )
 
-// chained returns a fixture with four revisions and ten rows, an hour apart, and a checkpoint of them.
+// chained returns a fixture with four revisions and ten rows of an earlier release, an hour apart, and a checkpoint of them.
 func chained(f *fixture) (*fixture, *Checkpoint) {
 	for i := range 3 {
 		f.reserve("t/#", time.Now().Add(time.Duration(i+1)*time.Hour), "a")
 	}
+	var rows []policies.Decision
 	for i := range 10 {
-		f.log(delivery(fmt.Sprint("t/", i), time.Now().Add(time.Duration(i-10)*time.Hour)))
+		rows = append(rows, delivery(fmt.Sprint("t/", i), time.Now().Add(time.Duration(i-10)*time.Hour)))
 	}
+	f.logAsReleased(rows...)
 	c, err := f.Checkpoint(f.tb.Context())
 	f.must(err)
 	return f, &c
@@ -27,7 +31,7 @@ func expectBreak(t *testing.T, v Verification, want string) {
 	}
 }
 
-func TestVerifyFindsTampering(t *testing.T) {
+func TestVerifyFindsTamperingWithRowsOfAnEarlierRelease(t *testing.T) {
 	const cutDecisions = "DELETE FROM decisions WHERE seq > 8; UPDATE decision_head SET seq = 8, hash = (SELECT hash FROM decisions WHERE seq = 8)"
 	cases := [][2]string{
 		{"SELECT 1", ""},
@@ -35,7 +39,7 @@ func TestVerifyFindsTampering(t *testing.T) {
 		{"DELETE FROM decisions WHERE seq < 4", "rows 1 to 3 are missing"},
 		{"DELETE FROM decisions WHERE seq > 8", "rows 9 to 10 are missing"},
 		{"UPDATE decisions SET seq = 99 WHERE seq = 4; UPDATE decisions SET seq = 4 WHERE seq = 5; UPDATE decisions SET seq = 5 WHERE seq = 99", "row 4 does not match"},
-		{"DELETE FROM decision_blocks", "hidden from searches"},
+		{"DELETE FROM decision_row_blocks", "hidden from searches"},
 		{cutDecisions, "the tail was cut"},
 		{"UPDATE changes SET author = 'x' WHERE revision = 2", "revision 2 does not match"},
 		{"UPDATE changes SET filter = 'x' WHERE revision = 2", "revision 2 is hidden"},
@@ -44,7 +48,7 @@ func TestVerifyFindsTampering(t *testing.T) {
 	}
 	onEachDatabase(t, func(t *testing.T, open func(testing.TB) *fixture) {
 		f, checkpoint := chained(open(t))
-		tables := []string{"decisions", "decision_head", "decision_blocks", "changes", "head"}
+		tables := []string{"decisions", "decision_head", "decision_row_blocks", "changes", "head"}
 		for _, table := range tables {
 			f.exec("CREATE TABLE was_" + table + " AS SELECT * FROM " + table)
 		}
@@ -66,21 +70,28 @@ func TestVerifyFindsTampering(t *testing.T) {
 			try(fmt.Sprintf("UPDATE decisions SET %s = 'x' WHERE seq = 5", column), "row 5 does not match")
 		}
 
-		// A tail that is cut and grows again is a sound chain, and not the checkpoint's.
+		// A tail that is cut and grows again is a sound chain, and neither the signed checkpoints' nor the given one's.
 		f.exec(strings.Split(cutDecisions, "; ")...)
 		f.log(delivery("x", time.Now()), delivery("y", time.Now()), delivery("z", time.Now()))
-		expectBreak(t, f.verify(nil), "")
+		expectBreak(t, f.verify(nil), "row 10 is not signed checkpoint")
 		expectBreak(t, f.verify(checkpoint), "row 10 is not the checkpoint's")
 	})
 }
 
 func TestPruningKeepsTheChainCheckable(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, open func(testing.TB) *fixture) {
+		// The rows are from before this data folder signed anything, as they are after an upgrade.
 		f, checkpoint := chained(open(t))
-		f.must(f.prune(t.Context(), time.Now().Add(-330*time.Minute)))
+		f.exec("DELETE FROM signed_checkpoints")
+		f.Trail = f.node("")
+		prune := func(before time.Time) {
+			_, err := f.Decisions.Prune(t.Context(), before)
+			f.must(err)
+		}
+		prune(time.Now().Add(-330 * time.Minute))
 		v := f.verify(checkpoint)
-		if expectBreak(t, v, ""); v.Pruned != 5 || v.Decisions != 6 {
-			t.Errorf("%d pruned and %d left, want 5, and 5 with the prune's own row", v.Pruned, v.Decisions)
+		if expectBreak(t, v, ""); v.Pruned != 5 || v.Decisions != 7 {
+			t.Errorf("%d pruned and %d left, want 5, and 5 with a gap and the prune's own row", v.Pruned, v.Decisions)
 		}
 		if _, caveats, _ := f.Blindness(t.Context(), time.Time{}, time.Time{}); !strings.Contains(fmt.Sprint(caveats), "pruned") {
 			t.Errorf("the caveats %q hide the pruning", caveats)
@@ -88,7 +99,7 @@ func TestPruningKeepsTheChainCheckable(t *testing.T) {
 		f.exec("DELETE FROM decisions WHERE seq = 6")
 		expectBreak(t, f.verify(nil), "row 6 is missing")
 
-		f.must(f.prune(t.Context(), time.Now()))
+		prune(time.Now().Add(-time.Minute))
 		expectBreak(t, f.verify(nil), "")
 		expectBreak(t, f.verify(checkpoint), "would have kept it")
 		f.Retention = time.Minute

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/audit"
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -39,7 +40,7 @@ type Report struct {
 	Consent    []ConsentChange   `json:"consent,omitzero" doc:"Access reports only. It starts at the beginning, since earlier consent bears on the period."`
 	Erasures   []store.Erasure   `json:"erasures,omitzero" doc:"Access reports only."`
 	Caveats    []string          `json:"caveats" doc:"What the report cannot know."`
-	Gaps       []store.Decision  `json:"gaps"`
+	Gaps       []logged.Decision `json:"gaps"`
 	Checkpoint audit.Checkpoint  `json:"checkpoint" doc:"The end of the logs that it was drawn from."`
 }
 
@@ -156,7 +157,7 @@ func begin(ctx context.Context, trail *audit.Trail, scope Scope, title string) (
 	if err != nil {
 		return nil, err
 	}
-	err = trail.Scan(ctx, store.DecisionQuery{
+	err = trail.Scan(ctx, logged.Query{
 		Topics: b.Topics, Kinds: []policies.DecisionKind{policies.DecidedDelivery}, Since: b.Since, Until: b.Until, Before: b.Checkpoint.Decisions.Seq + 1,
 	}, b.add)
 	if b.lines > mostLines {
@@ -194,7 +195,7 @@ func (b *builder) use(purpose policies.Purpose, revision uint64) *Use {
 	return u
 }
 
-func (b *builder) add(d *store.Decision) bool {
+func (b *builder) add(d *logged.Decision) bool {
 	b.astray = b.astray || d.First.Before(b.Since) || d.Last.After(b.Until)
 	for _, purpose := range d.Purposes() {
 		u := b.use(purpose, d.Revision)

@@ -100,6 +100,8 @@ func filled(t *testing.T, url string) site {
 			switch kind {
 			case "text":
 				values[i] = fmt.Sprintf("0%d '%s'\r\n\\ é ", i, table)
+			case "blob", "bytea":
+				values[i] = []byte{0, 0xFF, '\\', byte(i)}
 			case "bigint", "integer":
 			default:
 				t.Fatalf("%s has a column of type %s; teach backups and this test to carry it between the databases", table, kind)
@@ -135,7 +137,7 @@ func incompressible() string {
 func TestEveryTableGoesFromPostgresToSQLiteAndBack(t *testing.T) {
 	postgres := testenv.StartPostgres(t)
 	first, sessions := filled(t, postgres.NewDatabase(t)), incompressible()
-	first.query(`INSERT INTO decision_blocks SELECT n, -n, n * 1000000000000 FROM generate_series(2::bigint, 12000) n`) // several batches
+	first.query(`INSERT INTO decision_row_blocks SELECT n, -n, n * 1000000000000 FROM generate_series(2::bigint, 12000) n`) // several batches
 	want := first.contents()
 	first.query("CREATE TABLE of_another_program (at TIMESTAMPTZ)")
 	second := restored(t, first.backup(sessions), "")

@@ -77,7 +77,7 @@ func (r *reader) take(ctx context.Context, to sink, kind byte, body []byte) (err
 		if len(r.batch) == batchRows || r.batched >= batchBytes {
 			err = r.flush(ctx, to)
 		}
-	case kind == kindFile && (string(body) == brokerFile || string(body) == spoolFile) && !r.files[string(body)]:
+	case kind == kindFile && isKnownFile(string(body)) && !r.files[string(body)]:
 		r.files[string(body)] = true
 		r.Sessions = r.files[brokerFile]
 		r.file, err = to.file(string(body))
@@ -87,6 +87,10 @@ func (r *reader) take(ctx context.Context, to sink, kind byte, body []byte) (err
 		err = damaged("a record of kind %q is out of place", kind)
 	}
 	return err
+}
+
+func isKnownFile(name string) bool {
+	return name == brokerFile || name == spoolFile || isWaitingFile(name)
 }
 
 func (r *reader) flush(ctx context.Context, to sink) error {

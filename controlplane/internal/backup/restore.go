@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 )
@@ -82,7 +83,8 @@ func claimFolder(dir string) (release func(failed bool), err error) {
 type stage struct {
 	dir   string
 	load  *store.Load
-	files []*os.File
+	names []string // of what is to be moved into the data folder
+	last  *os.File // the file that is being written
 }
 
 func (s *stage) rows(ctx context.Context, table store.Table, rows [][]any) error {
@@ -90,21 +92,29 @@ func (s *stage) rows(ctx context.Context, table store.Table, rows [][]any) error
 }
 
 func (s *stage) file(name string) (io.Writer, error) {
-	file, err := os.OpenFile(filepath.Join(s.dir, name), os.O_CREATE|os.O_EXCL|os.O_WRONLY, 0o600)
+	path := filepath.Join(s.dir, name)
+	err := errors.Join(s.closeLast(), os.MkdirAll(filepath.Dir(path), 0o700))
 	if err == nil {
-		s.files = append(s.files, file)
+		s.last, err = os.OpenFile(path, os.O_CREATE|os.O_EXCL|os.O_WRONLY, 0o600)
 	}
-	return file, err
+	if top, _, _ := strings.Cut(name, "/"); !slices.Contains(s.names, top) {
+		s.names = append(s.names, top)
+	}
+	return s.last, err
+}
+
+func (s *stage) closeLast() (err error) {
+	if s.last != nil {
+		err, s.last = errors.Join(s.last.Sync(), s.last.Close()), nil
+	}
+	return err
 }
 
 // commit puts the database in place before the sessions, so that no crash can leave messages without their consent.
 func (s *stage) commit(dataDir string, sqlite bool) error {
-	var names []string
-	for _, file := range s.files {
-		if err := errors.Join(file.Sync(), file.Close()); err != nil {
-			return err
-		}
-		names = append(names, filepath.Base(file.Name()))
+	names := s.names
+	if err := s.closeLast(); err != nil {
+		return err
 	}
 	if err := s.load.Commit(); err != nil {
 		return err
@@ -133,8 +143,6 @@ func (s *stage) clear() {
 	if s.load != nil {
 		s.load.Close()
 	}
-	for _, file := range s.files {
-		file.Close()
-	}
+	_ = s.closeLast() // it is about to be removed
 	os.RemoveAll(s.dir)
 }

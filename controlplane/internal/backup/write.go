@@ -7,17 +7,20 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"path"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/recorder"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 )
 
 // The files of a data folder that a backup holds beside the database. The admin
-// token is not among them: it is stored in the clear, and cannot be revoked.
+// token is not among them: it is stored in the clear, and cannot be revoked. Nor is the key that signs
+// checkpoints, which whoever has the database must not have.
 const (
 	brokerFile = "broker.db"
 	spoolFile  = "decisions.spool" // what a stop could not get into the database
@@ -47,6 +50,7 @@ type OpenFile func() (io.ReadCloser, error)
 type source struct {
 	version string
 	files   map[string]OpenFile
+	dataDir string // of a stopped server; a running one stores its write-ahead log first
 	dump    func(context.Context) (*store.Dump, error)
 }
 
@@ -90,7 +94,40 @@ func (s source) write(ctx context.Context, w io.Writer) error {
 			return fmt.Errorf("%s: %w", name, err)
 		}
 	}
+	if err := s.writeWaiting(out); err != nil {
+		return err
+	}
 	return out.finish()
+}
+
+// writeWaiting adds the decisions that a crash or an absent database left in the data folder.
+func (s source) writeWaiting(out *recordWriter) error {
+	if s.dataDir == "" {
+		return nil
+	}
+	entries, err := os.ReadDir(filepath.Join(s.dataDir, recorder.Folder))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	for i := 0; err == nil && i < len(entries); i++ {
+		name := path.Join(recorder.Folder, entries[i].Name())
+		if !isWaitingFile(name) {
+			continue
+		}
+		var data []byte
+		if data, err = os.ReadFile(filepath.Join(s.dataDir, name)); err == nil {
+			err = out.record(kindFile, []byte(name))
+		}
+		if err == nil {
+			_, err = out.Write(data)
+		}
+	}
+	return err
+}
+
+func isWaitingFile(name string) bool {
+	folder, file := path.Split(name)
+	return folder == recorder.Folder+"/" && recorder.Keeps(file)
 }
 
 // Live backs up a running server.
@@ -138,6 +175,7 @@ func WriteStopped(ctx context.Context, w io.Writer, dataDir, url, version string
 		defer lock.Close()
 		spool := func() (io.ReadCloser, error) { return os.Open(filepath.Join(dataDir, spoolFile)) }
 		s.files = map[string]OpenFile{brokerFile: broker, spoolFile: spool}
+		s.dataDir = dataDir
 	}
 	return s.write(ctx, w)
 }

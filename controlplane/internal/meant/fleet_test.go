@@ -6,13 +6,13 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/policies"
 )
 
 type emptyLog struct{}
 
-func (emptyLog) Scan(context.Context, store.DecisionQuery, func(*store.Decision) bool) error {
+func (emptyLog) Scan(context.Context, logged.Query, func(*logged.Decision) bool) error {
 	return nil
 }
 

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -16,7 +16,7 @@ const sampleRows = 2000
 
 // Log is the decision log.
 type Log interface {
-	Scan(ctx context.Context, q store.DecisionQuery, visit func(*store.Decision) bool) error
+	Scan(ctx context.Context, q logged.Query, visit func(*logged.Decision) bool) error
 }
 
 // probe asks the log small questions. After the first that fails, it finds nothing.
@@ -26,12 +26,12 @@ type probe struct {
 	err          error
 }
 
-func (p *probe) latest(ctx context.Context, q store.DecisionQuery, most int) (rows []store.Decision) {
+func (p *probe) latest(ctx context.Context, q logged.Query, most int) (rows []logged.Decision) {
 	if p.err != nil {
 		return nil
 	}
 	q.Wanted, q.NewestFirst = most, true
-	p.err = p.log.Scan(ctx, q, func(d *store.Decision) bool {
+	p.err = p.log.Scan(ctx, q, func(d *logged.Decision) bool {
 		rows = append(rows, *d)
 		return len(rows) < most
 	})
@@ -40,7 +40,7 @@ func (p *probe) latest(ctx context.Context, q store.DecisionQuery, most int) (ro
 
 // topics returns those of the latest deliveries and denials under f.
 func (p *probe) topics(ctx context.Context, f policies.Filter, most int) (topics []policies.Filter) {
-	q := store.DecisionQuery{
+	q := logged.Query{
 		Topics: []policies.Filter{f}, Kinds: []policies.DecisionKind{policies.DecidedDelivery}, Since: p.since, Until: p.until,
 	}
 	for _, row := range p.latest(ctx, q, most) {

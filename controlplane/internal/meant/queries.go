@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -16,7 +16,7 @@ const queryTime = 3 * time.Second
 
 // Query returns what the reader of q's rows should know: that they leave out topics or purposes that were probably
 // meant.
-func Query(ctx context.Context, state *policies.Snapshot, log Log, q store.DecisionQuery) []string {
+func Query(ctx context.Context, state *policies.Snapshot, log Log, q logged.Query) []string {
 	ctx, cancel := context.WithTimeout(ctx, queryTime)
 	defer cancel()
 	p := &probe{log: log, since: q.Since, until: q.Until}
@@ -40,7 +40,7 @@ func Query(ctx context.Context, state *policies.Snapshot, log Log, q store.Decis
 	return append([]string{}, warnings...)
 }
 
-func (p *probe) purposeWarnings(ctx context.Context, state *policies.Snapshot, q store.DecisionQuery) []string {
+func (p *probe) purposeWarnings(ctx context.Context, state *policies.Snapshot, q logged.Query) []string {
 	if q.Purpose != "" && len(q.Under) == 0 {
 		wider := q
 		wider.Purpose, wider.Under, wider.Except = "", Branches(state.Policy().Hierarchy, q.Purpose), q.Purpose
@@ -59,7 +59,7 @@ func (p *probe) purposeWarnings(ctx context.Context, state *policies.Snapshot, q
 	}
 	undeclared := state.Undeclared(asked)
 	if len(undeclared) > 0 &&
-		len(p.latest(ctx, store.DecisionQuery{Under: []policies.Purpose{asked}, Since: q.Since, Until: q.Until}, 1)) == 0 {
+		len(p.latest(ctx, logged.Query{Under: []policies.Purpose{asked}, Since: q.Since, Until: q.Until}, 1)) == 0 {
 		return undeclared
 	}
 	return nil
@@ -107,7 +107,7 @@ func (p *probe) filterWarning(
 
 // Erasure is Query for an erasure, which also concerns stored messages that nobody has received, and so no log knows.
 func Erasure(ctx context.Context, state *policies.Snapshot, log Log, f policies.Filter) []string {
-	warnings := Query(ctx, state, log, store.DecisionQuery{Topics: []policies.Filter{f}})
+	warnings := Query(ctx, state, log, logged.Query{Topics: []policies.Filter{f}})
 	if deeper := (known{Snapshot: state}).goesOn(f); len(warnings) == 0 && len(deeper) > 0 {
 		return []string{stopsShort(f, "the reservation on", deeper[0])}
 	}

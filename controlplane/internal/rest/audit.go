@@ -10,6 +10,7 @@ import (
 
 	"github.com/telos-mqtt/telos/controlplane/internal/audit"
 	"github.com/telos-mqtt/telos/controlplane/internal/auditreport"
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/meant"
 	"github.com/telos-mqtt/telos/controlplane/internal/service"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
@@ -24,6 +25,7 @@ func auditRoutes(s *server) {
 		func(c call, _ struct{}) (audit.Standing, error) { return t.Standing(c.Context()) })
 	read(s, route{"getCheckpoint", get, "/v1/audit/checkpoint", "Export the ends of both hash chains", auditors},
 		func(c call, _ struct{}) (audit.Checkpoint, error) { return t.Checkpoint(c.Context()) })
+	evidenceRoutes(s)
 	longJob(s, route{"verifyAudit", post, "/v1/audit/verify", "Check every hash of both logs", auditors}, t.Verify)
 	longJob(s, route{"replayAudit", post, "/v1/audit/replay", "Decide logged rows again in OPA, and run the findings rules", auditors},
 		func(ctx context.Context, selection audit.Selection, progress audit.Progress) (audit.Replay, error) {
@@ -32,7 +34,7 @@ func auditRoutes(s *server) {
 				return replay, err
 			}
 			q, err := t.Query(selection)
-			replay.Warnings = meant.Query(ctx, s.Service.Ledger.State().Snapshot, t, q)
+			replay.Warnings = append(replay.Warnings, meant.Query(ctx, s.Service.Ledger.State().Snapshot, t, q)...)
 			return replay, err
 		})
 	report(s, route{"reportAccess", get, "/v1/reports/access", "Report recipients by purpose and the history of consent (Art. 15)", auditors},
@@ -131,7 +133,7 @@ func report(s *server, rt route, drawUp func(context.Context, *audit.Trail, audi
 		if err != nil {
 			return err
 		}
-		r.Warnings = s.warnOfQuery(c, store.DecisionQuery{Topics: r.Topics, Since: r.Since, Until: r.Until})
+		r.Warnings = s.warnOfQuery(c, logged.Query{Topics: r.Topics, Since: r.Since, Until: r.Until})
 		write := r.WriteCSV
 		switch format {
 		case "html":

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/audit"
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/service"
-	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -24,24 +24,29 @@ const (
 
 // pageDecision is a page of the decision log. Its name is that of its schema in the OpenAPI document.
 type pageDecision struct {
-	service.Page[store.Decision]
-	Warnings []string `json:"warnings,omitempty" doc:"On the first page: topics and purposes that the query narrowly misses."`
+	service.Page[logged.Decision]
+	Warnings []string `json:"warnings,omitempty" doc:"Rows that cannot be read, and on the first page what the query narrowly misses."`
 }
 
 func decisionRoutes(s *server) {
 	read(s, route{"listDecisions", get, "/v1/decisions", "Read the decision log", auditors},
 		func(c call, q audit.Listing) (page pageDecision, err error) {
+			asked := q.Selection
+			q.OnSkipped(warnOfSkipped(c, &page.Warnings))
 			page.Page, err = s.Audit.List(c.Context(), q)
 			if err == nil && q.Cursor == "" {
-				page.Warnings = s.warnOfSelection(c, q.Selection)
+				page.Warnings = append(page.Warnings, s.warnOfSelection(c, asked)...)
 			}
 			return page, err
 		})
 	read(s, route{"summarizeDecisions", get, "/v1/decisions/summary", "Count deliveries and denials by time, purpose and recipient", auditors},
 		func(c call, q audit.SummaryQuery) (audit.Summary, error) {
+			var skipped []string
+			asked := q.Selection
+			q.OnSkipped(warnOfSkipped(c, &skipped))
 			summary, err := s.Audit.Summarize(c.Context(), q)
 			if err == nil {
-				summary.Warnings = s.warnOfSelection(c, q.Selection)
+				summary.Warnings = append(skipped, s.warnOfSelection(c, asked)...)
 			}
 			return summary, err
 		})
@@ -87,7 +92,7 @@ func (s *server) streamDecisions(c call, q audit.Selection) error {
 	answer := &trickle{w: c.w, contentType: eventStream}
 	out := bufio.NewWriterSize(answer, 32<<10) // keeps its first error for Flush
 	admitted := func() bool { return s.readmit(c) == nil }
-	send := func(d *store.Decision) bool {
+	send := func(d *logged.Decision) bool {
 		if !admitted() {
 			return false
 		}

@@ -5,8 +5,8 @@ import (
 	"strconv"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/audit"
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/meant"
-	"github.com/telos-mqtt/telos/controlplane/internal/store"
 )
 
 const (
@@ -25,8 +25,22 @@ func (s *server) warnOfSelection(c call, selection audit.Selection) []string {
 	return s.warnOfQuery(c, q)
 }
 
+// warnOfSkipped returns a function that adds a warning to the answer's header and to a list, the first few times.
+func warnOfSkipped(c call, warnings *[]string) func(string) {
+	const most = 3
+	return func(warning string) {
+		if len(*warnings) == most {
+			warning = `More rows are left out; "telos audit verify" lists all that are damaged.`
+		}
+		if len(*warnings) <= most {
+			*warnings = append(*warnings, warning)
+			c.w.Header().Add(warningHeader, strconv.QuoteToASCII(warning))
+		}
+	}
+}
+
 // warnOfQuery returns what a query of the decision log narrowly misses, and adds it to the answer's header.
-func (s *server) warnOfQuery(c call, q store.DecisionQuery) []string {
+func (s *server) warnOfQuery(c call, q logged.Query) []string {
 	warnings, size := meant.Query(c.Context(), c.state.Snapshot, s.Audit, q), 0
 	for i, warning := range warnings {
 		quoted := strconv.QuoteToASCII(warning)

@@ -4,22 +4,14 @@ import (
 	"context"
 	"database/sql"
 	"errors"
-	"fmt"
-	"math"
 	"runtime"
-	"strings"
 	"time"
 
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/stdlib"
 	"github.com/pressly/goose/v3"
-)
 
-// Link is a row's place and hash in the chain of decisions.
-type Link struct {
-	Seq  uint64
-	Hash string
-}
+	"github.com/telos-mqtt/telos/controlplane/internal/batch"
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
+)
 
 // NodeState says how a node's last run stands.
 type NodeState string
@@ -40,19 +32,17 @@ type Progress struct {
 	CompleteUntil time.Time `json:"complete_until"`
 }
 
-// Batch is rows that are stored together with the progress that they make.
+// Batch is rows that are stored together with the progress that they make. Its JSON form is that of decisions.spool.
 type Batch struct {
 	Progress
-	Rows []*Decision `json:"rows"`
+	Rows []*logged.Decision `json:"rows"`
 }
 
 // chain is a transaction that holds the end of the decision log. Since the lock
 // lasts until the commit, rows become visible in order, whichever node writes them.
 type chain struct {
 	*sql.Tx
-	store *Store
-	conn  *sql.Conn
-	head  Link
+	head logged.Link
 }
 
 func (s *Store) isPostgres() bool { return s.dialect.goose == goose.DialectPostgres }
@@ -72,12 +62,8 @@ func (s *Store) takeTurn() (done func()) {
 
 func (s *Store) withChain(ctx context.Context, step func(*chain) error) (err error) {
 	defer s.takeTurn()()
-	c := &chain{store: s}
-	if c.conn, err = s.db.Conn(ctx); err != nil {
-		return err
-	}
-	defer c.conn.Close()
-	if c.Tx, err = c.conn.BeginTx(ctx, nil); err != nil {
+	c := &chain{}
+	if c.Tx, err = s.db.BeginTx(ctx, nil); err != nil {
 		return err
 	}
 	defer func() { _ = c.Rollback() }() // does nothing after the commit
@@ -96,48 +82,97 @@ func (s *Store) withChain(ctx context.Context, step func(*chain) error) (err err
 	return c.Commit()
 }
 
-// add gives rows their places and hashes, and stores them.
-func (c *chain) add(ctx context.Context, rows ...*Decision) error {
+// add stores rows that the log writes about itself, or that an earlier release left behind.
+func (c *chain) add(ctx context.Context, rows ...*logged.Decision) error {
 	if len(rows) == 0 {
 		return nil
 	}
-	spans := map[uint64][2]int64{}
-	for _, d := range rows {
-		d.Seq = c.head.Seq + 1
-		d.Hash = d.Digest(c.head.Hash)
-		c.head = Link{d.Seq, d.Hash}
-		span, known := spans[d.Seq/blockRows]
-		if !known {
-			span = [2]int64{math.MaxInt64, math.MinInt64}
-		}
-		spans[d.Seq/blockRows] = [2]int64{min(span[0], d.First.UnixMicro()), max(span[1], d.Last.UnixMicro())}
-	}
-	if err := c.copyIn(ctx, rows); err != nil {
+	p, err := NewBatch(batch.Encode(logged.TableOf(rows...)), &c.head)
+	if err != nil {
 		return err
 	}
-	for block, span := range spans {
-		const widen = `INSERT INTO decision_blocks AS b VALUES ($1, $2, $3) ON CONFLICT (block) DO UPDATE SET
-			earliest = CASE WHEN b.earliest < excluded.earliest THEN b.earliest ELSE excluded.earliest END,
-			latest = CASE WHEN b.latest > excluded.latest THEN b.latest ELSE excluded.latest END`
-		if _, err := c.ExecContext(ctx, widen, block, span[0], span[1]); err != nil {
+	return c.addBatch(ctx, p)
+}
+
+// addBatch gives the rows of p their places and hashes, and stores it.
+func (c *chain) addBatch(ctx context.Context, p *Part) error {
+	if p.End.Hash == "" || p.Before != c.head {
+		if err := p.follow(c.head); err != nil {
 			return err
 		}
+	}
+	p.Stored, c.head = time.Now().UnixMicro(), p.End
+	if err := insertPart(ctx, c.Tx, p); err != nil {
+		return err
 	}
 	_, err := c.ExecContext(ctx, "UPDATE decision_head SET seq = $1, hash = $2", c.head.Seq, c.head.Hash)
 	return err
 }
 
-func (c *chain) copyIn(ctx context.Context, rows []*Decision) error {
-	columns := strings.Split(decisionColumns, ", ")
-	if !c.store.isPostgres() {
-		return c.store.insert(ctx, c.Tx, "INSERT INTO decisions ("+decisionColumns+")", "", len(columns), len(rows),
-			func(i int) []any { return rows[i].values() })
-	}
-	return c.conn.Raw(func(driver any) error {
-		_, err := driver.(*stdlib.Conn).Conn().CopyFrom(ctx, pgx.Identifier{"decisions"}, columns,
-			pgx.CopyFromSlice(len(rows), func(i int) ([]any, error) { return rows[i].values(), nil }))
-		return err
+// AppendBatch stores p as a write-ahead log's batch that ends at position, unless that is stored already. So it is
+// safe to repeat after a commit whose outcome is unknown. It reports whether it stored p.
+func (s *Store) AppendBatch(ctx context.Context, node, run string, position uint64, p *Part) (added bool, err error) {
+	err = s.withChain(ctx, func(c *chain) error {
+		const advance = `INSERT INTO decision_runs AS r VALUES ($1, $2)
+			ON CONFLICT (run) DO UPDATE SET position = excluded.position WHERE r.position < excluded.position`
+		if added, err = changesRows(c.ExecContext(ctx, advance, run, position)); !added {
+			return err
+		}
+		const note = "UPDATE audit_nodes SET complete_until = $1 WHERE node = $2 AND run = $3 AND complete_until < $1"
+		if _, err := c.ExecContext(ctx, note, p.Latest, node, run); err != nil {
+			return err
+		}
+		return c.addBatch(ctx, p)
 	})
+	return added && err == nil, err
+}
+
+func changesRows(result sql.Result, err error) (bool, error) {
+	if err != nil {
+		return false, err
+	}
+	changed, err := result.RowsAffected()
+	return changed > 0, err
+}
+
+// Positions returns how much is stored of each of runs that writes to this database.
+func (s *Store) Positions(ctx context.Context, runs ...string) (positions map[string]uint64, err error) {
+	positions = map[string]uint64{}
+	// Taking the chain waits out a commit that a killed process had begun.
+	err = s.withChain(ctx, func(c *chain) error {
+		for _, run := range runs {
+			err := eachRow(ctx, c, func(rows *sql.Rows) error {
+				var position uint64
+				err := rows.Scan(&position)
+				positions[run] = position
+				return err
+			}, "SELECT position FROM decision_runs WHERE run = $1", run)
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return positions, err
+}
+
+// BeginRun notes that a write-ahead log writes to this database.
+func (s *Store) BeginRun(ctx context.Context, run string) error {
+	return s.exec(ctx, "INSERT INTO decision_runs VALUES ($1, 0) ON CONFLICT DO NOTHING", run)
+}
+
+// EndRun forgets a write-ahead log of which nothing is left.
+func (s *Store) EndRun(ctx context.Context, run string) error {
+	return s.exec(ctx, "DELETE FROM decision_runs WHERE run = $1", run)
+}
+
+// exec runs one statement that writes.
+func (s *Store) exec(ctx context.Context, query string, args ...any) error {
+	defer s.takeTurn()()
+	ctx, cancel := context.WithTimeout(ctx, 4*Timeout)
+	defer cancel()
+	_, err := s.db.ExecContext(ctx, query, args...)
+	return err
 }
 
 // AppendDecisions stores b, unless it is stored already, so it is safe to
@@ -147,15 +182,17 @@ func (s *Store) AppendDecisions(ctx context.Context, b *Batch) error {
 		const advance = `INSERT INTO audit_nodes AS n VALUES ($1, $2, $3, $4, $5) ON CONFLICT (node) DO UPDATE
 			SET run = excluded.run, batch = excluded.batch, state = excluded.state, complete_until = excluded.complete_until
 			WHERE n.run <> excluded.run OR n.batch < excluded.batch`
-		result, err := c.ExecContext(ctx, advance, b.Node, b.Run, b.Batch, string(b.State), b.CompleteUntil.UnixMicro())
-		if err != nil {
-			return err
-		}
-		if advanced, err := result.RowsAffected(); err != nil || advanced == 0 {
+		advanced, err := changesRows(c.ExecContext(ctx, advance, b.Node, b.Run, b.Batch, string(b.State), b.CompleteUntil.UnixMicro()))
+		if !advanced {
 			return err
 		}
 		return c.add(ctx, b.Rows...)
 	})
+}
+
+// MarkGroundless notes that the last rows came from a release that did not log all that decided a delivery.
+func (s *Store) MarkGroundless(ctx context.Context) error {
+	return s.exec(ctx, "UPDATE decision_head SET groundless = seq")
 }
 
 // Progress returns what a node last stored. Its State is empty if the node is new.
@@ -167,41 +204,4 @@ func (s *Store) Progress(ctx context.Context, node string) (Progress, error) {
 		return p, nil
 	}
 	return p, err
-}
-
-const prunedThrough = "through row %d with hash %s"
-
-// PrunedThrough returns the last row that a row of KindPrune removed.
-func (d *Decision) PrunedThrough() (through Link) {
-	_, _ = fmt.Sscanf(d.Detail, prunedThrough, &through.Seq, &through.Hash) // a damaged row excuses nothing
-	return through
-}
-
-// PruneDecisions removes some of the oldest rows if they ended before a time,
-// and says so in the chain, which stays checkable from there. It returns how many went.
-func (s *Store) PruneDecisions(ctx context.Context, node string, before time.Time) (pruned uint64, err error) {
-	const mostRows = 2000 // keeps the transaction short
-	err = s.withChain(ctx, func(c *chain) error {
-		oldest, err := readDecisions(ctx, c, fmt.Sprintf("ORDER BY seq LIMIT %d", mostRows))
-		if err != nil {
-			return err
-		}
-		for pruned < uint64(len(oldest)) && oldest[pruned].Last.Before(before) {
-			pruned++
-		}
-		if pruned == 0 {
-			return nil
-		}
-		last, now := &oldest[pruned-1], time.Now()
-		if _, err := c.ExecContext(ctx, "DELETE FROM decisions WHERE seq <= $1", last.Seq); err != nil {
-			return err
-		}
-		if _, err := c.ExecContext(ctx, "DELETE FROM decision_blocks WHERE block < $1", (last.Seq+1)/blockRows); err != nil {
-			return err
-		}
-		d := &Decision{Kind: KindPrune, Node: node, Count: pruned, First: now, Last: now, Detail: fmt.Sprintf(prunedThrough, last.Seq, last.Hash)}
-		d.Reason = "retention"
-		return c.add(ctx, d)
-	})
-	return pruned, err
 }

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -74,9 +75,9 @@ func (s *Store) AddErasure(ctx context.Context, e *Erasure, holders []*Holder) e
 	})
 }
 
-func (e *Erasure) event(reason policies.Reason, who Party, node string, at time.Time, detail string) *Decision {
-	return &Decision{
-		Kind: KindErasure, Client: who.Client, Principal: who.Principal, Topic: string(e.Filter), Verdict: policies.Verdict{Reason: reason},
+func (e *Erasure) event(reason policies.Reason, who Party, node string, at time.Time, detail string) *logged.Decision {
+	return &logged.Decision{
+		Kind: logged.KindErasure, Client: who.Client, Principal: who.Principal, Topic: string(e.Filter), Verdict: policies.Verdict{Reason: reason},
 		Detail: fmt.Sprintf("erasure %d %s", e.ID, detail), Revision: e.Revision, First: at, Last: at, Node: node,
 	}
 }

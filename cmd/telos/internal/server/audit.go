@@ -24,9 +24,12 @@ func (a *auditOptions) flags(f *pflag.FlagSet) {
 	a.SpoolBytes, a.Retention = controlplane.DefaultAuditSpoolBytes, 90*day
 	f.BoolVar(&a.enabled, "audit", true, "keep the decision log")
 	f.BoolVar(&a.Unreserved, "audit-unreserved", false, "also log deliveries on unreserved topics")
-	f.Var((*size)(&a.SpoolBytes), "audit-spool", "memory for decisions that wait for the database")
+	f.Var((*size)(&a.SpoolBytes), "audit-spool", "disk for decisions that wait for the database")
 	f.Var((*overflow)(&a.Hold), "audit-overflow", "when the spool is full: hold deliveries, or record a gap")
 	f.Var((*retention)(&a.Retention), "audit-retention", "age at which decisions are pruned; 0 for never")
+	f.StringVar(&a.Archive, "audit-archive", "", "where sealed segments go: file:///folder or s3://bucket/prefix")
+	f.DurationVar(&a.SealAfter, "audit-seal-after", controlplane.DefaultAuditSealAfter, "age at which decisions are sealed into a segment")
+	f.StringVar(&a.KeyFile, "audit-key", "", "`file` of the key that signs checkpoints; audit-key in the data folder if empty")
 }
 
 func (a *auditOptions) config() controlplane.AuditConfig {
@@ -39,10 +42,7 @@ func (a *auditOptions) config() controlplane.AuditConfig {
 func (s *Server) audited(config broker.Config) broker.Config {
 	config.Erasures = s.Plane
 	if a := &s.options.audit; a.enabled {
-		config.Recorder, config.RecordUnreserved = s.Plane, a.Unreserved
-		if a.Hold {
-			config.Held = s.Plane.Held
-		}
+		config.Recorder, config.RecordUnreserved, config.Held = s.Plane, a.Unreserved, s.Plane.Held
 	}
 	return config
 }

@@ -8,34 +8,19 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
+	"unicode/utf8"
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/policies"
 )
 
 // keyRunes is how much of a name the schema's indexes hold.
 const keyRunes = 128
 
-// DecisionQuery selects rows of the decision log. Its zero value selects all, oldest first.
-type DecisionQuery struct {
-	Topics                          []policies.Filter // rows under any of these
-	Client, Principal, Node, Reason string
-	Purpose                         policies.Purpose
-	Under                           []policies.Purpose // rows with one of these purposes, or one that extends its path
-	Except                          policies.Purpose   // leaves out the rows that Purpose would select
-	Allowed                         *bool
-	Kinds                           []policies.DecisionKind
-	// NoGrants leaves out allowed rows that are not deliveries.
-	NoGrants     bool
-	Since, Until time.Time // rows that overlap this period
-	After        uint64    // rows in (After, Before); Before 0 sets no end
-	Before       uint64
-	NewestFirst  bool
-	// Wanted is about how many rows the caller will take, or 0 for all.
-	Wanted int
-}
+// rowQuery is a query as SQL can help with it.
+type rowQuery struct{ logged.Query }
 
 // statement is SQL with its arguments.
 type statement struct {
@@ -75,8 +60,13 @@ func enclosing(filters []policies.Filter) policies.Filter {
 	return all
 }
 
+func (q *rowQuery) isASCII() bool {
+	text := fmt.Sprint(q.Topics, q.Client, q.Principal, q.Node, q.Reason, q.Purpose, q.Under, q.Except)
+	return !strings.ContainsFunc(text, func(r rune) bool { return r >= utf8.RuneSelf })
+}
+
 // seek adds the condition that an index serves, and returns that index, or "" if none helps.
-func (q *DecisionQuery) seek(where *statement) (index string) {
+func (q *rowQuery) seek(where *statement) (index string) {
 	topic := string(enclosing(q.Topics))
 	wild := strings.IndexAny(topic, "+#")
 	switch {
@@ -101,8 +91,8 @@ func (q *DecisionQuery) seek(where *statement) (index string) {
 	return ""
 }
 
-// narrow adds conditions that every selected row meets. What SQL cannot say is left to keeps.
-func (q *DecisionQuery) narrow(where *statement) {
+// narrow adds conditions that every selected row meets. What SQL cannot say is left to Keeps.
+func (q *rowQuery) narrow(where *statement) {
 	for _, field := range [][2]string{{"client", q.Client}, {"principal", q.Principal}, {"node", q.Node}, {"reason", q.Reason}} {
 		if field[1] != "" {
 			where.and(field[0]+" = ?", field[1])
@@ -156,21 +146,12 @@ func likeAny[S ~string](column string, filters []S, ending string) (condition st
 	return strings.Join(parts, " OR "), patterns
 }
 
-func (q *DecisionQuery) keeps(d *Decision) bool {
-	matches := func(f policies.Filter) bool { return d.Topic != "" && f.Matches(d.Topic) }
-	isFor := func(p policies.Purpose) bool { return p == d.Purpose || slices.Contains(d.AlsoFor, p) }
-	isUnder := func(root policies.Purpose) bool {
-		return slices.ContainsFunc(d.Purposes(), func(p policies.Purpose) bool { return strings.HasPrefix(string(p)+"/", string(root)+"/") })
-	}
-	return (len(q.Topics) == 0 || slices.ContainsFunc(q.Topics, matches)) && (q.Purpose == "" || isFor(q.Purpose)) &&
-		(len(q.Under) == 0 || slices.ContainsFunc(q.Under, isUnder)) && (q.Except == "" || !isFor(q.Except))
-}
-
-// Decisions calls visit for each row that q selects, until it returns false. It
+// Rows calls visit for each row of the table that query selects, until it returns false. It
 // holds no connection while visit runs. It searches a few blocks at a time, and
 // more at once while they hold little.
-func (s *Store) Decisions(ctx context.Context, q DecisionQuery, visit func(*Decision) bool) error {
+func (s *Store) Rows(ctx context.Context, query logged.Query, visit func(*logged.Decision) bool) error {
 	const mostBlocks = 32
+	q := rowQuery{query}
 	if q.Before == 0 {
 		q.Before = math.MaxInt64
 	}
@@ -180,12 +161,12 @@ func (s *Store) Decisions(ctx context.Context, q DecisionQuery, visit func(*Deci
 	blocks, err := s.blocks(ctx, &q)
 	for width := 1; err == nil && len(blocks) > 0; {
 		window := blocks[:min(width, len(blocks))]
-		var rows []Decision
+		var rows []logged.Decision
 		if rows, err = s.search(ctx, &q, window); err != nil {
 			break
 		}
 		for i := range rows {
-			if q.keeps(&rows[i]) && !visit(&rows[i]) {
+			if q.Keeps(&rows[i]) && !visit(&rows[i]) {
 				return nil
 			}
 		}
@@ -205,7 +186,7 @@ func (s *Store) Decisions(ctx context.Context, q DecisionQuery, visit func(*Deci
 }
 
 // blocks returns those that may hold a row of q, in its order.
-func (s *Store) blocks(ctx context.Context, q *DecisionQuery) (blocks []uint64, err error) {
+func (s *Store) blocks(ctx context.Context, q *rowQuery) (blocks []uint64, err error) {
 	ctx, cancel := context.WithTimeout(ctx, Timeout)
 	defer cancel()
 	var where statement
@@ -219,21 +200,28 @@ func (s *Store) blocks(ctx context.Context, q *DecisionQuery) (blocks []uint64, 
 	err = eachRow(ctx, s.db, func(rows *sql.Rows) error {
 		blocks = append(blocks, 0)
 		return rows.Scan(&blocks[len(blocks)-1])
-	}, fmt.Sprintf("SELECT block FROM decision_blocks WHERE block >= %d%s ORDER BY block", q.After/blockRows, where.text), where.args...)
+	}, fmt.Sprintf("SELECT block FROM decision_row_blocks WHERE block >= %d%s ORDER BY block", q.After/blockRows, where.text), where.args...)
 	if q.NewestFirst {
 		slices.Reverse(blocks)
 	}
 	return blocks, err
 }
 
-func (s *Store) search(ctx context.Context, q *DecisionQuery, window []uint64) ([]Decision, error) {
+func (s *Store) search(ctx context.Context, q *rowQuery, window []uint64) ([]logged.Decision, error) {
 	ctx, cancel := context.WithTimeout(ctx, 4*Timeout)
 	defer cancel()
 	after := max(q.After+1, slices.Min(window)*blockRows) - 1
 	before := min(q.Before, (slices.Max(window)+1)*blockRows)
 	// Adding 0 keeps the planner from walking the primary key instead of the index.
 	where, hint, seq := statement{}, "", "seq"
-	if index := q.seek(&where); index != "" {
+	// In another encoding the index holds other characters than keyOf takes, and text that it lacks fails a query.
+	plain := s.Misfit() == "" || q.isASCII()
+	var index string
+	if plain {
+		index = q.seek(&where)
+		q.narrow(&where)
+	}
+	if index != "" {
 		numbers := make([]string, len(window))
 		for i, block := range window {
 			numbers[i] = strconv.FormatUint(block, 10)
@@ -243,7 +231,6 @@ func (s *Store) search(ctx context.Context, q *DecisionQuery, window []uint64) (
 			hint = "INDEXED BY " + index
 		}
 	}
-	q.narrow(&where)
 	order := seq
 	if q.NewestFirst {
 		order += " DESC"
@@ -254,27 +241,4 @@ func (s *Store) search(ctx context.Context, q *DecisionQuery, window []uint64) (
 	}
 	return readDecisions(ctx, s.db,
 		fmt.Sprintf("%s WHERE %s > %d AND %[2]s < %[4]d%s ORDER BY %s LIMIT %d", hint, seq, after, before, where.text, order, q.Wanted), where.args...)
-}
-
-// Extent is where the decision log begins and ends.
-type Extent struct {
-	Oldest uint64 // the first row that is there; one past Head if there is none
-	Head   Link
-	Last   time.Time // of the row at Head
-}
-
-// Extent returns the ends of the decision log.
-func (s *Store) Extent(ctx context.Context) (Extent, error) {
-	ctx, cancel := context.WithTimeout(ctx, Timeout)
-	defer cancel()
-	return readExtent(ctx, s.db)
-}
-
-func readExtent(ctx context.Context, db querier) (e Extent, err error) {
-	const query = `SELECT h.seq, h.hash, coalesce((SELECT min(seq) FROM decisions), h.seq + 1),
-		coalesce((SELECT last_at FROM decisions WHERE seq = h.seq), 0) FROM decision_head h`
-	var last int64
-	err = eachRow(ctx, db, func(rows *sql.Rows) error { return rows.Scan(&e.Head.Seq, &e.Head.Hash, &e.Oldest, &last) }, query)
-	e.Last = time.UnixMicro(last).UTC()
-	return e, err
 }

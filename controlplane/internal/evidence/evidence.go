@@ -1,0 +1,29 @@
+// Package evidence writes a period of both logs as files that anybody can verify and replay, with no server and no
+// database, and reads such a folder. docs/formats.md has its layout.
+package evidence
+
+import (
+	"time"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/store"
+)
+
+// The names within a folder of evidence. Segments have those that they have in an archive.
+const (
+	manifestFile      = "evidence.note"
+	changesFolder     = "changes"
+	checkpointsFolder = "checkpoints"
+	decisionsFolder   = "decisions"
+)
+
+// change is a line of the change log. Its body stays a string, since the hash covers its very bytes.
+type change struct {
+	Revision uint64    `json:"revision"`
+	Seq      int       `json:"seq"`
+	At       time.Time `json:"at"`
+	Author   string    `json:"author"`
+	Client   string    `json:"client"`
+	Via      store.Via `json:"via"`
+	Body     string    `json:"body"`
+	Hash     string    `json:"hash"`
+}

@@ -1,0 +1,216 @@
+package evidence
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/checkpoint"
+	"github.com/telos-mqtt/telos/controlplane/internal/decisionlog"
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
+	"github.com/telos-mqtt/telos/controlplane/internal/notary"
+	"github.com/telos-mqtt/telos/controlplane/internal/segment"
+	"github.com/telos-mqtt/telos/controlplane/internal/store"
+)
+
+// Export writes the evidence of a period.
+type Export struct {
+	Log          *decisionlog.Log
+	Notary       *notary.Notary
+	Since, Until time.Time // each zero if it is open
+	// Put takes one file after another. The manifest is the last, so an export that broke off has none.
+	Put func(name string, data []byte) error
+}
+
+// Write exports whole segments, from the first with a row of the period to the one in which this node's next
+// checkpoint lies, since that is what vouches for them. The change log goes whole, as a replay needs it.
+func (e *Export) Write(ctx context.Context) error {
+	last, err := e.Notary.Sign(ctx)
+	if err != nil {
+		return err
+	}
+	if _, err := e.Log.Seal(ctx, time.Now()); err != nil {
+		return err
+	}
+	held, err := e.extent(ctx, last)
+	if err != nil {
+		return err
+	}
+	manifest, err := e.Notary.SignWith(ctx, func(s *checkpoint.Statement) { s.Evidence = &held })
+	if err != nil {
+		return err
+	}
+	for _, write := range []func(context.Context, *checkpoint.Signed) error{e.notes, e.changes, e.oldRows, e.segments} {
+		if err := write(ctx, manifest); err != nil {
+			return err
+		}
+	}
+	return e.Put(manifestFile, []byte(manifest.Text))
+}
+
+// extent returns the rows that the export is to hold.
+func (e *Export) extent(ctx context.Context, last *checkpoint.Signed) (held checkpoint.Evidence, err error) {
+	whole, err := e.Log.Store.Extent(ctx)
+	if err != nil {
+		return held, err
+	}
+	period := logged.Query{Since: e.Since, Until: e.Until, Before: last.Decisions.Seq + 1}
+	first, end, err := e.Log.Bounds(ctx, period)
+	if held.Groundless = whole.Groundless; err != nil || first == 0 {
+		held.After, held.Through = last.Decisions.Seq, last.Decisions.Seq
+		return held, err
+	}
+	vouched := last.Decisions.Seq
+	err = e.Log.Store.Notes(ctx, false, func(n store.Note) error {
+		if n.Series == last.Series && n.DecisionSeq >= end {
+			vouched = min(vouched, n.DecisionSeq)
+		}
+		return nil
+	})
+	if err != nil {
+		return held, err
+	}
+	_, end, err = e.Log.Bounds(ctx, logged.Query{After: vouched - 1, Before: vouched + 1})
+	held.After, held.Through = first-1, max(end, vouched)
+	return held, err
+}
+
+// series writes numbered files of a bounded size.
+type series struct {
+	bytes.Buffer
+	put   func(string, []byte) error
+	name  string // with a verb for the number
+	files int
+	err   error
+}
+
+func (s *series) flush(atLeast int) error {
+	if s.Len() >= atLeast && s.err == nil {
+		s.files++
+		s.err = s.put(fmt.Sprintf(s.name, s.files), s.Bytes())
+	}
+	if s.Len() >= atLeast {
+		s.Reset()
+	}
+	return s.err
+}
+
+const fileBytes = 16 << 20
+
+// notes writes each series from its last checkpoint before the rows, which shows that none is missing.
+func (e *Export) notes(ctx context.Context, manifest *checkpoint.Signed) error {
+	out := series{put: e.Put, name: checkpointsFolder + "/%06d.note"}
+	var early store.Note
+	err := e.Log.Store.Notes(ctx, false, func(n store.Note) error {
+		if n.Series == manifest.Series && n.Number > manifest.Number {
+			return nil
+		}
+		if n.DecisionSeq < manifest.Evidence.After {
+			early = n
+			return nil
+		}
+		if early.Series == n.Series {
+			out.WriteString(early.Text)
+		}
+		early = store.Note{}
+		out.WriteString(n.Text)
+		return out.flush(fileBytes)
+	})
+	return cmp.Or(err, out.flush(1))
+}
+
+func (e *Export) changes(ctx context.Context, manifest *checkpoint.Signed) error {
+	out := series{put: e.Put, name: changesFolder + "/%06d.jsonl"}
+	lines := json.NewEncoder(&out)
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	err := e.Log.Store.AllChanges(ctx, manifest.Changes.Seq, func(c *store.Entry, _ bool) {
+		_ = lines.Encode(change{c.Revision, c.Seq, c.At, c.Author, c.Client, c.Via, c.Body, c.Hash}) // into memory
+		if out.flush(fileBytes) != nil {
+			cancel()
+		}
+	})
+	return cmp.Or(out.err, err, out.flush(1))
+}
+
+// oldRows writes the rows of an earlier release as segments, with the hashes that were stored with them as marks.
+func (e *Export) oldRows(ctx context.Context, manifest *checkpoint.Signed) error {
+	const segmentRows = 1 << 17
+	held := manifest.Evidence
+	pruned, err := e.Log.Pruned(ctx)
+	if err != nil {
+		return err
+	}
+	var (
+		rows   []*logged.Decision
+		marks  = segment.Marks{pruned}
+		failed error
+	)
+	flush := func() {
+		if len(rows) > 0 && failed == nil {
+			var in segment.Input
+			in.AddTable(logged.TableOf(rows...))
+			failed = e.putSegment(&in, marks)
+		}
+		rows, marks = rows[:0], segment.Marks{marks.End()}
+	}
+	err = e.Log.Store.AllRows(ctx, max(held.After, 1)-1, func(d *logged.Decision, _ bool) bool {
+		link := logged.Link{Seq: d.Seq, Hash: d.Hash}
+		switch {
+		case d.Seq > held.Through:
+			return false
+		case d.Seq <= held.After:
+			marks = segment.Marks{link}
+			return true
+		case d.Seq != marks.End().Seq+1: // a verification says which rows are missing
+			flush()
+			marks = segment.Marks{{Seq: d.Seq - 1}}
+		case len(rows) == segmentRows:
+			flush()
+		}
+		rows, marks = append(rows, d), marks.With(link)
+		return failed == nil
+	})
+	flush()
+	return cmp.Or(failed, err)
+}
+
+func (e *Export) putSegment(in *segment.Input, marks segment.Marks) error {
+	file, err := segment.Write(in, marks)
+	if err != nil {
+		return err
+	}
+	return e.Put(new(store.Part{Before: marks.Before(), End: marks.End(), Earliest: file.Earliest}).File(), file.Data)
+}
+
+// segments leaves out what is damaged, which a verification then finds missing, and a gap in the log explains.
+func (e *Export) segments(ctx context.Context, manifest *checkpoint.Signed) error {
+	held := manifest.Evidence
+	if held.After == held.Through {
+		return nil
+	}
+	return e.Log.Walk(ctx, held.After, held.Through+1, func(o *decisionlog.Opened, _ uint64) error {
+		if o.Form != store.FormBatch {
+			data, err := e.Log.File(ctx, o.Part)
+			if err != nil || data == nil {
+				return cmp.Or(err, errPruned)
+			}
+			return e.Put(o.File(), data)
+		}
+		var in segment.Input
+		err := o.Search(new(logged.Query).Matcher(), func(t *logged.Table) bool {
+			in.AddTable(t)
+			return true
+		})
+		if err != nil {
+			return err
+		}
+		return e.putSegment(&in, o.Marks)
+	}, func(*store.Part, error) {})
+}
+
+var errPruned = errors.New("the oldest rows of the period were pruned during the export")
