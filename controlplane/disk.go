@@ -1,6 +1,6 @@
 package controlplane
 
-import "github.com/telos-mqtt/telos/internal/diskfull"
+import "github.com/telos-mqtt/telos/internal/shipped/diskfull"
 
 // AttachStore makes /readyz say when failing reports that the broker cannot write to its store.
 func (p *Plane) AttachStore(failing func() bool) { p.storeFailing.Store(&failing) }

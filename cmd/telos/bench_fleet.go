@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
-	"github.com/telos-mqtt/telos/internal/load"
+	"github.com/telos-mqtt/telos/internal/shipped/load"
 )
 
 // The flags that belong to one of the two loads alone.

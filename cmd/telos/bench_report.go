@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/telos-mqtt/telos/internal/load"
+	"github.com/telos-mqtt/telos/internal/shipped/load"
 )
 
 // benchFigure is one figure of a result, with its name in JSON and in the table.

@@ -11,7 +11,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/internal/textfile"
+	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 )
 
 // passwordSource says where a password comes from. It is never an argument,

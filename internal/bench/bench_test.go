@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/telos-mqtt/telos/internal/load"
+	"github.com/telos-mqtt/telos/internal/shipped/load"
 	"github.com/telos-mqtt/telos/internal/testenv"
 	"github.com/telos-mqtt/telos/policies"
 )

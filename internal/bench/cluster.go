@@ -10,7 +10,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/telos-mqtt/telos/internal/load"
+	"github.com/telos-mqtt/telos/internal/shipped/load"
 	"github.com/telos-mqtt/telos/internal/testenv"
 )
 

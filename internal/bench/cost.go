@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/telos-mqtt/telos/internal/load"
+	"github.com/telos-mqtt/telos/internal/shipped/load"
 )
 
 // idle is Telos with nothing to enforce and nothing to record.

@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/telos-mqtt/telos/internal/load"
+	"github.com/telos-mqtt/telos/internal/shipped/load"
 )
 
 const (

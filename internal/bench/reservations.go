@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/telos-mqtt/telos/internal/load"
+	"github.com/telos-mqtt/telos/internal/shipped/load"
 )
 
 // root is the first level of every topic. The second numbers a device, and

@@ -15,7 +15,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/telos-mqtt/telos/internal/load"
+	"github.com/telos-mqtt/telos/internal/shipped/load"
 	"github.com/telos-mqtt/telos/internal/testenv"
 )
 

@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/telos-mqtt/telos/internal/load"
+	"github.com/telos-mqtt/telos/internal/shipped/load"
 )
 
 // server is a running broker with a folder and two loopback ports of its own.

@@ -39,9 +39,9 @@ func within(path string, folders ...string) bool {
 
 func TestImportTable(t *testing.T) {
 	t.Parallel()
-	testTools := "./internal/e2e ./internal/mqtttest ./internal/scenarios ./internal/testenv"
 	bans := []struct{ from, except, to, reason string }{
-		{"./policies", "", "./broker ./controlplane ./migrations ./web ./cmd ./clients", "the decision stands alone, so that anyone can embed and check it"},
+		{"./policies", "", "./broker ./controlplane ./migrations ./web ./cmd ./clients ./internal",
+			"the decision stands alone, so that anyone can embed and check it"},
 		{"./policies", "./policies/regopolicy", "net/http database/sql os/exec", "a decision does no I/O"},
 		{"./policies", "./policies/regopolicy", opa, "the snapshot is compiled, and decides without OPA"},
 		{"./broker", "", "./controlplane ./migrations ./web ./cmd ./clients", "the broker knows the control plane only as a snapshot and an interface"},
@@ -51,7 +51,8 @@ func TestImportTable(t *testing.T) {
 		{"./web", "", "./broker ./cmd ./clients", "the console shows only what the control plane knows"},
 		{"./clients", "", "./broker ./controlplane ./migrations ./web ./cmd " + opa + " " + mochi, "a device's program must not carry the server"},
 		{"./internal/mqtttest", "", "./broker " + mochi, "a test client that shares the broker's codec shares its mistakes"},
-		{"./cmd", "", testTools, "test tools do not ship"},
+		{"./internal/shipped", "", "./broker ./controlplane ./migrations ./web ./cmd",
+			"what several parts share must not tie them to each other"},
 	}
 	for _, p := range packages(t) {
 		for _, ban := range bans {
@@ -60,6 +61,20 @@ func TestImportTable(t *testing.T) {
 			}
 			if i := slices.IndexFunc(p.Deps, func(dep string) bool { return within(dep, strings.Fields(ban.to)...) }); i >= 0 {
 				t.Errorf("%s depends on %s, but %s", p.ImportPath, p.Deps[i], ban.reason)
+			}
+		}
+	}
+}
+
+// Whatever is in internal/ but outside internal/shipped is for tests, benchmarks and packaging.
+func TestShippedCodeImportsNoTestSupport(t *testing.T) {
+	t.Parallel()
+	isSupport := func(path string) bool { return within(path, "./internal") && !within(path, "./internal/shipped") }
+	for _, p := range packages(t) {
+		for _, imported := range p.Imports {
+			if !isSupport(p.ImportPath) && isSupport(imported) {
+				t.Errorf("%s imports %s, but test support must not reach users; shared code that ships belongs in "+
+					"internal/shipped", p.ImportPath, imported)
 			}
 		}
 	}

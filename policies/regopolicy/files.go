@@ -8,7 +8,7 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/telos-mqtt/telos/internal/textfile"
+	"github.com/telos-mqtt/telos/policies/plaintext"
 )
 
 // Limits on the source of a policy.
@@ -75,7 +75,7 @@ func readModule(fsys fs.FS, name string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	source, err := textfile.Decode(data)
+	source, err := plaintext.Decode(data)
 	if err != nil {
 		return "", &CompileError{[]Problem{{File: name, Message: err.Error()}}}
 	}
@@ -108,7 +108,7 @@ func decodeModules(modules map[string]string) (map[string]string, []Problem) {
 	for name, source := range modules {
 		if err := CheckName(name); err != nil {
 			problems = append(problems, problemAt(nil, "%v", err))
-		} else if decoded[name], err = textfile.Decode([]byte(source)); err != nil {
+		} else if decoded[name], err = plaintext.Decode([]byte(source)); err != nil {
 			problems = append(problems, Problem{File: name, Message: err.Error()})
 		}
 	}

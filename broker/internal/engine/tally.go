@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/telos-mqtt/telos/broker/internal/wire"
-	"github.com/telos-mqtt/telos/internal/grounds"
+	"github.com/telos-mqtt/telos/internal/shipped/grounds"
 	"github.com/telos-mqtt/telos/policies"
 )
 

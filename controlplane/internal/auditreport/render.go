@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/telos-mqtt/telos/internal/textfile"
+	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 	"github.com/telos-mqtt/telos/policies"
 )
 

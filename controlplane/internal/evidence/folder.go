@@ -18,7 +18,7 @@ import (
 	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/segment"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
-	"github.com/telos-mqtt/telos/internal/textfile"
+	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 )
 
 // Folder is an export on the disk.

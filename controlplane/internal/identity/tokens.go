@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
-	"github.com/telos-mqtt/telos/internal/textfile"
+	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 	"github.com/telos-mqtt/telos/policies"
 )
 

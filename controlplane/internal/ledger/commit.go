@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
-	"github.com/telos-mqtt/telos/internal/diskfull"
+	"github.com/telos-mqtt/telos/internal/shipped/diskfull"
 	"github.com/telos-mqtt/telos/policies"
 )
 

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/telos-mqtt/telos/internal/grounds"
+	"github.com/telos-mqtt/telos/internal/shipped/grounds"
 	"github.com/telos-mqtt/telos/policies"
 )
 

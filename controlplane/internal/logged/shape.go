@@ -2,7 +2,7 @@ package logged
 
 import (
 	"github.com/telos-mqtt/telos/controlplane/internal/varint"
-	"github.com/telos-mqtt/telos/internal/grounds"
+	"github.com/telos-mqtt/telos/internal/shipped/grounds"
 	"github.com/telos-mqtt/telos/policies"
 )
 

@@ -15,7 +15,7 @@ import (
 	"github.com/go-chi/chi/v5"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/strictjson"
-	"github.com/telos-mqtt/telos/internal/textfile"
+	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 	"github.com/telos-mqtt/telos/policies"
 )
 

@@ -4,7 +4,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/telos-mqtt/telos/internal/diskfull"
+	"github.com/telos-mqtt/telos/internal/shipped/diskfull"
 )
 
 // blameDisk names a full disk in the error of a request that failed through no fault of its own.

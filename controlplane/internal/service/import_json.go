@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/telos-mqtt/telos/internal/textfile"
+	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 )
 
 // jsonRows reads lists of reservations, bare or under "items", and reservations on their own as JSON Lines has them.

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/telos-mqtt/telos/internal/textfile"
+	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 )
 
 var (

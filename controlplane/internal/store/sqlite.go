@@ -11,7 +11,7 @@ import (
 	"github.com/pressly/goose/v3"
 	_ "modernc.org/sqlite" // registers the driver
 
-	"github.com/telos-mqtt/telos/internal/diskfull"
+	"github.com/telos-mqtt/telos/internal/shipped/diskfull"
 )
 
 const sqliteOptions = "_txlock=immediate&_pragma=busy_timeout(3000)&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)" +

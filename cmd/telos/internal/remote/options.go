@@ -18,8 +18,8 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/telos-mqtt/telos/internal/diskfull"
-	"github.com/telos-mqtt/telos/internal/textfile"
+	"github.com/telos-mqtt/telos/internal/shipped/diskfull"
+	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 )
 
 // serverFileVersion is the newest server.json that Connect reads.

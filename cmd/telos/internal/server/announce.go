@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/telos-mqtt/telos/internal/diskfull"
+	"github.com/telos-mqtt/telos/internal/shipped/diskfull"
 )
 
 // Addresses are where a Server listens; a listener that is off has none.

@@ -20,7 +20,7 @@ import (
 
 	"github.com/telos-mqtt/telos/broker"
 	"github.com/telos-mqtt/telos/controlplane"
-	"github.com/telos-mqtt/telos/internal/textfile"
+	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 )
 
 // The roles of a node.

@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/telos-mqtt/telos/internal/diskfull"
+	"github.com/telos-mqtt/telos/internal/shipped/diskfull"
 )
 
 // startWithRoom gives the start the room that the last run kept for it, and then keeps what is left for the next.

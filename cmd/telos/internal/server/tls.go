@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/telos-mqtt/telos/internal/textfile"
+	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 )
 
 // keyPair is the server's certificate. A renewed one is picked up without a restart.

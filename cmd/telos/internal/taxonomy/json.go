@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/telos-mqtt/telos/internal/textfile"
+	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 )
 
 // entry holds those fields of a JSON object that Fideslang or DPV's JSON-LD gives a meaning, by their names without

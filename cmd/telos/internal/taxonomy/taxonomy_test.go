@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/telos-mqtt/telos/internal/textfile"
+	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 	"github.com/telos-mqtt/telos/policies/regopolicy"
 )
 

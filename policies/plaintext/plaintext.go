@@ -1,4 +1,5 @@
-package textfile
+// Package plaintext reads a policy's source, or any other text, however an editor saved it.
+package plaintext
 
 import (
 	"bytes"
@@ -18,9 +19,11 @@ const (
 
 var lineEnds = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n")
 
-// Decode returns data as UTF-8 with "\n" line ends and no byte-order mark. It
-// reads UTF-8, UTF-16 and UTF-32. It refuses a legacy code page, since it could
-// not say which one it assumed; Open can.
+// NormalizeLineEnds returns text with "\n" for each line end of Windows or the classic Mac OS.
+func NormalizeLineEnds(text string) string { return lineEnds.Replace(text) }
+
+// Decode returns data as UTF-8 with "\n" line ends and no byte-order mark. It reads UTF-8, UTF-16 and UTF-32. It
+// refuses a legacy code page, since it would have to guess which one it is.
 func Decode(data []byte) (string, error) {
 	if bytes.HasPrefix(data, []byte(zipMark)) || bytes.HasPrefix(data, []byte(oldOfficeMark)) {
 		return "", errors.New(`this is a workbook or an archive, not text; save it as UTF-8 text`)
@@ -49,33 +52,29 @@ func firstFault(text string) error {
 	return nil
 }
 
-// wideForm is UTF-16 or UTF-32 in one byte order.
-type wideForm struct {
-	decode func([]byte, binary.ByteOrder) (string, error)
-	order  binary.ByteOrder
-}
-
-// wideFormOf goes by the byte-order mark or, without one, by the zero byte beside a first ASCII character.
-func wideFormOf(data []byte) (form wideForm, isWide bool) {
-	starts := func(mark string) bool { return bytes.HasPrefix(data, []byte(mark)) }
+// WideDecoder returns a function that turns UTF-16 or UTF-32 into UTF-8, or nil if a text that begins with start is
+// neither. It goes by the byte-order mark or, without one, by the zero byte beside a first ASCII character.
+func WideDecoder(start []byte) func([]byte) (string, error) {
+	begins := func(mark string) bool { return bytes.HasPrefix(start, []byte(mark)) }
 	switch {
-	case starts("\xff\xfe\x00\x00"):
-		return wideForm{fromUTF32, binary.LittleEndian}, true
-	case starts("\x00\x00\xfe\xff"):
-		return wideForm{fromUTF32, binary.BigEndian}, true
-	case starts("\xff\xfe"), len(data) > 1 && data[0] != 0 && data[1] == 0:
-		return wideForm{fromUTF16, binary.LittleEndian}, true
-	case starts("\xfe\xff"), len(data) > 1 && data[0] == 0 && data[1] != 0:
-		return wideForm{fromUTF16, binary.BigEndian}, true
+	case begins("\xff\xfe\x00\x00"):
+		return func(data []byte) (string, error) { return fromUTF32(data, binary.LittleEndian) }
+	case begins("\x00\x00\xfe\xff"):
+		return func(data []byte) (string, error) { return fromUTF32(data, binary.BigEndian) }
+	case begins("\xff\xfe"), len(start) > 1 && start[0] != 0 && start[1] == 0:
+		return func(data []byte) (string, error) { return fromUTF16(data, binary.LittleEndian) }
+	case begins("\xfe\xff"), len(start) > 1 && start[0] == 0 && start[1] != 0:
+		return func(data []byte) (string, error) { return fromUTF16(data, binary.BigEndian) }
 	}
-	return wideForm{}, false
+	return nil
 }
 
 func toUTF8(data []byte) (string, error) {
-	if form, isWide := wideFormOf(data); isWide {
-		return form.decode(data, form.order)
+	decode := WideDecoder(data)
+	if decode == nil {
+		return string(data), nil
 	}
-	return string(data), nil
+	return decode(data)
 }
 
 func fromUTF16(data []byte, order binary.ByteOrder) (string, error) {

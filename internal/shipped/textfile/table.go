@@ -8,7 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/telos-mqtt/telos/internal/xlsx"
+	"github.com/telos-mqtt/telos/internal/shipped/xlsx"
+	"github.com/telos-mqtt/telos/policies/plaintext"
 )
 
 // Table is a CSV file or a sheet of a workbook, below its header.
@@ -106,7 +107,7 @@ func (t *Table) next() (Row, error) {
 			return row, longCell(number)
 		}
 		if t.file.workbook != nil {
-			cell.Text = lineEnds.Replace(cell.Text)
+			cell.Text = plaintext.NormalizeLineEnds(cell.Text)
 		}
 		cells[i].Text = plainCell(strings.TrimSpace(cell.Text))
 	}

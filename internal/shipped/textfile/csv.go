@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/telos-mqtt/telos/internal/xlsx"
+	"github.com/telos-mqtt/telos/internal/shipped/xlsx"
 )
 
 var errManyColumns = fmt.Errorf("more than the limit of %d columns", MaxColumns)

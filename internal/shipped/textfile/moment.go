@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/text/unicode/norm"
 
-	"github.com/telos-mqtt/telos/internal/xlsx"
+	"github.com/telos-mqtt/telos/internal/shipped/xlsx"
 )
 
 var (

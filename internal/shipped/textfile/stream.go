@@ -13,6 +13,8 @@ import (
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/htmlindex"
 	"golang.org/x/text/encoding/ianaindex"
+
+	"github.com/telos-mqtt/telos/policies/plaintext"
 )
 
 const chunkBytes = 32 << 10
@@ -41,9 +43,10 @@ func newDecoder(in *bufio.Reader, start []byte, name string) (*decoder, error) {
 		return nil, err
 	}
 	// What the file says of itself counts for more than what the user believes.
-	switch form, isWide := wideFormOf(start); {
-	case isWide:
-		return &decoder{in: bufio.NewReaderSize(&wideReader{in: in, form: form}, chunkBytes)}, nil
+	decodeWide := plaintext.WideDecoder(start)
+	switch {
+	case decodeWide != nil:
+		return &decoder{in: bufio.NewReaderSize(&wideReader{in: in, decode: decodeWide}, chunkBytes)}, nil
 	case codePage == nil || bytes.HasPrefix(start, []byte("\ufeff")):
 		return &decoder{in: in}, nil
 	default:
@@ -96,7 +99,7 @@ func (d *decoder) next() (string, error) {
 	text := string(chunk)
 	_, _ = d.in.Discard(len(chunk)) // they are in the buffer
 	if strings.Contains(text, "\r") {
-		text = lineEnds.Replace(text)
+		text = plaintext.NormalizeLineEnds(text)
 	}
 	if !d.begun {
 		text = strings.TrimLeft(text, "\ufeff")
@@ -151,7 +154,7 @@ func (d *decoder) lineOf(text string, offset int) int {
 // wideReader turns a stream of UTF-16 or UTF-32 into UTF-8.
 type wideReader struct {
 	in     *bufio.Reader
-	form   wideForm
+	decode func([]byte) (string, error)
 	unread strings.Reader
 }
 
@@ -163,10 +166,10 @@ func (w *wideReader) Read(into []byte) (int, error) {
 	if end != nil && !errors.Is(end, io.EOF) {
 		return 0, end
 	}
-	text, err := w.form.decode(chunk, w.form.order)
+	text, err := w.decode(chunk)
 	if err != nil && end == nil { // the chunk may end with the first half of a pair of UTF-16
 		chunk = chunk[:len(chunk)-2]
-		text, err = w.form.decode(chunk, w.form.order)
+		text, err = w.decode(chunk)
 	}
 	if err != nil {
 		return 0, err

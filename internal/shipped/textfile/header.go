@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/telos-mqtt/telos/internal/xlsx"
+	"github.com/telos-mqtt/telos/internal/shipped/xlsx"
 )
 
 // maxTitleRows is how many filled rows may stand above the header.

@@ -9,7 +9,7 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/telos-mqtt/telos/internal/xlsx"
+	"github.com/telos-mqtt/telos/internal/shipped/xlsx"
 )
 
 // Limits on a File. An entry of JSON and a line of text count as rows.
