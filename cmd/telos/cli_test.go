@@ -1,7 +1,6 @@
 package main
 
 import (
-	"net"
 	"os"
 	"strings"
 	"testing"
@@ -10,7 +9,6 @@ import (
 
 	"github.com/telos-mqtt/telos/internal/mqtttest"
 	"github.com/telos-mqtt/telos/internal/testenv"
-	"github.com/telos-mqtt/telos/policies"
 )
 
 func TestEverydayCommands(t *testing.T) { runScripts(t, "testdata/cli", "") }
@@ -75,27 +73,4 @@ func runScripts(t *testing.T, dir, database string) {
 			},
 		},
 	})
-}
-
-func TestDemoFallsBackOnAFreePortUnlessOneIsGiven(t *testing.T) {
-	listener, err := net.Listen("tcp", testenv.FreeAddr(t))
-	if err != nil {
-		t.Fatal(err)
-	}
-	usual := listener.Addr().String()
-	whenTaken, whenGiven := demoAddress("", usual), demoAddress(usual, usual)
-	listener.Close()
-	if whenFree := demoAddress("", usual); whenTaken != "127.0.0.1:0" || whenGiven != usual || whenFree != usual {
-		t.Errorf("for %s: taken gives %s, given gives %s, free gives %s", usual, whenTaken, whenGiven, whenFree)
-	}
-}
-
-func TestAPurposeShowsBelowEachParentAndItsChildrenOnce(t *testing.T) {
-	var got []string
-	for _, row := range purposeTree([]policies.Declaration{{Name: "a"}, {Name: "a/b", AlsoUnder: []policies.Purpose{"z"}}, {Name: "a/b/c"}, {Name: "a/d"}, {Name: "z"}}) {
-		got = append(got, row[0])
-	}
-	if got, want := strings.Join(got, "\n"), "a\n├─ a/b\n│  └─ a/b/c\n└─ a/d\nz\n└─ → a/b"; got != want {
-		t.Errorf("got\n%s\nwant\n%s", got, want)
-	}
 }

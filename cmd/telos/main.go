@@ -9,12 +9,12 @@ import (
 	"os/signal"
 	"syscall"
 
-	"github.com/spf13/cobra"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/regoworker"
 )
 
-func main() { os.Exit(run()) }
+func main() { os.Exit(execute()) }
 
-func run() int {
+func execute() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	// After the first signal a second one ends the process at once.
 	context.AfterFunc(ctx, stop)
@@ -39,17 +39,6 @@ type exitCoder interface {
 	ExitStatus() int
 }
 
-func newRootCommand() *cobra.Command {
-	root := &cobra.Command{
-		Use:           "telos",
-		Short:         "An MQTT broker that delivers personal data only for the purposes it was collected for",
-		SilenceUsage:  true,
-		SilenceErrors: true,
-	}
-	root.AddCommand(newServeCommand())
-	root.AddCommand(newNodesCommand())
-	root.AddCommand(newBenchCommand())
-	root.AddCommand(newPolicyCommand())
-	root.AddCommand(newAuditCommand(), newEraseCommand(), newErasuresCommand())
-	return arranged(root)
-}
+// Rego is evaluated in a child process, which is a copy of this program. Install takes over in that child, so it has
+// to come before anything else.
+func init() { regoworker.Install() }

@@ -11,6 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+
+	"github.com/telos-mqtt/telos/cmd/telos/internal/demo"
 )
 
 var updateManual = flag.Bool("update", false, "rewrite the table of commands in docs/cli.md")
@@ -60,7 +62,7 @@ func TestManualListsEveryCommand(t *testing.T) {
 }
 
 func TestExamplesInHelpAndManualAreValid(t *testing.T) {
-	examples := readManual(t, "cli.md") + readManual(t, "backup.md") + demoInvitation + newRootCommand().Example
+	examples := readManual(t, "cli.md") + readManual(t, "backup.md") + demo.Invitation + newRootCommand().Example
 	for _, cmd := range allCommands(newRootCommand()) {
 		if examples += "\n" + cmd.Example; cmd.Example == "" {
 			t.Errorf("%s has no example", cmd.CommandPath())

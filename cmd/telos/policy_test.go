@@ -7,14 +7,12 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
-	"strings"
 	"testing"
 	"time"
 
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"github.com/telos-mqtt/telos/internal/mqtttest"
-	"github.com/telos-mqtt/telos/policies/regopolicy"
 )
 
 func TestPolicyCommands(t *testing.T) {
@@ -63,22 +61,4 @@ func awaitMQTTAddress(ts *testscript.TestScript, data string) string {
 	}
 	ts.Fatalf("no server came up on %s", data)
 	return ""
-}
-
-func TestTheManualsRegoPassesItsOwnTests(t *testing.T) {
-	page, err := os.ReadFile("../../docs/policy.md")
-	if err != nil {
-		t.Fatal(err)
-	}
-	modules := map[string]string{}
-	for i, block := range regexp.MustCompile("(?s)```rego\n(.*?)```").FindAllStringSubmatch(string(page), -1) {
-		if !strings.HasPrefix(block[1], "package ") {
-			block[1] = "package telos.policy\n" + block[1]
-		}
-		modules[fmt.Sprintf("block%d.rego", i+1)] = block[1]
-	}
-	results, err := regopolicy.RunTests(t.Context(), modules)
-	if report, failure := reportPolicyTests(results); err != nil || failure != nil || len(results) == 0 {
-		t.Errorf("%v\n%s", err, report)
-	}
 }

@@ -6,6 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+
+	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 )
 
 // warnOfRepeats says so if a flag that takes one value is given several, since all but the last are dropped.
@@ -25,7 +27,7 @@ func warnOfRepeats(root *cobra.Command, args []string) {
 		_, addsUp := flag.Value.(pflag.SliceValue)
 		earlier, again := last[flag.Name]
 		if again && earlier != value && !addsUp && !slices.Contains(warned, flag.Name) {
-			printWarnings(cmd, []string{"--" + flag.Name + " takes one value and is given several; only the last counts"})
+			cli.PrintWarnings(cmd, []string{"--" + flag.Name + " takes one value and is given several; only the last counts"})
 			warned = append(warned, flag.Name)
 		}
 		last[flag.Name] = value

@@ -126,3 +126,16 @@ func (s *story) showDeliveries(ctx context.Context) error {
 	fmt.Fprintln(s.Out)
 	return output.Table(s.Out, rows)
 }
+
+// Invitation is printed when the story is over. It takes the server's addresses and its data folder.
+const Invitation = `
+The cars drive on until Ctrl-C. Watch them in the console:
+
+%s
+Or ask in another terminal:
+
+  export TELOS_DATA='%s'
+  telos clients
+  telos explain country1/area3/vehicle2342/location marketing/analytics
+  telos withdraw --lift 'country1/area3/vehicle2342/location/#' --dry-run
+`

@@ -1,0 +1,96 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+)
+
+// OpenOperand opens a file to read, or standard input for "-". size is 0 unless it is a regular file.
+func OpenOperand(cmd *cobra.Command, name string) (file io.ReadCloser, size int64, err error) {
+	if name == "-" {
+		return io.NopCloser(cmd.InOrStdin()), 0, nil
+	}
+	info, err := os.Stat(name)
+	switch {
+	case err != nil:
+		return nil, 0, fmt.Errorf("cannot read %s: %w", name, errors.Unwrap(err))
+	case info.IsDir():
+		return nil, 0, fmt.Errorf("%s is a folder; name a file", name)
+	case info.Mode().IsRegular():
+		size = info.Size()
+	}
+	file, err = os.Open(name)
+	return file, size, err
+}
+
+// SaveOperand fills a file, or standard output for "-". The file is its owner's
+// alone, and appears, or replaces another, only once it is whole and on disk.
+func SaveOperand(cmd *cobra.Command, name string, replace bool, fill func(io.Writer) error) error {
+	if name == "-" {
+		return fill(cmd.OutOrStdout())
+	}
+	if info, err := os.Lstat(name); err == nil && !info.Mode().IsRegular() {
+		return fmt.Errorf("%s is not a plain file; name one, or - for standard output", name)
+	} else if err == nil && !replace {
+		return remote.Errorf(remote.StatusConflict, "%s exists; give --force to replace it", name)
+	}
+	file, err := os.CreateTemp(filepath.Dir(name), ".telos-*.part")
+	if err != nil {
+		return fmt.Errorf("cannot write %s: %w", name, errors.Unwrap(err))
+	}
+	defer os.Remove(file.Name())
+	if err = fill(file); err == nil {
+		err = file.Sync()
+	}
+	if err = errors.Join(err, file.Close()); err != nil {
+		return err
+	}
+	return os.Rename(file.Name(), name)
+}
+
+// Upload sends a file to a route that imports it.
+func (a *API) Upload(cmd *cobra.Command, name, noun string, request remote.Request) error {
+	file, _, err := OpenOperand(cmd, name)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	request.Body = file
+	receipt, done, err := a.Submit(cmd, request)
+	if done {
+		return receipt.report(cmd, "imported "+output.Counted(receipt.Imported, noun))
+	}
+	return err
+}
+
+// Download copies an answer, which is text, to w.
+func (a *API) Download(cmd *cobra.Command, request remote.Request, w io.Writer) error {
+	client, err := a.Server.Connect()
+	if err != nil {
+		return err
+	}
+	progress := output.StartProgress(cmd.ErrOrStderr(), "exporting", 0)
+	defer progress.Stop()
+	response, err := client.Open(cmd.Context(), request)
+	if err != nil {
+		return err
+	}
+	defer response.Body.Close()
+	if !output.IsTerminal(w) {
+		_, err = io.Copy(io.MultiWriter(w, progress), response.Body)
+		return err
+	}
+	text, err := io.ReadAll(response.Body)
+	if progress.Stop(); err == nil {
+		_, err = io.WriteString(w, remote.Printable(string(text)))
+	}
+	return err
+}

@@ -1,0 +1,84 @@
+package cli
+
+import (
+	"encoding/json"
+	"fmt"
+	"maps"
+	"net/url"
+
+	"github.com/spf13/cobra"
+
+	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+)
+
+// List says how to fetch and show a list.
+type List[T any] struct {
+	Path   string
+	Query  url.Values
+	Most   uint // items to show; 0 for all
+	Header []string
+	Rows   func([]T) [][]string
+	None   string // is said on stderr if the list is empty
+}
+
+// EachRow is the rows of an List that has one for each item.
+func EachRow[T any](row func(T) []string) func([]T) [][]string {
+	return func(items []T) (rows [][]string) {
+		for _, item := range items {
+			rows = append(rows, row(item))
+		}
+		return rows
+	}
+}
+
+func (l List[T]) Print(cmd *cobra.Command, a *API) error {
+	if a.AsJSON {
+		items, err := fetchList[json.RawMessage](cmd, a, l.Path, l.Query, l.Most)
+		if err != nil {
+			return err
+		}
+		return output.JSON(cmd.OutOrStdout(), items)
+	}
+	items, err := fetchList[T](cmd, a, l.Path, l.Query, l.Most)
+	if err != nil {
+		return err
+	}
+	if len(items) == 0 {
+		cmd.PrintErrln(l.None)
+		return nil
+	}
+	return output.Table(cmd.OutOrStdout(), append([][]string{l.Header}, l.Rows(items)...))
+}
+
+func fetchList[T any](cmd *cobra.Command, a *API, path string, query url.Values, most uint) ([]T, error) {
+	client, err := a.Server.Connect()
+	if err != nil {
+		return nil, err
+	}
+	defer output.StartProgress(cmd.ErrOrStderr(), "reading the list", 0).Stop()
+	const largestPage = 10_000
+	paged, items := url.Values{"limit": {fmt.Sprint(largestPage)}}, []T{}
+	if most > 0 && most < largestPage {
+		paged.Set("limit", fmt.Sprint(most))
+	}
+	maps.Copy(paged, query)
+	for item, err := range remote.List[T](cmd.Context(), client, path, paged) {
+		if err != nil {
+			return nil, err
+		}
+		if items = append(items, item); uint(len(items)) == most {
+			break
+		}
+	}
+	return items, nil
+}
+
+// ListingCommand returns a command that lists by itself and as its subcommand "list".
+func ListingCommand(use, short, example string, newList func() *cobra.Command, others ...*cobra.Command) *cobra.Command {
+	cmd := newList()
+	cmd.Use, cmd.Short, cmd.Example, cmd.Args = use, short, example, nil
+	cmd.AddCommand(newList())
+	cmd.AddCommand(others...)
+	return cmd
+}

@@ -1,0 +1,100 @@
+package access
+
+import (
+	"fmt"
+	"net/http"
+	"net/url"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+)
+
+// tokenView is an item of GET /v1/tokens.
+type tokenView struct {
+	Name      string    `json:"name"`
+	Scope     string    `json:"scope"`
+	Filters   []string  `json:"filters"`
+	ExpiresAt time.Time `json:"expires_at"`
+	Revision  uint64    `json:"revision"`
+}
+
+// NewTokensCommand returns "telos tokens".
+func NewTokensCommand() *cobra.Command {
+	return cli.ListingCommand("tokens", "Manage the tokens of the REST API", `  telos tokens
+  telos tokens create dpo --scope auditor --expires 90d
+  telos tokens revoke dpo`, newTokensListCommand, newTokensCreateCommand(), newTokensRevokeCommand())
+}
+
+func newTokensListCommand() *cobra.Command {
+	var api cli.API
+	return api.Reads(&cobra.Command{
+		Use:     "list",
+		Short:   "List tokens, without their secrets",
+		Example: "  telos tokens list --json",
+		Args:    cli.Operands(),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return cli.List[tokenView]{
+				Path: "/v1/tokens", None: `There are no tokens beside the admin token. "telos tokens create" makes one.`,
+				Header: []string{"NAME", "SCOPE", "FILTERS", "EXPIRES", "REVISION"},
+				Rows: cli.EachRow(func(t tokenView) []string {
+					return []string{t.Name, t.Scope, output.List(t.Filters), cli.ExpiryCell(t.ExpiresAt), fmt.Sprint(t.Revision)}
+				}),
+			}.Print(cmd, &api)
+		},
+	})
+}
+
+func newTokensCreateCommand() *cobra.Command {
+	var (
+		api     cli.API
+		scope   string
+		filters []string
+		expires cli.TimeFlag
+	)
+	cmd := &cobra.Command{
+		Use:   "create NAME",
+		Short: "Make a token, and print it this once",
+		Long:  "Make a token, and print it this once. Standard output gets the token alone.",
+		Example: `  telos tokens create dpo --scope auditor --expires 90d
+  telos tokens create consent-app --scope reservations --filter 'cars/#' > consent-app.token`,
+		Args:              cli.Operands("NAME"),
+		ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			for i := range filters {
+				filters[i] = cli.FilterOperand(filters[i])
+			}
+			body := map[string]any{"name": args[0], "scope": scope, "filters": filters, "expires_at": expires.At}
+			receipt, done, err := api.Submit(cmd, remote.Request{Method: http.MethodPost, Path: "/v1/tokens", Body: body})
+			if done {
+				cmd.PrintErrf("made the token %s (revision %d); it cannot be shown again\n", args[0], receipt.Revision)
+				_, err = fmt.Fprintln(cmd.OutOrStdout(), receipt.Token)
+			}
+			return err
+		},
+	}
+	cmd.Flags().StringVar(&scope, "scope", "", "what it may do: admin, reservations, auditor or bundle (required)")
+	cmd.Flags().StringArrayVar(&filters, "filter", nil, "for the scope reservations, a `filter` it may reserve and withdraw in; repeat for more")
+	cmd.Flags().Var(&expires, "expires", "time, date or span (90d) after which it is refused")
+	cobra.CheckErr(cmd.MarkFlagRequired("scope"))
+	cli.CompleteFlags(cmd, cli.CompleteWords("admin", "reservations", "auditor", "bundle"), "scope")
+	cli.CompleteFlags(cmd, api.CompleteFilters(), "filter")
+	return api.Writes(cmd)
+}
+
+func newTokensRevokeCommand() *cobra.Command {
+	var api cli.API
+	return api.Writes(&cobra.Command{
+		Use:               "revoke NAME",
+		Short:             "End a token at once",
+		Example:           "  telos tokens revoke dpo",
+		Args:              cli.Operands("NAME"),
+		ValidArgsFunction: cli.CompleteInTurn(api.Complete("/v1/tokens", "name"), cobra.NoFileCompletions),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return api.Change(cmd, remote.Request{Method: http.MethodDelete, Path: "/v1/tokens/" + url.PathEscape(args[0])}, "revoked the token "+args[0])
+		},
+	})
+}

@@ -1,0 +1,306 @@
+package audit
+
+import (
+	"bufio"
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"io"
+	"maps"
+	"net/url"
+	"slices"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+)
+
+// NewAuditCommand returns "telos audit".
+func NewAuditCommand() *cobra.Command {
+	cmd := newAuditListCommand()
+	cmd.Use, cmd.Short = "audit", "Read, verify and report from the decision log"
+	cmd.Example = `  telos audit --client billing --since 1h
+  telos audit tail --allowed=false
+  telos audit verify --checkpoint monday.json
+  telos audit report access --topic 'cars/7/#' --format html > report.html`
+	cmd.AddCommand(newAuditListCommand(), newAuditTailCommand(), newAuditExportCommand(), newAuditReportCommand(),
+		newAuditStatusCommand(), newAuditCheckpointCommand(), newAuditVerifyCommand(), newAuditReplayCommand(),
+		newAuditKeyCommand(), newAuditSealCommand())
+	return cmd
+}
+
+// auditCall is what the audit and erasure commands share: a server, a query and a choice of output.
+type auditCall struct {
+	*remote.Client
+	cmd    *cobra.Command
+	query  url.Values
+	asJSON bool
+	// offline says that with an argument the command works on that folder, and needs no server.
+	offline bool
+}
+
+// bind makes run the work of cmd, with a flag for each of the query parameters.
+func (c *auditCall) bind(cmd *cobra.Command, parameters []string, run func(args []string) error) *cobra.Command {
+	var server remote.Options
+	for _, name := range parameters {
+		if name == "topic" || name == "kind" {
+			cmd.Flags().StringArray(name, nil, auditParameters[name])
+		} else {
+			cmd.Flags().String(name, "", auditParameters[name])
+		}
+	}
+	if allowed := cmd.Flags().Lookup("allowed"); allowed != nil {
+		allowed.NoOptDefVal = "true"
+	}
+	server.AddFlags(cmd.Flags())
+	if cmd.Args == nil {
+		cmd.Args = cobra.NoArgs
+	}
+	cmd.RunE = func(_ *cobra.Command, args []string) (err error) {
+		c.cmd, c.query = cmd, url.Values{}
+		for _, name := range parameters {
+			if flag := cmd.Flags().Lookup(name); flag.Changed {
+				c.query[strings.ReplaceAll(name, "-", "_")] = valuesOf(flag)
+			}
+		}
+		if c.offline && len(args) > 0 {
+			return run(args)
+		}
+		if c.Client, err = server.Connect(); err != nil {
+			return err
+		}
+		c.Warn = func(warning string) { cli.PrintWarnings(cmd, []string{warning}) }
+		return run(args)
+	}
+	return cmd
+}
+
+func valuesOf(flag *pflag.Flag) []string {
+	if list, several := flag.Value.(pflag.SliceValue); several {
+		return list.GetSlice()
+	}
+	return []string{flag.Value.String()}
+}
+
+func (c *auditCall) offerJSON(cmd *cobra.Command) {
+	cmd.Flags().BoolVar(&c.asJSON, "json", false, "print JSON")
+}
+
+// say prints one line. Tabs in format separate columns; no text of a client's can, or can begin a line.
+func (c *auditCall) say(w io.Writer, format string, args ...any) {
+	for i, arg := range args {
+		switch arg := arg.(type) {
+		case string:
+			args[i] = output.Text(arg)
+		case time.Time:
+			args[i] = output.Time(arg)
+		}
+	}
+	fmt.Fprintf(w, format+"\n", args...)
+}
+
+// show prints an answer as it came if JSON was asked for, and else by describe, having read it into view.
+func (c *auditCall) show(answer json.RawMessage, view any, describe func(w io.Writer)) error {
+	if err := json.Unmarshal(answer, view); err != nil {
+		return err
+	}
+	if c.asJSON {
+		return output.JSON(c.cmd.OutOrStdout(), answer)
+	}
+	table := tabwriter.NewWriter(c.cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
+	describe(table)
+	return table.Flush()
+}
+
+// fetch is show for the answer to a request.
+func (c *auditCall) fetch(r remote.Request, view any, describe func(w io.Writer)) error {
+	var answer json.RawMessage
+	if err := c.Do(c.cmd.Context(), r, &answer); err != nil {
+		return err
+	}
+	return c.show(answer, view, describe)
+}
+
+// download copies an answer to the standard output.
+func (c *auditCall) download(path string) error {
+	out := c.cmd.OutOrStdout()
+	if !output.IsTerminal(out) {
+		progress := output.StartProgress(c.cmd.ErrOrStderr(), "Reading the log", 0)
+		defer progress.Stop()
+		out = io.MultiWriter(out, progress)
+	}
+	response, err := c.Open(c.cmd.Context(), remote.Request{Path: path, Query: c.query})
+	if err != nil {
+		return err
+	}
+	defer response.Body.Close()
+	if _, err := io.Copy(out, response.Body); err != nil {
+		return fmt.Errorf("the output is incomplete: %w", err)
+	}
+	return nil
+}
+
+var (
+	auditSelection = []string{
+		"topic", "client", "principal", "purpose", "purpose-under", "allowed", "reason", "kind", "node", "since", "until",
+	}
+	auditParameters = map[string]string{
+		"topic":         "only topics under this `filter`; repeat it for several",
+		"client":        "only this client `id`",
+		"principal":     "only this principal's `name`",
+		"purpose":       "only exactly this `purpose`",
+		"purpose-under": "only this `purpose` and all under it, which is what a withdrawal covers",
+		"allowed":       "only allowed decisions, or with =false only denied ones",
+		"reason":        "only this `reason`, such as prohibited",
+		"kind":          "`kinds` of row: delivery, subscription, pause, command, publish, gap, erasure, prune, or all",
+		"node":          "only the rows of the node with this `name`",
+		"since":         "from this `time`, date or age, such as 2026-05-01 or 15m",
+		"until":         "up to this `time` or age, or to the end of this date",
+		"format":        "`format`: json (the default), csv or html",
+	}
+)
+
+// auditRow is a row of the decision log.
+type auditRow struct {
+	Seq, Revision, Count                         uint64
+	Kind, Client, Topic, Purpose, Reason, Detail string
+	Allowed                                      bool
+	First, Last                                  time.Time
+}
+
+const auditHeader = "SEQ\tLAST\tWHAT\tCOUNT\tCLIENT\tTOPIC\tPURPOSE\tREVISION\tREASON"
+
+func (c *auditCall) sayRow(w io.Writer, row auditRow) {
+	what := row.Kind
+	if words, known := map[string][2]string{
+		"delivery": {"denied", "delivered"}, "subscription": {"refused", "subscribed"}, "pause": {"paused", "resumed"},
+		"command": {"command failed"}, "publish": {"publish refused"},
+	}[row.Kind]; known && row.Allowed {
+		what = words[1]
+	} else if known {
+		what = words[0]
+	}
+	if row.Detail != "" {
+		row.Reason += ": " + row.Detail
+	}
+	c.say(w, "%d\t%s\t%s\t%d\t%s\t%s\t%s\t%d\t%s",
+		row.Seq, row.Last, what, row.Count, cmp.Or(row.Client, "-"), cmp.Or(row.Topic, "-"), cmp.Or(row.Purpose, "-"), row.Revision, row.Reason)
+}
+
+// latest returns up to limit of a list's first items, or all if that is 0, as one JSON array.
+func (c *auditCall) latest(path string, limit uint) (json.RawMessage, error) {
+	const largestPage = 10_000
+	items, query := []json.RawMessage{}, url.Values{"limit": {fmt.Sprint(min(cmp.Or(limit, largestPage), largestPage-1) + 1)}}
+	maps.Copy(query, c.query)
+	for item, err := range remote.List[json.RawMessage](c.cmd.Context(), c.Client, path, query) {
+		if err != nil {
+			return nil, err
+		}
+		if limit > 0 && uint(len(items)) == limit {
+			c.cmd.PrintErrf("There are more than these %d; --limit 0 lists all.\n", limit)
+			break
+		}
+		items = append(items, item)
+	}
+	return json.Marshal(items)
+}
+
+func newAuditListCommand() *cobra.Command {
+	var (
+		c     auditCall
+		limit uint
+	)
+	cmd := &cobra.Command{
+		Use:   "list",
+		Short: "List decisions, newest first",
+		Example: `  telos audit list --topic 'cars/7/#' --purpose-under marketing
+  telos audit list --kind subscription --allowed=false --json`,
+	}
+	cmd.Flags().UintVar(&limit, "limit", 50, "most `rows` to list; 0 for all")
+	c.offerJSON(cmd)
+	return c.bind(cmd, auditSelection, func([]string) error {
+		answer, err := c.latest("/v1/decisions", limit)
+		if err != nil {
+			return err
+		}
+		var rows []auditRow
+		return c.show(answer, &rows, func(w io.Writer) {
+			if len(rows) == 0 {
+				cmd.PrintErrln("No decision matches. Deliveries on unreserved topics are logged only with serve --audit-unreserved.")
+				return
+			}
+			c.say(w, auditHeader)
+			for _, row := range rows {
+				c.sayRow(w, row)
+			}
+		})
+	})
+}
+
+func newAuditTailCommand() *cobra.Command {
+	var c auditCall
+	cmd := &cobra.Command{
+		Use:     "tail",
+		Short:   "Print decisions as they are logged, until interrupted",
+		Example: `  telos audit tail --allowed=false`,
+	}
+	c.offerJSON(cmd)
+	return c.bind(cmd, slices.DeleteFunc(slices.Clone(auditSelection), func(name string) bool { return name == "until" }), func([]string) error {
+		if c.query.Has("since") {
+			c.query.Set("after", "0")
+		}
+		response, err := c.Open(cmd.Context(), remote.Request{Path: "/v1/decisions/stream", Query: c.query})
+		if err != nil {
+			return err
+		}
+		defer response.Body.Close()
+		cmd.PrintErrln("Waiting for decisions; Ctrl-C ends.")
+		for events := bufio.NewReader(response.Body); err == nil; {
+			var line string
+			if line, err = events.ReadString('\n'); err == nil {
+				c.sayEvent(line)
+			}
+		}
+		if cmd.Context().Err() == nil {
+			return remote.Errorf(remote.StatusUnavailable, "the server ended the stream: it stopped, or the token is no longer good")
+		}
+		return nil
+	})
+}
+
+func (c *auditCall) sayEvent(line string) {
+	var row auditRow
+	switch data, isRow := strings.CutPrefix(line, "data: "); {
+	case !isRow:
+	case c.asJSON:
+		fmt.Fprint(c.cmd.OutOrStdout(), data)
+	case json.Unmarshal([]byte(data), &row) == nil:
+		// Later rows are unknown, so columns line up on a grid.
+		const grid = 8
+		table := tabwriter.NewWriter(c.cmd.OutOrStdout(), grid, 0, 2, ' ', 0)
+		c.sayRow(table, row)
+		_ = table.Flush() // a closed pipe ends the process
+	}
+}
+
+func newAuditReportCommand() *cobra.Command {
+	var c auditCall
+	return c.bind(&cobra.Command{
+		Use:   "report access|processing",
+		Short: "Draw up a report for a data subject or a regulator",
+		Long: `Draw up a report for one or more topic filters and a period.
+
+  access      recipients by purpose, with the history of consent (GDPR Art. 15)
+  processing  purposes, legal bases, topics and recipients (GDPR Art. 30)`,
+		Example: `  telos audit report access --topic 'cars/7/#' --topic 'phones/7/#' --format html > car7.html
+  telos audit report processing --since 2026-01-01 --format csv > record.csv`,
+		ValidArgs: []string{"access", "processing"},
+		Args:      cobra.MatchAll(cobra.ExactArgs(1), cobra.OnlyValidArgs),
+	}, []string{"topic", "since", "until", "format"}, func(args []string) error { return c.download("/v1/reports/" + args[0]) })
+}

@@ -1,0 +1,305 @@
+package audit
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/controlplane"
+	"github.com/telos-mqtt/telos/internal/shipped/textfile"
+)
+
+func newAuditStatusCommand() *cobra.Command {
+	var c auditCall
+	cmd := &cobra.Command{Use: "status", Short: "Say how the decision log stands, and list its latest gaps", Example: "  telos audit status"}
+	c.offerJSON(cmd)
+	return c.bind(cmd, nil, func([]string) error {
+		var s struct {
+			Enabled, Holding bool
+			Overflow         string
+			Rows, Pruned     uint64
+			Spooled          uint64  `json:"spool_bytes"`
+			Limit            uint64  `json:"spool_limit"`
+			Retention        float64 `json:"retention_seconds"`
+			Gaps             []auditRow
+
+			Key, Archive              string
+			SignedAt                  time.Time `json:"signed_at"`
+			Batches, Sealed, Archived struct{ Parts, Rows, Bytes int64 }
+			Troubles                  []string
+		}
+		return c.fetch(remote.Request{Path: "/v1/audit"}, &s, func(w io.Writer) {
+			state, kept := "recording", "for ever"
+			if !s.Enabled {
+				state = "off (--audit=false)"
+			} else if s.Holding {
+				state = "holding deliveries until the spool has room"
+			}
+			if s.Retention > 0 {
+				kept = fmt.Sprintf("for %.4g days", s.Retention/(24*time.Hour).Seconds())
+			}
+			c.say(w, "state\t%s", state)
+			c.say(w, "rows\t%d, kept %s; %d pruned", s.Rows, kept, s.Pruned)
+			c.say(w, "spool\t%d of %d bytes; when full: %s", s.Spooled, s.Limit, s.Overflow)
+			c.say(w, "database\t%d rows in %s, and %d yet to be sealed; %s", s.Sealed.Rows, output.Counted(int(s.Sealed.Parts), "segment"),
+				s.Batches.Rows, output.Bytes(s.Sealed.Bytes+s.Batches.Bytes))
+			if s.Archive != "" || s.Archived.Parts > 0 {
+				c.say(w, "archive\t%d rows in %s; %s, in %s and in no backup", s.Archived.Rows, output.Counted(int(s.Archived.Parts), "segment"),
+					output.Bytes(s.Archived.Bytes), cmp.Or(s.Archive, "an archive that this server was not given"))
+			}
+			if !s.SignedAt.IsZero() {
+				c.say(w, "signed\t%s, with %s", s.SignedAt, s.Key)
+			}
+			for _, trouble := range s.Troubles {
+				c.say(w, "trouble\t%s", trouble)
+			}
+			for _, gap := range s.Gaps {
+				if gap.Count > 0 {
+					gap.Detail += fmt.Sprintf("; %d decisions are missing", gap.Count)
+				}
+				c.say(w, "gap\t%s to %s: %s", gap.First, gap.Last, gap.Detail)
+			}
+		})
+	})
+}
+
+func newAuditCheckpointCommand() *cobra.Command {
+	var c auditCall
+	return c.bind(&cobra.Command{
+		Use:   "checkpoint",
+		Short: "Print the ends of both hash chains, to keep elsewhere",
+		Long: `Print the ends of both hash chains. The server signs such a checkpoint each minute by itself.
+One that you keep elsewhere also holds against whoever has the server's data folder and key.`,
+		Example: `  telos audit checkpoint > monday.json`,
+	}, nil, func([]string) error { return c.download("/v1/audit/checkpoint") })
+}
+
+// await runs a long job on the server, showing its progress, and returns its result.
+func (c *auditCall) await(path string, body any) (json.RawMessage, error) {
+	response, err := c.Open(c.cmd.Context(), remote.Request{
+		Method: http.MethodPost, Path: path, Query: c.query, Body: body, Header: http.Header{"Accept": {"application/x-ndjson"}},
+	})
+	if err != nil {
+		return nil, err
+	}
+	defer response.Body.Close()
+	for lines := json.NewDecoder(response.Body); ; {
+		var line struct {
+			Rows    uint64
+			Result  json.RawMessage
+			Problem *struct{ Detail string }
+		}
+		switch err := lines.Decode(&line); {
+		case err != nil:
+			return nil, remote.Errorf(remote.StatusUnavailable, "the server's answer broke off: %v", err)
+		case line.Problem != nil:
+			return nil, remote.Errorf(remote.StatusFailed, "%s", remote.Printable(line.Problem.Detail))
+		case line.Result != nil:
+			return line.Result, nil
+		}
+		c.cmd.PrintErrf("%d rows so far\n", line.Rows)
+	}
+}
+
+// countRows returns a function that says each second how many rows a job of this process has done.
+func (c *auditCall) countRows() func(uint64) {
+	told := time.Now()
+	return func(rows uint64) {
+		if time.Since(told) > time.Second {
+			c.cmd.PrintErrf("%d rows so far\n", rows)
+			told = time.Now()
+		}
+	}
+}
+
+func readCheckpoint(path string) (json.RawMessage, error) {
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	text, err := textfile.Decode(data)
+	if note := strings.TrimSpace(strings.ReplaceAll(text, "\r\n", "\n")); strings.HasPrefix(note, "telos checkpoint ") {
+		return json.Marshal(map[string]string{"note": note + "\n"})
+	}
+	var fields map[string]any
+	if err != nil || json.Unmarshal([]byte(text), &fields) != nil || len(fields) == 0 {
+		return nil, fmt.Errorf(`%s is not a checkpoint; "telos audit checkpoint" prints one`, path)
+	}
+	return json.RawMessage(text), nil
+}
+
+// auditVerification is the result of a verification.
+type auditVerification struct {
+	OK                               bool
+	Changes, Decisions, Pruned, Gaps int
+	Problems                         []struct{ Log, Message string }
+	Notes                            []string
+	Signed                           struct {
+		Checkpoints, Revision, Seq int
+		Since                      time.Time
+	}
+}
+
+func newAuditVerifyCommand() *cobra.Command {
+	var (
+		c    = auditCall{offline: true}
+		file string
+		keys []string
+	)
+	cmd := &cobra.Command{
+		Use:   "verify [DIR]",
+		Short: "Check that no change or decision was edited, removed or reordered",
+		Long: `Work out every hash of the change log and the decision log again, and hold them to the signed
+checkpoints. The exit status is 1 if either log was tampered with.
+
+With DIR, check a folder from "telos audit export --evidence". That needs --key, and no server.`,
+		Example: `  telos audit verify
+  telos audit verify may --key telos.pub`,
+		Args: cli.Operands("[DIR]"),
+	}
+	cmd.Flags().StringVar(&file, "checkpoint", "", "`file` from an earlier \"telos audit checkpoint\", or from the archive")
+	cmd.Flags().StringArrayVar(&keys, "key", nil, "public `key` to trust, or a file with it; may be repeated")
+	c.offerJSON(cmd)
+	return c.bind(cmd, nil, func(args []string) error {
+		answer, err := c.verify(args, file, keys)
+		if err != nil {
+			return err
+		}
+		var v auditVerification
+		err = c.show(answer, &v, func(w io.Writer) { c.sayVerification(w, v) })
+		if err == nil && !v.OK {
+			return remote.Errorf(remote.StatusFailed, "the logs are not as they were written")
+		}
+		return err
+	})
+}
+
+func (c *auditCall) verify(dir []string, checkpointFile string, keys []string) (answer json.RawMessage, err error) {
+	var request struct {
+		Checkpoint json.RawMessage `json:"checkpoint,omitempty"`
+		Keys       []string        `json:"keys,omitempty"`
+	}
+	if request.Keys, err = readKeys(keys); err == nil && c.cmd.Flags().Changed("checkpoint") {
+		request.Checkpoint, err = readCheckpoint(checkpointFile)
+	}
+	switch {
+	case err != nil:
+		return nil, err
+	case len(dir) == 0:
+		return c.await("/v1/audit/verify", request)
+	case len(request.Keys) == 0:
+		return nil, cli.UsageError(c.cmd, errors.New(`a folder proves nothing without --key; "telos audit key" prints the server's`))
+	}
+	body, err := json.Marshal(request)
+	if err != nil {
+		return nil, err
+	}
+	return controlplane.VerifyEvidence(c.cmd.Context(), dir[0], body, c.countRows())
+}
+
+func (c *auditCall) sayVerification(w io.Writer, v auditVerification) {
+	for _, p := range v.Problems {
+		c.say(w, "%s: %s", p.Log, p.Message)
+	}
+	if v.OK {
+		c.say(w, "Both chains are intact: %s, %s of decisions, %s on record, %d pruned.",
+			output.Counted(v.Changes, "change"), output.Counted(v.Decisions, "row"), output.Counted(v.Gaps, "gap"), v.Pruned)
+	}
+	if s := v.Signed; v.OK && s.Checkpoints > 0 {
+		c.say(w, "They are signed up to revision %d and row %d, by %s since %s.",
+			s.Revision, s.Seq, output.Counted(s.Checkpoints, "checkpoint"), s.Since)
+	}
+	for _, note := range v.Notes {
+		c.say(w, "%s", note)
+	}
+}
+
+// auditReplay is the result of a replay.
+type auditReplay struct {
+	Rows, Checked int
+	Warnings      []string
+	Disagreeing   int `json:"disagreement_count"`
+	Disagreements []struct {
+		Decision auditRow
+		Message  string
+	}
+	Unchecked []struct {
+		Why  string
+		Rows int
+	}
+	Findings []struct {
+		Message  string
+		Rows     int
+		Examples []auditRow
+	}
+}
+
+func newAuditReplayCommand() *cobra.Command {
+	var (
+		c      = auditCall{offline: true}
+		strict bool
+	)
+	cmd := &cobra.Command{
+		Use:   "replay [DIR]",
+		Short: "Decide logged rows again in OPA, and run the policy's findings rules",
+		Long: `Decide logged deliveries and denials again in OPA, each from the Rego and the reservations of its
+revision, and run the current policy's findings rules. The exit status is 1 if a row disagrees.
+
+With DIR, replay a folder from "telos audit export --evidence", without a server. Replay takes
+the files as they are, so verify them first.`,
+		Args: cli.Operands("[DIR]"),
+		Example: `  telos audit replay --since 7d
+  telos audit replay --topic 'health/#' --fail-on-findings`,
+	}
+	cmd.Flags().BoolVar(&strict, "fail-on-findings", false, "exit with status 1 on a finding too")
+	c.offerJSON(cmd)
+	return c.bind(cmd, auditSelection, func(args []string) (err error) {
+		var answer json.RawMessage
+		if len(args) > 0 {
+			answer, err = controlplane.ReplayEvidence(cmd.Context(), args[0], c.query, c.countRows())
+		} else {
+			answer, err = c.await("/v1/audit/replay", nil)
+		}
+		if err != nil {
+			return err
+		}
+		var r auditReplay
+		switch err := c.show(answer, &r, func(w io.Writer) { c.sayReplay(w, r) }); {
+		case err != nil:
+			return err
+		case r.Disagreeing > 0:
+			return remote.Errorf(remote.StatusFailed, "the Rego disagrees with %s", output.Counted(r.Disagreeing, "row"))
+		case strict && len(r.Findings) > 0:
+			return remote.Errorf(remote.StatusFailed, "the policy has %s", output.Counted(len(r.Findings), "finding"))
+		}
+		return nil
+	})
+}
+
+func (c *auditCall) sayReplay(w io.Writer, r auditReplay) {
+	cli.PrintWarnings(c.cmd, r.Warnings)
+	for _, d := range r.Disagreements {
+		c.say(w, "row %d, %s to %s: %s", d.Decision.Seq, d.Decision.Topic, d.Decision.Client, d.Message)
+	}
+	c.say(w, "Decided %d of %s again: %s.", r.Checked, output.Counted(r.Rows, "row"), output.Counted(r.Disagreeing, "disagreement"))
+	for _, u := range r.Unchecked {
+		c.say(w, "  %s %s", output.Counted(u.Rows, "row"), u.Why)
+	}
+	for _, f := range r.Findings {
+		c.say(w, "\nFinding in %s: %s\n"+auditHeader, output.Counted(f.Rows, "row"), f.Message)
+		for _, row := range f.Examples {
+			c.sayRow(w, row)
+		}
+	}
+}

@@ -1,0 +1,2 @@
+// Package consent has the commands that record consent: reserve, withdraw, reservations and presubscribe.
+package consent

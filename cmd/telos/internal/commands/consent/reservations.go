@@ -1,0 +1,113 @@
+package consent
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"path/filepath"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/textfile"
+	"github.com/telos-mqtt/telos/policies"
+)
+
+// NewReservationsCommand returns "telos reservations".
+func NewReservationsCommand() *cobra.Command {
+	return cli.ListingCommand("reservations", "List, import and export reservations", `  telos reservations --within 'cars/7/#'
+  telos reservations import consent.csv --dry-run
+  telos reservations export consent.csv`, newReservationsListCommand, newReservationsImportCommand(), newReservationsExportCommand())
+}
+
+func newReservationsListCommand() *cobra.Command {
+	var (
+		api                      cli.API
+		within, overlaps, search string
+	)
+	cmd := &cobra.Command{
+		Use:     "list",
+		Short:   "List reservations by filter",
+		Example: "  telos reservations list --overlaps cars/7/location --json",
+		Args:    cli.Operands(),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return cli.List[policies.Reservation]{
+				Path: "/v1/reservations", Query: cli.QueryOf("within", within, "overlaps", overlaps, "search", search),
+				None:   `No reservations found. "telos reserve" makes one.`,
+				Header: []string{"FILTER", "ALLOW", "PROHIBIT", "EXPIRES", "REVISION", "NOTE"},
+				Rows: cli.EachRow(func(r policies.Reservation) []string {
+					return []string{string(r.Filter), output.List(r.Allow), output.List(r.Prohibit), cli.ExpiryCell(r.ExpiresAt), fmt.Sprint(r.Revision), r.Note}
+				}),
+			}.Print(cmd, &api)
+		},
+	}
+	cmd.Flags().StringVar(&within, "within", "", "only those wholly inside this `filter`")
+	cmd.Flags().StringVar(&overlaps, "overlaps", "", "only those that share a topic with this topic or `filter`")
+	cmd.Flags().StringVar(&search, "search", "", "only those that hold this `text`")
+	cli.CompleteFlags(cmd, api.CompleteFilters(), "within", "overlaps")
+	return api.Reads(cmd)
+}
+
+func newReservationsImportCommand() *cobra.Command {
+	var (
+		api       cli.API
+		options   textfile.Options
+		dateOrder string
+	)
+	cmd := &cobra.Command{
+		Use:   "import FILE",
+		Short: "Make all the reservations in a CSV, .xlsx or JSON file, or none",
+		Long: `Make all the reservations in a CSV, .xlsx or JSON file (- for standard input) in one revision,
+or none if a row is wrong. Reservations on other filters stay.
+The columns are filter, allow, prohibit, expires_at and note; only filter is required.`,
+		Example: "  telos reservations import consent.xlsx --dry-run\n  telos reservations import consent.csv --date-order dmy",
+		Args:    cli.Operands("FILE"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			query := cli.QueryOf("encoding", options.Encoding, "sheet", options.Sheet, "date_order", dateOrder)
+			request := remote.Request{Method: http.MethodPost, Path: "/v1/reservations/import", Query: query}
+			return api.Upload(cmd, args[0], "reservation", request)
+		},
+	}
+	cli.AddTableFlags(cmd, &options)
+	cmd.Flags().StringVar(&dateOrder, "date-order", "",
+		"the `order` in dates such as 01/02/2030: dmy, mdy or ymd (default: the one that the file shows)")
+	cli.CompleteFlags(cmd, cli.CompleteWords("dmy", "mdy", "ymd"), "date-order")
+	return api.Writes(cmd)
+}
+
+func newReservationsExportCommand() *cobra.Command {
+	var (
+		api            cli.API
+		format, within string
+		force          bool
+	)
+	cmd := &cobra.Command{
+		Use:     "export [FILE]",
+		Short:   "Write reservations as CSV or JSON that import reads back",
+		Example: "  telos reservations export consent.csv\n  telos reservations export --json --within 'cars/#'",
+		Args:    cli.Operands("[FILE]"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			name := cmp.Or(cli.OptionalOperand(args, 0), "-")
+			if api.AsJSON || format == "" && strings.EqualFold(filepath.Ext(name), ".json") {
+				format = "json"
+			}
+			if format = cmp.Or(strings.ToLower(format), "csv"); format != "csv" && format != "json" {
+				return cli.UsageError(cmd, errors.New("--format is csv or json"))
+			}
+			request := remote.Request{Path: "/v1/reservations/export", Query: cli.QueryOf("format", format, "within", within)}
+			return cli.SaveOperand(cmd, name, force, func(w io.Writer) error { return api.Download(cmd, request, w) })
+		},
+	}
+	cmd.Flags().StringVar(&format, "format", "", "csv or json (default: json for a FILE named *.json, else csv)")
+	cmd.Flags().StringVar(&within, "within", "", "only those wholly inside this `filter`")
+	cmd.Flags().BoolVar(&force, "force", false, "replace FILE if it exists")
+	cli.CompleteFlags(cmd, cli.CompleteWords("csv", "json"), "format")
+	cli.CompleteFlags(cmd, api.CompleteFilters(), "within")
+	api.Reads(cmd).MarkFlagsMutuallyExclusive("format", "json")
+	return cmd
+}
