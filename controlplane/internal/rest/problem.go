@@ -7,7 +7,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/telos-mqtt/telos/controlplane/internal/service"
+	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -16,12 +16,12 @@ const sendTime = 5 * time.Minute
 
 // problem is an error as RFC 9457 has it.
 type problem struct {
-	Type   string          `json:"type"`
-	Title  string          `json:"title"`
-	Status int             `json:"status"`
-	Detail string          `json:"detail"`
-	Field  string          `json:"field,omitempty" doc:"The field, query parameter or header at fault."`
-	Errors []service.Fault `json:"errors,omitempty"`
+	Type   string        `json:"type"`
+	Title  string        `json:"title"`
+	Status int           `json:"status"`
+	Detail string        `json:"detail"`
+	Field  string        `json:"field,omitempty" doc:"The field, query parameter or header at fault."`
+	Errors []input.Fault `json:"errors,omitempty"`
 }
 
 // statusError is a fault in the use of HTTP itself. It is safe to show.
@@ -53,10 +53,10 @@ func problemOf(err error) problem {
 	if refusal.Kind == policies.Conflict && p.Field == "If-Match" {
 		p.Status = http.StatusPreconditionFailed
 	}
-	if faults, ok := errors.AsType[*service.Faults](err); ok {
+	if faults, ok := errors.AsType[*input.Faults](err); ok {
 		p.Errors = faults.List
 	} else if p.Field != "" {
-		p.Errors = []service.Fault{{Location: p.Field, Message: p.Detail, Field: p.Field}}
+		p.Errors = []input.Fault{{Location: p.Field, Message: p.Detail, Field: p.Field}}
 	}
 	return p
 }

@@ -5,6 +5,7 @@ import (
 	"reflect"
 	"strings"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/bulk"
 	"github.com/telos-mqtt/telos/controlplane/internal/identity"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/service"
@@ -61,10 +62,10 @@ func bulkRoutes(s *server) {
 		s.Service.ImportReservations)
 	serve(s, route{"exportReservations", get, "/v1/reservations/export", "Export reservations as CSV or JSON", readers},
 		map[string]reflect.Type{"application/json": nil, "text/csv": nil}, func(c call, q exportQuery) error {
-			contentType, send := "application/json", service.Export.WriteJSON
+			contentType, send := "application/json", bulk.Export.WriteJSON
 			switch format := strings.ToLower(q.Format); {
 			case format == "csv" || format == "" && strings.Contains(c.Header.Get("Accept"), "text/csv"):
-				contentType, send = "text/csv; charset=utf-8", service.Export.WriteCSV
+				contentType, send = "text/csv; charset=utf-8", bulk.Export.WriteCSV
 			case format != "json" && format != "":
 				return policies.Refuse(policies.Invalid, "format must be json or csv").At("format")
 			}

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -43,11 +44,11 @@ type ChangeQuery struct {
 func (q ChangeQuery) parse() (query store.Query, err error) {
 	query = store.Query{Since: min(q.After, math.MaxInt64), Kind: policies.ChangeKind(q.Kind), Filter: policies.Filter(q.Filter)}
 	if q.Kind != "" && !slices.Contains(changeKinds, query.Kind) {
-		return query, invalid("kind", "kind must be one of %v", changeKinds)
+		return query, input.Invalid("kind", "kind must be one of %v", changeKinds)
 	}
 	query.NewestFirst = q.Order == "newest" || q.Order == "desc"
 	if !query.NewestFirst && !slices.Contains([]string{"", "oldest", "asc"}, q.Order) {
-		return query, invalid("order", "order must be oldest or newest")
+		return query, input.Invalid("order", "order must be oldest or newest")
 	}
 	size, after, err := q.Paging.parse()
 	query.Limit = size + 1

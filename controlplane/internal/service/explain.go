@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
@@ -23,12 +24,12 @@ type Question struct {
 // Explain answers a Question.
 func (s *Service) Explain(ctx context.Context, q Question) (x policies.Explanation, err error) {
 	if err := policies.CheckTopic(q.Topic); err != nil {
-		return x, blame("topic", err)
+		return x, input.Blame("topic", err)
 	}
 	var purpose policies.Purpose
 	if q.Purpose != "" {
 		if purpose, err = policies.ParseAccessPurpose(q.Purpose); err != nil {
-			return x, blame("purpose", err)
+			return x, input.Blame("purpose", err)
 		}
 	}
 	id := policies.Identity{Principal: q.Principal, Local: true}

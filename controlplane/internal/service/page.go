@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -28,12 +29,12 @@ type Page[T any] struct {
 	Next  string `json:"next" doc:"The cursor of the next page, or empty on the last."`
 }
 
-var errBadCursor = invalid("cursor", "cursor must be the next of an earlier page of this list")
+var errBadCursor = input.Invalid("cursor", "cursor must be the next of an earlier page of this list")
 
 // parse returns the size of the page, and the key that it comes after.
 func (p Paging) parse() (size int, after string, err error) {
 	if p.Limit > MaxPageSize {
-		return 0, "", invalid("limit", "limit is at most %d", MaxPageSize)
+		return 0, "", input.Invalid("limit", "limit is at most %d", MaxPageSize)
 	}
 	key, err := base64.RawURLEncoding.DecodeString(p.Cursor)
 	if err != nil {

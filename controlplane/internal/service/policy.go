@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
@@ -46,7 +47,7 @@ func policyRecord(program *regopolicy.Program, modules map[string]string) store.
 // SetPolicy replaces the policy. Reservations that it objects to stay in force, and are listed.
 func (s *Service) SetPolicy(ctx context.Context, w Write, in NewPolicy) (Result, error) {
 	if len(in.Modules) == 0 {
-		return Result{}, invalid("modules", `modules must hold at least one file, as in {"modules": {"policy.rego": "package telos.policy"}}`)
+		return Result{}, input.Invalid("modules", `modules must hold at least one file, as in {"modules": {"policy.rego": "package telos.policy"}}`)
 	}
 	program, err := regopolicy.Compile(ctx, in.Modules)
 	if err != nil {
@@ -68,13 +69,13 @@ func compileFaults(err error) error {
 	if !ok {
 		return err
 	}
-	faults := &Faults{Refusal: policies.Refuse(policies.Invalid, "%s", compile.Error()).At("modules")}
+	faults := &input.Faults{Refusal: policies.Refuse(policies.Invalid, "%s", compile.Error()).At("modules")}
 	for _, p := range compile.Problems {
 		location := cmp.Or(p.File, "modules")
 		if p.Line > 0 {
 			location += fmt.Sprintf(":%d", p.Line)
 		}
-		faults.List = append(faults.List, Fault{Location: location, Message: p.Message, Field: "modules", File: p.File, Line: p.Line})
+		faults.List = append(faults.List, input.Fault{Location: location, Message: p.Message, Field: "modules", File: p.File, Line: p.Line})
 	}
 	return faults
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -19,9 +20,9 @@ type NewPresubscription struct {
 
 // Presubscribe stores a presubscription.
 func (s *Service) Presubscribe(ctx context.Context, w Write, in NewPresubscription) (Result, error) {
-	filter, badFilter := parseFilter("filter", in.Filter)
+	filter, badFilter := input.Filter("filter", in.Filter)
 	purpose, badPurpose := policies.ParseAccessPurpose(in.Purpose)
-	if err := cmp.Or(badFilter, blame("purpose", badPurpose)); err != nil {
+	if err := cmp.Or(badFilter, input.Blame("purpose", badPurpose)); err != nil {
 		return Result{}, err
 	}
 	c := policies.Change{Kind: policies.Presubscribe, Client: in.Client, Filter: filter, Purpose: purpose, Principal: in.Principal}
@@ -70,16 +71,16 @@ type PresubscriptionKey struct {
 // Unpresubscribe removes a presubscription.
 func (s *Service) Unpresubscribe(ctx context.Context, w Write, key PresubscriptionKey) (Result, error) {
 	if key.Client == "" {
-		return Result{}, invalid("client", "client is required")
+		return Result{}, input.Invalid("client", "client is required")
 	}
-	filter, err := parseFilter("filter", key.Filter)
+	filter, err := input.Filter("filter", key.Filter)
 	if err != nil {
 		return Result{}, err
 	}
 	what, purpose := fmt.Sprintf("presubscription of %.120q", key.Client), policies.Purpose("")
 	if key.Purpose != "" {
 		if purpose, err = policies.ParseAccessPurpose(key.Purpose); err != nil {
-			return Result{}, blame("purpose", err)
+			return Result{}, input.Blame("purpose", err)
 		}
 		what += fmt.Sprintf(" for %q", purpose)
 	}

@@ -4,19 +4,15 @@ import (
 	"cmp"
 	"context"
 	"strings"
-	"unicode"
-	"unicode/utf8"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 )
 
-const (
-	mostNameBytes     = 256
-	mostPasswordBytes = 65535 // what MQTT can carry
-	mostRoles         = 256
-)
+// mostPasswordBytes is what MQTT can carry.
+const mostPasswordBytes = 65535
 
 // Named names a principal or a token in a path.
 type Named struct {
@@ -28,25 +24,6 @@ type NewPrincipal struct {
 	Named
 	Password *string  `json:"password,omitempty" doc:"Left out, the password stays; empty, there is none."`
 	Roles    []string `json:"roles,omitempty" doc:"All of its roles."`
-}
-
-func checkName(field, name string) error {
-	if name == "" || len(name) > mostNameBytes || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
-		return invalid(field, "a name must be 1 to %d bytes of UTF-8 without control characters", mostNameBytes)
-	}
-	return nil
-}
-
-func checkRoles(roles []string) error {
-	if len(roles) > mostRoles {
-		return invalid("roles", "%d roles are listed; the limit is %d", len(roles), mostRoles)
-	}
-	for _, role := range roles {
-		if err := checkName("roles", role); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 // principalVersion cannot see a change that shares its commit, so it counts the whole commit as one.
@@ -65,14 +42,14 @@ func (s *Service) principalVersion(name string) func(*ledger.State) uint64 {
 
 // PutPrincipal makes or replaces a principal.
 func (s *Service) PutPrincipal(ctx context.Context, w Write, in NewPrincipal) (result Result, err error) {
-	if err := cmp.Or(checkName("name", in.Name), checkRoles(in.Roles)); err != nil {
+	if err := cmp.Or(input.CheckName("name", in.Name), input.CheckRoles(in.Roles)); err != nil {
 		return result, err
 	}
 	record := store.Record{Change: policies.Change{Kind: policies.PutPrincipal, Principal: in.Name, Roles: in.Roles}, NewPassword: in.Password != nil}
 	switch {
 	case in.Password == nil || *in.Password == "":
 	case len(*in.Password) > mostPasswordBytes:
-		return result, invalid("password", "a password is at most %d bytes", mostPasswordBytes)
+		return result, input.Invalid("password", "a password is at most %d bytes", mostPasswordBytes)
 	default:
 		if record.Secret, err = s.Logins.Hash(ctx, *in.Password); err != nil {
 			return result, err

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/identity"
+	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
@@ -24,29 +25,9 @@ type NewReservation struct {
 	Note      string     `json:"note,omitempty"`
 }
 
-func (r NewReservation) change() (policies.Change, error) {
-	filter, badFilter := parseFilter("filter", r.Filter)
-	allow, badAllow := parsePurposes("allow", r.Allow)
-	prohibit, badProhibit := parsePurposes("prohibit", r.Prohibit)
-	expires, badExpiry := parseExpiry(r.ExpiresAt)
-	c := policies.Change{Kind: policies.Reserve, Filter: filter, Allow: allow, Prohibit: prohibit, ExpiresAt: expires, Note: r.Note}
-	return c, cmp.Or(badFilter, badAllow, badProhibit, badExpiry)
-}
-
-func parseExpiry(at *time.Time) (time.Time, error) {
-	if at == nil {
-		return time.Time{}, nil
-	}
-	utc := at.UTC().Truncate(time.Microsecond)
-	if utc.Year() < 1970 || utc.Year() > 9999 {
-		return utc, invalid("expires_at", "expires_at must be in the years 1970 to 9999; leave it out for no expiry")
-	}
-	return utc, nil
-}
-
 // Reserve makes a reservation, in place of the one on the same filter.
 func (s *Service) Reserve(ctx context.Context, w Write, r NewReservation) (Result, error) {
-	c, err := r.change()
+	c, err := input.Reservation(r).Change()
 	if err != nil {
 		return Result{}, err
 	}
@@ -75,7 +56,7 @@ type ByFilter struct {
 
 // Unreserve removes the reservation on a filter.
 func (s *Service) Unreserve(ctx context.Context, w Write, by ByFilter) (Result, error) {
-	filter, err := parseFilter("filter", by.Filter)
+	filter, err := input.Filter("filter", by.Filter)
 	if err != nil {
 		return Result{}, err
 	}
@@ -174,8 +155,8 @@ type NewWithdrawal struct {
 
 // Withdraw adds to what is withdrawn on a filter.
 func (s *Service) Withdraw(ctx context.Context, w Write, in NewWithdrawal) (Result, error) {
-	filter, badFilter := parseFilter("filter", in.Filter)
-	purposes, badPurposes := parsePurposes("purposes", in.Purposes)
+	filter, badFilter := input.Filter("filter", in.Filter)
+	purposes, badPurposes := input.Purposes("purposes", in.Purposes)
 	if err := cmp.Or(badFilter, badPurposes); err != nil {
 		return Result{}, err
 	}
@@ -204,13 +185,13 @@ type Lifting struct {
 
 // Lift ends a withdrawal, or part of it.
 func (s *Service) Lift(ctx context.Context, w Write, in Lifting) (Result, error) {
-	filter, badFilter := parseFilter("filter", in.Filter)
-	purposes, badPurposes := parsePurposes("purposes", in.Purposes)
+	filter, badFilter := input.Filter("filter", in.Filter)
+	purposes, badPurposes := input.Purposes("purposes", in.Purposes)
 	if err := cmp.Or(badFilter, badPurposes); err != nil {
 		return Result{}, err
 	}
 	if in.Purposes != nil && len(purposes) == 0 {
-		return Result{}, invalid("purposes", "purposes is empty; leave it out to lift the whole withdrawal")
+		return Result{}, input.Invalid("purposes", "purposes is empty; leave it out to lift the whole withdrawal")
 	}
 	records := one(policies.Change{Kind: policies.Lift, Filter: filter, Purposes: purposes})
 	missing := nothingOn("withdrawal", filter)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/identity"
+	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
@@ -32,23 +33,23 @@ func (t NewToken) record() (r store.Record, err error) {
 	scopes := []identity.Scope{identity.ScopeAdmin, identity.ScopeReservations, identity.ScopeAuditor, identity.ScopeBundle}
 	switch scope := identity.Scope(t.Scope); {
 	case !tokenName.MatchString(t.Name) || t.Name == identity.AdminName:
-		return r, invalid("name", "name must be 1 to 64 letters, digits, dots, dashes and underscores, begin with one of the first two, and not be %q", identity.AdminName)
+		return r, input.Invalid("name", "name must be 1 to 64 letters, digits, dots, dashes and underscores, begin with one of the first two, and not be %q", identity.AdminName)
 	case !slices.Contains(scopes, scope):
-		return r, invalid("scope", "scope must be one of %v", scopes)
+		return r, input.Invalid("scope", "scope must be one of %v", scopes)
 	case (scope == identity.ScopeReservations) != (len(t.Filters) > 0) || len(t.Filters) > mostTokenFilters:
-		return r, invalid("filters", "the scope reservations takes 1 to %d filters, and other scopes take none", mostTokenFilters)
+		return r, input.Invalid("filters", "the scope reservations takes 1 to %d filters, and other scopes take none", mostTokenFilters)
 	case t.ExpiresAt != nil && t.ExpiresAt.Before(time.Now()):
-		return r, invalid("expires_at", "expires_at is in the past")
+		return r, input.Invalid("expires_at", "expires_at is in the past")
 	}
 	r = store.Record{Change: policies.Change{Kind: store.CreateToken, Key: t.Name}, Scope: t.Scope}
 	for _, text := range t.Filters {
-		filter, err := parseFilter("filters", text)
+		filter, err := input.Filter("filters", text)
 		if err != nil {
 			return r, err
 		}
 		r.Filters = append(r.Filters, filter)
 	}
-	r.ExpiresAt, err = parseExpiry(t.ExpiresAt)
+	r.ExpiresAt, err = input.Expiry(t.ExpiresAt)
 	return r, err
 }
 
@@ -70,7 +71,7 @@ func (s *Service) CreateToken(ctx context.Context, w Write, in NewToken) (Result
 			return nil, policies.Refuse(policies.Conflict, "there is a token %q already; revoke it, or choose another name", in.Name).At("name")
 		}
 		if len(state.Tokens) >= mostTokens {
-			return nil, invalid("name", "there are %d tokens, which is the limit; revoke one", mostTokens)
+			return nil, input.Invalid("name", "there are %d tokens, which is the limit; revoke one", mostTokens)
 		}
 		return records, nil
 	}})

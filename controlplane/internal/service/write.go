@@ -10,6 +10,7 @@ import (
 
 	"github.com/telos-mqtt/telos/controlplane/internal/identity"
 	"github.com/telos-mqtt/telos/controlplane/internal/impact"
+	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
@@ -66,17 +67,17 @@ func one(c policies.Change) []store.Record { return []store.Record{{Change: c}} 
 
 // each runs check on every record, and names the rows that fail it.
 func (p *proposal) each(check func(policies.Change) error) error {
-	faults := rowFaults{unit: "row"}
+	faults := input.RowFaults{Unit: "row"}
 	for i := range p.records {
 		err := check(p.records[i].Change)
 		if p.rows == nil && err != nil {
 			return err
 		}
-		if p.rows != nil && !faults.add(p.rows[i], err) {
+		if p.rows != nil && !faults.Add(p.rows[i], err) {
 			break
 		}
 	}
-	return faults.err()
+	return faults.Err()
 }
 
 var errPolicyChanged = errors.New("the policy changed")

@@ -1,38 +1,20 @@
-package service
+package bulk
 
 import (
 	"bufio"
-	"cmp"
 	"encoding/csv"
 	"encoding/json"
 	"fmt"
 	"io"
-	"slices"
 	"strings"
 	"time"
 
-	"github.com/telos-mqtt/telos/controlplane/internal/identity"
-	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// Export is reservations in the order of their filters. ImportReservations reads what it writes.
+// Export is reservations in the order of their filters. ReadReservations reads what it writes.
 type Export []policies.Reservation
-
-// ExportReservations returns the reservations inside a filter, or all that the caller may see.
-func (s *Service) ExportReservations(state *ledger.State, caller identity.Caller, within string) Export {
-	var export Export
-	q := FilterQuery{Within: within}
-	keep := q.keep(caller)
-	for r := range q.reservations(state) {
-		if keep(r.Filter) {
-			export = append(export, r)
-		}
-	}
-	slices.SortFunc(export, func(a, b policies.Reservation) int { return cmp.Compare(a.Filter, b.Filter) })
-	return export
-}
 
 // WriteJSON writes {"items": [...]}, one reservation a line.
 func (e Export) WriteJSON(w io.Writer) error {

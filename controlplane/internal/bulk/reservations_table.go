@@ -1,4 +1,4 @@
-package service
+package bulk
 
 import (
 	"cmp"
@@ -8,12 +8,13 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 )
 
 var (
-	csvColumns = []string{"filter", "allow", "prohibit", "expires_at", "note"}
-	theColumns = "the columns are " + strings.Join(csvColumns, ", ")
+	csvColumns       = []string{"filter", "allow", "prohibit", "expires_at", "note"}
+	knownColumnsHint = "the columns are " + strings.Join(csvColumns, ", ")
 
 	// lookalikes begin the words by which people call a column that decides deliveries. To leave such a column out
 	// could let data flow that its author meant to stop.
@@ -40,12 +41,12 @@ func (im *importer) leaveOut(column string, has func(known string) bool) error {
 	}
 	for _, known := range slices.Backward(csvColumns) { // "prohibited purposes" is not a list to allow
 		if textfile.Misspells(column, known) || !has(known) && looksLike(column, known) {
-			return invalid(column, "unknown column %.100q; if it means %q, call it so, and else remove it; %s", column, known,
-				theColumns)
+			return input.Invalid(column, "unknown column %.100q; if it means %q, call it so, and else remove it; %s", column, known,
+				knownColumnsHint)
 		}
 	}
-	if !im.isUnread[column] {
-		im.isUnread[column], im.unread = true, append(im.unread, column)
+	if !im.isLeftOut[column] {
+		im.isLeftOut[column], im.leftOut = true, append(im.leftOut, column)
 	}
 	return nil
 }
@@ -62,7 +63,7 @@ func looksLike(column, known string) bool {
 func (im *importer) readTable(file *textfile.File) error {
 	table, err := file.Table("filter")
 	if errors.Is(err, textfile.ErrNoHeader) {
-		return fmt.Errorf("%w; %s", err, theColumns)
+		return fmt.Errorf("%w; %s", err, knownColumnsHint)
 	} else if err != nil {
 		return err
 	}
@@ -92,7 +93,7 @@ func readTableRow(row textfile.Row) fileRow {
 	allow, badAllow := readListCell("allow", row.Get("allow"))
 	prohibit, badProhibit := readListCell("prohibit", row.Get("prohibit"))
 	return fileRow{
-		NewReservation: NewReservation{
+		Reservation: input.Reservation{
 			Filter: readTextCell(row.Get("filter")), Allow: allow, Prohibit: prohibit, Note: readTextCell(row.Get("note")),
 		},
 		number: row.Number, expires: row.Get("expires_at"), err: cmp.Or(checkCells(row), badAllow, badProhibit),
@@ -101,7 +102,7 @@ func readTableRow(row textfile.Row) fileRow {
 
 func checkCells(row textfile.Row) error {
 	if place := row.Stray(); place > 0 {
-		return invalid("", "cell %d is under no column; put a list of purposes in quotes", place)
+		return input.Invalid("", "cell %d is under no column; put a list of purposes in quotes", place)
 	}
 	for _, column := range csvColumns {
 		check := row.CheckName
@@ -109,7 +110,7 @@ func checkCells(row textfile.Row) error {
 			check = row.CheckText
 		}
 		if err := check(column); err != nil {
-			return invalid(column, "%v", err)
+			return input.Invalid(column, "%v", err)
 		}
 	}
 	return nil
@@ -127,7 +128,7 @@ func readTextCell(cell string) string {
 func readListCell(column, cell string) (list []string, err error) {
 	if strings.HasPrefix(cell, "[") {
 		if json.Unmarshal([]byte(cell), &list) != nil {
-			return nil, invalid(column, "a cell that begins with [ must be a JSON list of strings")
+			return nil, input.Invalid(column, "a cell that begins with [ must be a JSON list of strings")
 		}
 		return list, nil
 	}

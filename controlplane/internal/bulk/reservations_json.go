@@ -1,4 +1,4 @@
-package service
+package bulk
 
 import (
 	"cmp"
@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 )
 
@@ -47,7 +48,7 @@ func (j *jsonRows) readTopObject() error {
 		case err != nil || name == "revision" || (name == "next" || name == "items") && isEmptyJSON(value):
 			return err
 		case name == "next":
-			return invalid("next", "this is one page of a longer list; take the whole from /v1/reservations/export")
+			return input.Invalid("next", "this is one page of a longer list; take the whole from /v1/reservations/export")
 		}
 		row.set(name, value)
 		return nil
@@ -56,7 +57,7 @@ func (j *jsonRows) readTopObject() error {
 	case err != nil || len(row.known)+len(row.unknown) == 0:
 		return err
 	case isList && len(row.known) > 0:
-		return invalid(row.known[0], "%s stands beside the items; give it in each of them", row.known[0])
+		return input.Invalid(row.known[0], "%s stands beside the items; give it in each of them", row.known[0])
 	case isList:
 		return j.leaveOutFields(row)
 	}
@@ -74,7 +75,7 @@ func (j *jsonRows) readItem() error {
 		if _, err := j.in.Value(); err != nil {
 			return err
 		}
-		row.err = invalid("", `a JSON object such as {"filter": "cars/7/#"} is expected`)
+		row.err = input.Invalid("", `a JSON object such as {"filter": "cars/7/#"} is expected`)
 		return j.takeRow(row)
 	}
 	err := j.in.Members(func(name string) error {
@@ -95,9 +96,9 @@ func (j *jsonRows) takeRow(row jsonRow) error {
 	row.number, row.err = j.count, cmp.Or(row.err, j.leaveOutFields(row))
 	switch {
 	case j.count > textfile.MaxRows:
-		return invalid("", "the file has more than the limit of %d rows", textfile.MaxRows)
-	case len(j.unread) > textfile.MaxColumns:
-		return invalid("", "the file has more than the limit of %d different fields", textfile.MaxColumns)
+		return input.Invalid("", "the file has more than the limit of %d rows", textfile.MaxRows)
+	case len(j.leftOut) > textfile.MaxColumns:
+		return input.Invalid("", "the file has more than the limit of %d different fields", textfile.MaxColumns)
 	}
 	return j.take(row.fileRow)
 }
@@ -120,7 +121,7 @@ func (r *jsonRow) set(name string, value json.RawMessage) {
 	case column == "":
 		r.unknown = append(r.unknown, name)
 	case slices.Contains(r.known, column):
-		r.err = cmp.Or(r.err, invalid(column, "%q is given twice", column))
+		r.err = cmp.Or(r.err, input.Invalid(column, "%q is given twice", column))
 	default:
 		r.known, r.err = append(r.known, column), cmp.Or(r.err, r.decode(column, value))
 	}
@@ -136,7 +137,7 @@ func (r *jsonRow) decode(column string, value json.RawMessage) (err error) {
 	case column == "expires_at" && '0' <= value[0] && value[0] <= '9':
 		r.expires = strings.TrimSpace(string(value))
 	case json.Unmarshal(value, &text) != nil:
-		err = invalid(column, "%s must be a string", column)
+		err = input.Invalid(column, "%s must be a string", column)
 	case column == "expires_at":
 		r.expires = strings.TrimSpace(text)
 	case column == "filter":
@@ -154,7 +155,7 @@ func readJSONList(column string, value json.RawMessage) (list []string, err erro
 		return readListCell(column, cell)
 	}
 	if json.Unmarshal(value, &list) != nil {
-		return nil, invalid(column, `%s must be a list of strings, such as ["a", "b"]`, column)
+		return nil, input.Invalid(column, `%s must be a list of strings, such as ["a", "b"]`, column)
 	}
 	return list, nil
 }

@@ -1,15 +1,20 @@
-package service
+package input
 
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// mostFaults limits how many faults of one file are listed.
-const mostFaults = 100
+const (
+	// mostFaults limits how many faults of one file are listed.
+	mostFaults = 100
+	// mostRowsPastFault ends the search for more faults, so that the user hears of the first one soon.
+	mostRowsPastFault = 10_000
+)
 
 // Fault is one thing wrong with a request.
 type Fault struct {
@@ -29,16 +34,16 @@ type Faults struct {
 
 func (f *Faults) Unwrap() error { return f.Refusal }
 
-// rowFaults collects what is wrong with the rows of a file.
-type rowFaults struct {
-	unit  string // "row" or "line"
+// RowFaults collects what is wrong with the rows of a file.
+type RowFaults struct {
+	Unit  string // "row" or "line"
 	kind  policies.RefusalKind
 	list  []Fault
 	other error // not the file's fault
 }
 
-// add notes err, if there is one, and reports whether it is worth going on.
-func (r *rowFaults) add(row int, err error) bool {
+// Add notes err, if there is one, and reports whether it is worth going on.
+func (r *RowFaults) Add(row int, err error) bool {
 	if err == nil {
 		return true
 	}
@@ -50,11 +55,23 @@ func (r *rowFaults) add(row int, err error) bool {
 	if r.kind == "" {
 		r.kind = refusal.Kind
 	}
-	r.list = append(r.list, Fault{Location: fmt.Sprintf("%s %d", r.unit, row), Message: refusal.Message, Field: refusal.Field, Row: row})
+	r.list = append(r.list, Fault{Location: fmt.Sprintf("%s %d", r.Unit, row), Message: refusal.Message, Field: refusal.Field, Row: row})
 	return len(r.list) < mostFaults
 }
 
-func (r *rowFaults) err() error {
+// LongPast reports whether row comes so long after the first fault that the search for more should end.
+func (r *RowFaults) LongPast(row int) bool {
+	return len(r.list) > 0 && row > r.list[0].Row+mostRowsPastFault
+}
+
+// Sort puts the faults in the order of their rows.
+func (r *RowFaults) Sort() {
+	slices.SortStableFunc(r.list, func(a, b Fault) int { return a.Row - b.Row })
+}
+
+// Err returns all the faults as one refusal, or nil if there are none. An error that is not the file's fault, such as
+// a database that is down, is returned in their place.
+func (r *RowFaults) Err() error {
 	if r.other != nil || len(r.list) == 0 {
 		return r.other
 	}
@@ -67,29 +84,4 @@ func (r *rowFaults) err() error {
 		summary = append(summary, "and more")
 	}
 	return &Faults{policies.Refuse(r.kind, "nothing was imported: %s", strings.Join(summary, "; ")), r.list}
-}
-
-// blame names the field behind a refusal.
-func blame(field string, err error) error {
-	if refusal, ok := errors.AsType[*policies.Refusal](err); ok {
-		return refusal.At(field)
-	}
-	return err
-}
-
-func invalid(field, format string, args ...any) error {
-	return policies.Refuse(policies.Invalid, format, args...).At(field)
-}
-
-func parseFilter(field, s string) (policies.Filter, error) {
-	if s == "" {
-		return "", invalid(field, "%s is required", field)
-	}
-	filter, err := policies.ParseFilter(s)
-	return filter, blame(field, err)
-}
-
-func parsePurposes(field string, list []string) ([]policies.Purpose, error) {
-	purposes, err := policies.ParsePurposes(list)
-	return purposes, blame(field, err)
 }
