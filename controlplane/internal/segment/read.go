@@ -23,6 +23,7 @@ type Reader struct {
 	groups []*group
 	shapes logged.Shapes
 	// The page at hand, with the columns that have been read of it.
+	shapeOf  []uint32 // for each row
 	table    logged.Table
 	names    [nameColumns][]int32
 	booleans []parquet.Value
@@ -33,7 +34,7 @@ type group struct {
 	chunks []parquet.ColumnChunk
 	rows   int64
 	starts parquet.OffsetIndex
-	bounds parquet.ColumnIndex // of the topics of each page
+	bounds [2]parquet.ColumnIndex // of the topics and the seqs of each page
 	pages  [columns]*parquet.FilePages
 	words  [nameColumns][]string
 	shapes map[shapeKey]uint32
@@ -48,9 +49,10 @@ type shapeKey struct {
 // page is a run of rows that all columns of a group hold in one piece.
 type page struct {
 	*group
-	number int
-	start  int64
-	size   int
+	number            int
+	start             int64
+	size              int
+	leastSeq, mostSeq uint64
 }
 
 // guard makes every failure an ErrDamaged, since the library answers some malformed files with a panic.
@@ -126,7 +128,10 @@ func (r *Reader) pagesFor(m *logged.Matcher) (pages []page, err error) {
 		if g.starts, err = topics.OffsetIndex(); err != nil {
 			return nil, err
 		}
-		if g.bounds, err = topics.ColumnIndex(); err != nil {
+		if g.bounds[topicColumn], err = topics.ColumnIndex(); err != nil {
+			return nil, err
+		}
+		if g.bounds[seqColumn], err = g.chunks[seqColumn].ColumnIndex(); err != nil {
 			return nil, err
 		}
 		for number, end := 0, int64(0); end < g.rows; number++ {
@@ -137,8 +142,11 @@ func (r *Reader) pagesFor(m *logged.Matcher) (pages []page, err error) {
 			if end <= start || end-start > pageRows {
 				return nil, errors.New("its index of pages is wrong")
 			}
-			if m.KeepsTopics(g.bounds.MinValue(number).ByteArray(), g.bounds.MaxValue(number).ByteArray()) {
-				pages = append(pages, page{g, number, start, int(end - start)})
+			topics, seqs := g.bounds[topicColumn], g.bounds[seqColumn]
+			p := page{g, number, start, int(end - start), seqs.MinValue(number).Uint64(), seqs.MaxValue(number).Uint64()}
+			if m.KeepsTopics(topics.MinValue(number).ByteArray(), topics.MaxValue(number).ByteArray()) &&
+				m.KeepsSeqs(p.leastSeq, p.mostSeq) {
+				pages = append(pages, p)
 			}
 		}
 	}
@@ -179,32 +187,52 @@ func (p page) read(column int, use func(parquet.Page) error) error {
 func (r *Reader) readNumbers(p page, column int) error {
 	return p.read(column, func(values parquet.Page) error {
 		data := values.Data()
-		for i, n := range data.Int64() {
-			switch row := &r.table.Rows[i]; column {
-			case seqColumn:
-				row.Seq = uint64(n)
-			case firstColumn:
-				row.First = n
-			case durationColumn:
-				row.Last = row.First + n
-			case countColumn:
-				row.Count = uint64(n)
-			case revisionColumn:
-				row.Revision = uint64(n)
+		numbers := data.Int64()
+		rows := r.table.Rows[:len(numbers)]
+		switch column {
+		case seqColumn:
+			for i, n := range numbers {
+				rows[i].Seq = uint64(n)
+			}
+			return p.checkSeqs(values)
+		case firstColumn:
+			for i, n := range numbers {
+				rows[i].First = n
+			}
+		case durationColumn:
+			for i, n := range numbers {
+				rows[i].Last = rows[i].First + n
+			}
+		case countColumn:
+			for i, n := range numbers {
+				rows[i].Count = uint64(n)
+			}
+		case revisionColumn:
+			for i, n := range numbers {
+				rows[i].Revision = uint64(n)
 			}
 		}
 		return nil
 	})
 }
 
+// Searches go by the bounds in the index, so wrong ones would hide rows.
+var errBounds = errors.New("its index hides rows from searches")
+
+func (p page) checkSeqs(values parquet.Page) error {
+	if least, most, _ := values.Bounds(); least.Int64() < 0 || least.Uint64() < p.leastSeq || most.Uint64() > p.mostSeq {
+		return errBounds
+	}
+	return nil
+}
+
 func (r *Reader) readTopics(p page) error {
 	return p.read(topicColumn, func(values parquet.Page) error {
-		// A search goes by these bounds, so wrong ones would hide rows.
 		least, most, _ := values.Bounds()
 		groupLeast, groupMost, _ := p.chunks[topicColumn].(*parquet.FileColumnChunk).Bounds()
 		if !within(least, most, groupLeast, groupMost) ||
-			!within(least, most, p.bounds.MinValue(p.number), p.bounds.MaxValue(p.number)) {
-			return errors.New("its index hides topics from searches")
+			!within(least, most, p.bounds[topicColumn].MinValue(p.number), p.bounds[topicColumn].MaxValue(p.number)) {
+			return errBounds
 		}
 		data := values.Data()
 		text, offsets := data.ByteArray()

@@ -10,8 +10,8 @@ import (
 	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 )
 
-// begin makes p the page at hand, and reads the shape of each of its rows.
-func (r *Reader) begin(p page) error {
+// readShapes reads the shape of each row of p.
+func (r *Reader) readShapes(p page) error {
 	varying, err := r.readNames(p)
 	if err != nil {
 		return err
@@ -20,25 +20,38 @@ func (r *Reader) begin(p page) error {
 	if err != nil {
 		return err
 	}
-	r.table.Reset(nil)
-	rows := slices.Grow(r.table.Rows, p.size)[:p.size]
-	key, last := shapeKey{allowed: allowed}, uint32(0)
-	for i := range rows {
-		changed := i == 0
+	r.shapeOf = slices.Grow(r.shapeOf[:0], p.size)[:p.size]
+	key := shapeKey{}
+	for start, end := 0, 0; start < p.size; start = end {
+		end = p.size
 		for _, name := range varying {
-			changed = changed || key.names[name] != r.names[name][i]
-			key.names[name] = r.names[name][i]
+			key.names[name] = r.names[name][start]
 		}
-		if mixed && key.allowed != r.booleans[i].Boolean() {
-			changed, key.allowed = true, !key.allowed
+		if key.allowed = allowed; mixed {
+			key.allowed = r.booleans[start].Boolean()
 		}
-		if changed {
-			last = r.shapeNumber(p.group, key)
+		if mixed || len(varying) > 0 {
+			end = r.endOfRun(varying, mixed, start, end)
 		}
-		rows[i] = logged.Row{Shape: last}
+		number := r.shapeNumber(p.group, key)
+		for i := start; i < end; i++ {
+			r.shapeOf[i] = number
+		}
 	}
-	r.table.Rows, r.table.Shapes = rows, r.shapes.List
 	return nil
+}
+
+// endOfRun returns the first row after start that has another shape, or end.
+func (r *Reader) endOfRun(varying []int, mixed bool, start, end int) int {
+	same := start + 1
+	for ; same < end && (!mixed || r.booleans[same].Boolean() == r.booleans[start].Boolean()); same++ {
+		for _, name := range varying {
+			if r.names[name][same] != r.names[name][start] {
+				return same
+			}
+		}
+	}
+	return same
 }
 
 // readNames reads the columns of names that hold more than one in this group, and says which those are.

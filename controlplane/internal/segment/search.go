@@ -1,7 +1,6 @@
 package segment
 
 import (
-	"cmp"
 	"slices"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/logged"
@@ -12,14 +11,13 @@ const mostAtOnce = 1 << 20
 
 // Scan calls visit with the rows that m selects, some at a time and in no stated order, until it returns false.
 func (r *Reader) Scan(m *logged.Matcher, visit func(*logged.Table) bool) error {
-	pages, err := r.guardedPagesFor(m)
-	var kept []bool
-	for i := 0; err == nil && i < len(pages); i++ {
+	s, err := r.newSearch(m)
+	for i := 0; err == nil && i < len(s.pages); i++ {
 		var some bool
-		if some, err = r.load(pages[i], m, &kept, allNumbers, true); !some || err != nil {
+		if some, err = s.load(s.pages[i], allNumbers, true); !some || err != nil {
 			continue
 		}
-		if m.Narrow(&r.table, kept); len(r.table.Rows) > 0 && !visit(&r.table) {
+		if m.Narrow(&r.table, s.kept); len(r.table.Rows) > 0 && !visit(&r.table) {
 			break
 		}
 	}
@@ -28,28 +26,53 @@ func (r *Reader) Scan(m *logged.Matcher, visit func(*logged.Table) bool) error {
 
 var allNumbers = []int{seqColumn, firstColumn, durationColumn, countColumn, revisionColumn}
 
-func (r *Reader) guardedPagesFor(m *logged.Matcher) (pages []page, err error) {
-	defer guard(&err)
-	return r.pagesFor(m)
+// search is a Matcher at work on a segment.
+type search struct {
+	*Reader
+	*logged.Matcher
+	pages []page // that may hold its rows
+	kept  []bool // for each shape so far, whether it is selected
 }
 
-// load reads the shapes of p and, if m selects any of them, the columns asked for.
-func (r *Reader) load(p page, m *logged.Matcher, kept *[]bool, numbers []int, topics bool) (some bool, err error) {
+func (r *Reader) newSearch(m *logged.Matcher) (s *search, err error) {
 	defer guard(&err)
-	if err := r.begin(p); err != nil {
+	s = &search{Reader: r, Matcher: m}
+	s.pages, err = r.pagesFor(m)
+	return s, err
+}
+
+// selectsAny reads the shapes of p, and reports whether any is selected.
+func (s *search) selectsAny(p page) (bool, error) {
+	if err := s.readShapes(p); err != nil {
 		return false, err
 	}
-	*kept = m.KeptShapes(*kept, r.table.Shapes)
-	if !slices.ContainsFunc(r.table.Rows, func(row logged.Row) bool { return (*kept)[row.Shape] }) {
-		return false, nil
+	s.kept = s.KeptShapes(s.kept, s.shapes.List)
+	for _, shape := range s.shapeOf {
+		if s.kept[shape] {
+			return true, nil
+		}
+	}
+	return false, nil
+}
+
+// load makes p the page at hand, with the columns asked for, if any of its shapes is selected.
+func (s *search) load(p page, numbers []int, topics bool) (some bool, err error) {
+	defer guard(&err)
+	if some, err = s.selectsAny(p); !some {
+		return false, err
+	}
+	s.table.Reset(s.shapes.List)
+	s.table.Rows = slices.Grow(s.table.Rows, p.size)[:p.size]
+	for i, shape := range s.shapeOf {
+		s.table.Rows[i].Shape = shape
 	}
 	for _, column := range numbers {
-		if err := r.readNumbers(p, column); err != nil {
+		if err := s.readNumbers(p, column); err != nil {
 			return false, err
 		}
 	}
 	if topics {
-		err = r.readTopics(p)
+		err = s.readTopics(p)
 	}
 	return true, err
 }
@@ -57,103 +80,39 @@ func (r *Reader) load(p page, m *logged.Matcher, kept *[]bool, numbers []int, to
 // Search is Scan in the order that m asks for. It first finds where the selected rows are, from as few columns as
 // will tell, and then fetches them a window at a time.
 func (r *Reader) Search(m *logged.Matcher, visit func(*logged.Table) bool) error {
-	pages, err := r.guardedPagesFor(m)
+	s, err := r.newSearch(m)
 	if err != nil {
 		return err
 	}
-	found, err := r.locate(pages, m)
-	if m.NewestFirst {
-		slices.Reverse(found)
+	var (
+		window logged.Table
+		done   int
+		size   = mostAtOnce
+	)
+	if 0 < m.Wanted && m.Wanted <= pageRows {
+		first, err := s.locateFirst(m.Wanted)
+		if err == nil && len(first) > 0 {
+			err = s.fetch(first, &window)
+		}
+		if err != nil || len(first) == 0 || !visit(&window) || len(first) < m.Wanted {
+			return err
+		}
+		done, size = len(first), 16*m.Wanted
 	}
-	var window logged.Table
-	for size := min(cmp.Or(m.Wanted, mostAtOnce), mostAtOnce); err == nil && len(found) > 0; {
+	found, err := s.locateAll()
+	for found = found[min(done, len(found)):]; err == nil && len(found) > 0; size = min(16*size, mostAtOnce) {
 		part := found[:min(size, len(found))]
-		if err = r.fetch(pages, m, part, &window); err == nil && !visit(&window) {
+		if err = s.fetch(part, &window); err == nil && !visit(&window) {
 			break
 		}
-		found, size = found[len(part):], min(16*size, mostAtOnce)
+		found = found[len(part):]
 	}
 	return err
 }
 
-// spot is a row's page, among those searched, and its place there.
-type spot uint32
-
-func spotOf(page, row int) spot { return spot(page*pageRows + row) }
-
-// locate returns the spots of the selected rows, in the order of the log.
-func (r *Reader) locate(pages []page, m *logged.Matcher) ([]spot, error) {
-	var (
-		kept    []bool
-		numbers = []int{seqColumn}
-		timed   = !m.Since.IsZero() || !m.Until.IsZero()
-		found   = spots{rows: r.rows()}
-	)
-	if timed {
-		numbers = append(numbers, firstColumn, durationColumn)
-	}
-	for number, p := range pages {
-		some, err := r.load(p, m, &kept, numbers, len(m.Topics) > 0)
-		if err != nil {
-			return nil, err
-		}
-		for i := 0; some && i < len(r.table.Rows); i++ {
-			row := &r.table.Rows[i]
-			offset := row.Seq - r.Marks.Before().Seq - 1
-			if offset >= found.rows {
-				return nil, logged.Damaged("it holds a row %d, which lies outside it", row.Seq)
-			}
-			if kept[row.Shape] && m.KeepsSeq(row.Seq) && (!timed || m.Overlaps(row.First, row.Last)) &&
-				m.KeepsTopic(r.table.Topic(row)) {
-				found.add(offset, spotOf(number, i))
-			}
-		}
-	}
-	ordered := found.inOrder()
-	if len(ordered) != found.count {
-		return nil, logged.Damaged("some of its rows have the same seq")
-	}
-	return ordered, nil
-}
-
-// spots sorts by seq: a few by comparing, and many by putting each in its place.
-type spots struct {
-	rows  uint64 // of the segment
-	count int
-	few   []uint64 // the row's offset in the segment, then its spot
-	many  []spot   // by offset, one more than the spot
-}
-
-func (s *spots) add(offset uint64, at spot) {
-	if s.count++; s.many != nil {
-		s.many[offset] = at + 1
-		return
-	}
-	if s.few = append(s.few, offset<<32|uint64(at)); uint64(len(s.few)) > s.rows/64 {
-		s.many = make([]spot, s.rows)
-		for _, entry := range s.few {
-			s.many[entry>>32] = spot(entry) + 1
-		}
-		s.few = nil
-	}
-}
-
-func (s *spots) inOrder() []spot {
-	ordered := s.many[:0]
-	for _, at := range s.many {
-		if at != 0 {
-			ordered = append(ordered, at-1)
-		}
-	}
-	slices.Sort(s.few)
-	for _, entry := range s.few {
-		ordered = append(ordered, spot(entry))
-	}
-	return ordered
-}
-
 // fetch fills window with the rows at wanted, in that order, and reads each page once for it.
-func (r *Reader) fetch(pages []page, m *logged.Matcher, wanted []spot, window *logged.Table) error {
+func (s *search) fetch(wanted []spot, window *logged.Table) error {
+	pages := s.pages
 	ends := make([]uint32, len(pages)+1)
 	for _, at := range wanted {
 		ends[at/pageRows+1]++
@@ -168,20 +127,19 @@ func (r *Reader) fetch(pages []page, m *logged.Matcher, wanted []spot, window *l
 	}
 	window.Reset(nil)
 	window.Rows = slices.Grow(window.Rows, len(wanted))[:len(wanted)]
-	var kept []bool
 	for number, start := 0, uint32(0); number < len(pages); number, start = number+1, ends[number] {
 		if start == ends[number] {
 			continue
 		}
-		if _, err := r.load(pages[number], m, &kept, allNumbers, true); err != nil {
+		if _, err := s.load(pages[number], allNumbers, true); err != nil {
 			return err
 		}
 		for _, i := range byPage[start:ends[number]] {
-			row := &r.table.Rows[wanted[i]%pageRows]
+			row := &s.table.Rows[wanted[i]%pageRows]
 			window.Rows[i] = *row
-			window.SetTopic(&window.Rows[i], r.table.Topic(row))
+			window.SetTopic(&window.Rows[i], s.table.Topic(row))
 		}
 	}
-	window.Shapes = r.shapes.List
+	window.Shapes = s.shapes.List
 	return nil
 }
