@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"hash/crc32"
 	"slices"
+	"sync"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/varint"
@@ -71,6 +72,7 @@ func (r *Reader) ReadPage(number int, t *logged.Table) (err error) {
 	topics, numbers := varint.Reader{Data: r.topics, Failed: err != nil}, varint.Reader{Data: r.numbers}
 	row := logged.Row{Seq: p.first}
 	r.topic = r.topic[:0]
+	t.Grow(p.rows, min(p.rows*len(p.most), pageBytes))
 	for size := 0; row.Seq < p.first+uint64(p.rows) && size < 2*pageBytes; row.Seq++ {
 		r.topic = append(r.topic[:topics.Below(len(r.topic)+1)], topics.Bytes()...)
 		// A search goes by these bounds, so wrong ones would hide the row.
@@ -119,13 +121,16 @@ func (r *Reader) Table() (*logged.Table, error) {
 	return t, nil
 }
 
+var pageTables = sync.Pool{New: func() any { return &logged.Table{} }}
+
 // Search calls visit with the rows that m selects, some at a time and in m's order, until it returns false.
 func (r *Reader) Search(m *logged.Matcher, visit func(*logged.Table) bool) error {
 	kept := m.KeptShapes(nil, r.Shapes)
 	if !slices.Contains(kept, true) {
 		return nil
 	}
-	var t logged.Table
+	t := pageTables.Get().(*logged.Table)
+	defer pageTables.Put(t)
 	for number := range r.pages {
 		if m.NewestFirst {
 			number = len(r.pages) - 1 - number
@@ -135,14 +140,14 @@ func (r *Reader) Search(m *logged.Matcher, visit func(*logged.Table) bool) error
 			continue
 		}
 		t.Reset(r.Shapes)
-		if err := r.ReadPage(number, &t); err != nil {
+		if err := r.ReadPage(number, t); err != nil {
 			return err
 		}
-		m.Narrow(&t, kept)
+		m.Narrow(t, kept)
 		if m.NewestFirst {
 			slices.Reverse(t.Rows)
 		}
-		if len(t.Rows) > 0 && !visit(&t) {
+		if len(t.Rows) > 0 && !visit(t) {
 			break
 		}
 	}

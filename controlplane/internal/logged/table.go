@@ -2,6 +2,7 @@ package logged
 
 import (
 	"math"
+	"slices"
 	"time"
 	"unsafe"
 )
@@ -40,6 +41,11 @@ func TableOf(decisions ...*Decision) *Table {
 
 // Reset empties t and keeps its room.
 func (t *Table) Reset(shapes []Shape) { t.Shapes, t.Rows, t.text = shapes, t.Rows[:0], t.text[:0] }
+
+// Grow makes room for more rows with topics of so many bytes together.
+func (t *Table) Grow(rows, topicBytes int) {
+	t.Rows, t.text = slices.Grow(t.Rows, rows), slices.Grow(t.text, topicBytes)
+}
 
 // Add appends a row.
 func (t *Table) Add(r Row, topic []byte) {

@@ -6,8 +6,6 @@ import (
 	"slices"
 
 	"github.com/parquet-go/parquet-go"
-
-	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 )
 
 // readShapes reads the shape of each row of p.

@@ -19,14 +19,15 @@ type Folder struct {
 	table   logged.Table
 	shapes  logged.Shapes
 	encoded map[string]uint32 // the numbers of shapes by their bytes in a frame
-	terms   []uint64          // for each row, what it was decided under
-	slots   []uint64          // a hash table: the high half of a row's hash, then one more than its place
-	sorter  logged.Sorter
+	// slots finds the first rows again, by the high half of their hash and one more than their place. It is small enough
+	// to stay in the cache. A fleet's other rows are brought together by sorting.
+	slots  [4 * batch.MostUnsorted]uint32
+	sorter logged.Sorter
 }
 
 // NewFolder returns one for the decisions of a node.
 func NewFolder(node string) *Folder {
-	return &Folder{node: node, seed: maphash.MakeSeed(), encoded: map[string]uint32{}, slots: make([]uint64, 1024)}
+	return &Folder{node: node, seed: maphash.MakeSeed(), encoded: map[string]uint32{}}
 }
 
 // Rows returns how many there are so far.
@@ -56,12 +57,12 @@ func (f *Folder) Add(body []byte) bool {
 		if flags&hasDuration != 0 {
 			row.Last += r.Int()
 		}
-		terms, topic := r.Uint()<<1, r.Bytes()
-		if terms == 0 {
-			terms = row.Revision<<1 | 1
+		// Until a row has its place in the log, Seq says what it was decided under.
+		if row.Seq = r.Uint() << 1; row.Seq == 0 {
+			row.Seq = row.Revision<<1 | 1
 		}
-		if !r.Failed {
-			f.fold(&row, topic, terms)
+		if topic := r.Bytes(); !r.Failed {
+			f.fold(&row, topic)
 		}
 	}
 	return !r.Failed
@@ -84,49 +85,51 @@ func (f *Folder) readShape(r *varint.Reader) uint32 {
 	return number
 }
 
-func (f *Folder) fold(row *logged.Row, topic []byte, terms uint64) {
-	const microseconds, spread = 1_000_000, 0x9E3779B97F4A7C15
-	second := row.First / microseconds
-	hash := (maphash.Bytes(f.seed, topic) ^ (uint64(row.Shape)+uint64(second)<<32+terms*spread)*spread) >> 32
-	slot := hash & uint64(len(f.slots)-1)
-	for ; f.slots[slot] != 0; slot = (slot + 1) & uint64(len(f.slots)-1) {
-		if f.slots[slot]>>32 != hash {
-			continue
-		}
-		place := uint32(f.slots[slot]) - 1
-		known := &f.table.Rows[place]
-		if known.Shape == row.Shape && f.terms[place] == terms && known.First/microseconds == second &&
-			bytes.Equal(f.table.Topic(known), topic) {
-			if row.First < known.First {
-				known.First, known.Revision = row.First, row.Revision
-			}
-			known.Count, known.Last = known.Count+row.Count, max(known.Last, row.Last)
+const microseconds = 1_000_000 // in a second
+
+func (f *Folder) fold(row *logged.Row, topic []byte) {
+	const spread, mask = 0x9E3779B97F4A7C15, uint64(len(f.slots) - 1)
+	hash := maphash.Bytes(f.seed, topic) ^ (uint64(row.Shape)+uint64(row.First/microseconds)<<32+row.Seq*spread)*spread
+	slot, tag := hash>>32&mask, uint32(hash>>48)<<16
+	for ; f.slots[slot] != 0; slot = (slot + 1) & mask {
+		if f.slots[slot]&^0xFFFF == tag && f.join(&f.table.Rows[uint16(f.slots[slot])-1], row, topic) {
 			return
 		}
 	}
 	if !utf8.Valid(topic) || bytes.IndexByte(topic, 0) >= 0 {
 		topic = []byte(logged.Storable(string(topic)))
 	}
-	f.table.Add(*row, topic)
-	f.terms, f.slots[slot] = append(f.terms, terms), hash<<32|uint64(len(f.table.Rows))
-	if 2*len(f.terms) > len(f.slots) {
-		f.grow()
+	if f.table.Add(*row, topic); len(f.table.Rows) <= batch.MostUnsorted {
+		f.slots[slot] = tag | uint32(len(f.table.Rows))
 	}
 }
 
-func (f *Folder) grow() {
-	old := f.slots
-	f.slots = make([]uint64, 4*len(old))
-	for _, entry := range old {
-		if entry == 0 {
+// join counts row in known, if the two are equal.
+func (f *Folder) join(known, row *logged.Row, topic []byte) bool {
+	if known.Seq != row.Seq || known.Shape != row.Shape || known.First/microseconds != row.First/microseconds ||
+		!bytes.Equal(f.table.Topic(known), topic) {
+		return false
+	}
+	if row.First < known.First {
+		known.First, known.Revision = row.First, row.Revision
+	}
+	known.Count, known.Last = known.Count+row.Count, max(known.Last, row.Last)
+	return true
+}
+
+// foldNeighbours joins the equal rows of a sorted table.
+func (f *Folder) foldNeighbours() {
+	rows, kept := f.table.Rows, 0
+	byShape := make([]int, len(f.shapes.List)) // the last kept row of each
+	for i := range rows {
+		row := &rows[i]
+		if known := byShape[row.Shape]; kept > 0 && f.join(&rows[known], row, f.table.Topic(row)) {
 			continue
 		}
-		slot := entry >> 32 & uint64(len(f.slots)-1)
-		for f.slots[slot] != 0 {
-			slot = (slot + 1) & uint64(len(f.slots)-1)
-		}
-		f.slots[slot] = entry
+		rows[kept], byShape[row.Shape] = *row, kept
+		kept++
 	}
+	f.table.Rows = rows[:kept]
 }
 
 // AddRow takes a row that the log writes about itself.
@@ -135,7 +138,7 @@ func (f *Folder) AddRow(d *logged.Decision) {
 	row := logged.Row{
 		First: d.First.UnixMicro(), Last: d.Last.UnixMicro(), Count: d.Count, Shape: f.shapes.Number(d.Shape().Storable()),
 	}
-	f.fold(&row, nil, 0)
+	f.table.Add(row, nil)
 }
 
 // Take returns the rows, in the order that a batch has. They are valid until the next Reset.
@@ -143,16 +146,15 @@ func (f *Folder) Take() *logged.Table {
 	f.table.Shapes = f.shapes.List
 	if len(f.table.Rows) > batch.MostUnsorted {
 		f.sorter.Sort(&f.table)
+		f.foldNeighbours()
 	}
 	return &f.table
 }
 
 // Reset begins the next batch.
 func (f *Folder) Reset() {
-	if len(f.terms) > 0 {
-		clear(f.slots)
-	}
+	clear(f.slots[:])
 	clear(f.encoded)
 	f.table.Reset(nil)
-	f.shapes, f.terms = logged.Shapes{}, f.terms[:0]
+	f.shapes = logged.Shapes{}
 }

@@ -34,7 +34,7 @@ func (g *Grounds) Detail(others []policies.Purpose) string {
 		parts = append(parts, alsoFor+strings.Join(names, ", "))
 	}
 	if len(g.Roles) > 0 || g.Filter != "" || len(g.Narrowing) > 0 || g.PublishedRevision != 0 {
-		text, _ := json.Marshal(g) // its fields always marshal
+		text, _ := json.Marshal(*g) // a copy, so that g can stay on the stack; its fields always marshal
 		parts = append(parts, string(text))
 	}
 	return strings.Join(parts, " ")
