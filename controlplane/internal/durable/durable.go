@@ -6,7 +6,13 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 )
+
+const draftPrefix = ".draft-"
+
+// IsDraft reports whether a file of this name is one that WriteFile has not finished.
+func IsDraft(name string) bool { return strings.HasPrefix(name, draftPrefix) }
 
 // WriteFile puts data at path, makes the folders that lead there, and returns once all of that is on the disk.
 func WriteFile(path string, data []byte, mode fs.FileMode) error {
@@ -14,7 +20,7 @@ func WriteFile(path string, data []byte, mode fs.FileMode) error {
 	if err := makeFolder(dir, mode|mode&0o444>>2); err != nil {
 		return err
 	}
-	draft, err := os.CreateTemp(dir, ".draft-*")
+	draft, err := os.CreateTemp(dir, draftPrefix+"*")
 	if err != nil {
 		return err
 	}

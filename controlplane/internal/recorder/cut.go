@@ -58,7 +58,9 @@ func (r *Recorder) keepCutting() {
 // cutAll empties the ring of what it holds now, as far as the database or the backlog takes it.
 func (r *Recorder) cutAll() {
 	c := &r.cutter
-	r.accountForLoss()
+	if !r.stuck.Load() {
+		_ = r.ring.Account() // without room for the gap, the loss stays for the next time
+	}
 	for end := r.ring.Written(); c.pending != nil || r.ring.Released() < end; {
 		if c.pending == nil {
 			c.pending = r.cut()
@@ -71,6 +73,9 @@ func (r *Recorder) cutAll() {
 		r.ring.Release(c.pending.To)
 		r.shipper.offered.CompareAndSwap(c.pending, nil)
 		c.pending = nil
+		if r.shipper.unspillable.Swap(false) {
+			r.takeStock()
+		}
 	}
 	c.hurried.Store(false)
 }
@@ -78,7 +83,7 @@ func (r *Recorder) cutAll() {
 func (r *Recorder) cut() *offer {
 	c, now := &r.cutter, time.Now()
 	defer c.folder.Reset()
-	from, unreadable := r.ring.Released(), uint64(0)
+	from, end, unreadable := r.ring.Released(), r.ring.Written(), uint64(0)
 	to, damaged := r.ring.Read(from, batchBytes, func(body []byte) bool {
 		if !c.folder.Add(body) {
 			unreadable += uint64(len(body))
@@ -90,7 +95,7 @@ func (r *Recorder) cut() *offer {
 		r.Log.Error("the decision log has a gap", "cause", detail)
 		c.folder.AddRow(logged.NewGap(logged.GapDamaged, c.complete, now, detail))
 	}
-	if to == r.ring.Written() {
+	if to >= end {
 		c.complete = now
 	}
 	return &offer{wal.Stretch{From: from, To: to}, batch.Encode(c.folder.Take()), make(chan struct{})}

@@ -12,7 +12,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/controlplane/internal/wal"
 	"github.com/telos-mqtt/telos/policies"
@@ -73,7 +72,9 @@ func (r *Recorder) record(decisions []policies.Decision, mayRefuse bool) bool {
 		*frame, rest = wal.NewFrame(*frame, decisions)
 		taken := decisions[:len(decisions)-len(rest)]
 		if r.ring.Append(*frame, r.mostFor(taken, len(*frame))) != nil {
-			if mayRefuse && slices.ContainsFunc(decisions, isDelivered) {
+			if mayRefuse && slices.ContainsFunc(taken, isDelivered) {
+				// The deliveries are called off, but the denials among them stand.
+				r.record(slices.DeleteFunc(slices.Clone(decisions), isDelivered), false)
 				return false
 			}
 			r.lose(taken)
@@ -109,11 +110,10 @@ func (r *Recorder) mostFor(decisions []policies.Decision, frameBytes int) uint64
 }
 
 func (r *Recorder) lose(decisions []policies.Decision) {
-	loss := wal.Loss{From: decisions[0].First.UnixMicro(), Until: decisions[0].Last.UnixMicro()}
+	var loss wal.Loss
 	for i := range decisions {
 		d := &decisions[i]
-		loss.Count += d.Count
-		loss.From, loss.Until = min(loss.From, d.First.UnixMicro()), max(loss.Until, d.Last.UnixMicro())
+		loss.Add(wal.Loss{Count: d.Count, From: d.First.UnixMicro(), Until: d.Last.UnixMicro()})
 	}
 	r.ring.Lose(loss)
 	r.lost.Add(loss.Count)
@@ -144,22 +144,6 @@ func (r *Recorder) Volatile() error { return r.ring.Volatile }
 
 // Run names this node's write-ahead log.
 func (r *Recorder) Run() string { return r.backlog.Run() }
-
-// accountForLoss turns what was lost into a gap, once the database takes rows again.
-func (r *Recorder) accountForLoss() {
-	loss := r.ring.Lost()
-	if loss.Count == 0 || r.stuck.Load() {
-		return
-	}
-	frame, _ := wal.NewFrame(nil, []policies.Decision{{
-		Kind: logged.KindGap, Verdict: policies.Verdict{Reason: logged.GapOverflow},
-		Detail: "the write-ahead log was full, because the database was slow or absent",
-		Count:  loss.Count, First: micros(loss.From), Last: micros(loss.Until),
-	}})
-	if r.ring.Append(frame, r.ring.Size()) == nil {
-		r.ring.Accounted(loss.Count)
-	}
-}
 
 func wake(signal chan<- struct{}) {
 	select {

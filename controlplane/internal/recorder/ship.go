@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/batch"
@@ -106,12 +107,15 @@ func (r *Recorder) keepShipping() {
 func (r *Recorder) shipAll(ctx context.Context) error {
 	s := &r.shipper
 	for {
-		// Read first, so that all that came before it is in the backlog by the time that is looked at.
-		offered := s.offered.Load()
+		// Read first, so that all that came before them is in the backlog by the time that is looked at.
+		released, offered := r.ring.Released(), s.offered.Load()
 		oldest := s.backlogs[0]
 		stretch, waits := oldest.First()
 		var err error
 		switch {
+		case waits && stretch.To <= r.position(oldest.Run()):
+			oldest.DropFirst()
+			r.takeStock()
 		case waits:
 			err = r.shipFile(ctx, oldest, stretch)
 		case oldest != r.backlog:
@@ -127,6 +131,8 @@ func (r *Recorder) shipAll(ctx context.Context) error {
 					wake(r.wakeCutter)
 				}
 			}
+		case released > r.position(r.Run()):
+			err = r.shipGap(ctx, r.Run(), released, missingStretch)
 		default:
 			return r.noteAlive(ctx)
 		}
@@ -138,16 +144,14 @@ func (r *Recorder) shipAll(ctx context.Context) error {
 
 func (r *Recorder) shipFile(ctx context.Context, b *wal.Backlog, stretch wal.Stretch) error {
 	data, err := os.ReadFile(b.Path(stretch))
+	// Any other failure may pass, or be put right, so the file waits.
+	gone := errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.EIO)
 	if err == nil {
 		err = r.ship(ctx, b.Run(), stretch, data)
 	}
-	if errors.Is(err, logged.ErrDamaged) || errors.Is(err, fs.ErrNotExist) {
+	if gone || errors.Is(err, logged.ErrDamaged) {
 		name := Folder + "/" + filepath.Base(b.Path(stretch))
 		err = r.shipGap(ctx, b.Run(), stretch.To, fmt.Sprintf("the file %s of the write-ahead log cannot be read", name))
-	}
-	if err == nil {
-		b.DropFirst()
-		r.takeStock()
 	}
 	return err
 }
@@ -221,8 +225,9 @@ func (r *Recorder) noteAlive(ctx context.Context) error {
 
 // noteState stores how this node stands, with the rows that explain it.
 func (r *Recorder) noteState(ctx context.Context, state store.NodeState, complete time.Time, rows ...*logged.Decision) error {
+	r.shipper.progress.Batch++ // also if this fails, since it may have been committed all the same
 	next := r.shipper.progress
-	next.Batch, next.State, next.CompleteUntil = next.Batch+1, state, complete
+	next.State, next.CompleteUntil = state, complete
 	ctx, cancel := context.WithTimeout(ctx, 4*store.Timeout)
 	defer cancel()
 	err := r.Store.AppendDecisions(ctx, &store.Batch{Progress: next, Rows: rows})
@@ -234,11 +239,16 @@ func (r *Recorder) noteState(ctx context.Context, state store.NodeState, complet
 
 // Flush returns once the database has all that was recorded before the call, or has failed to take it.
 func (r *Recorder) Flush(ctx context.Context) error {
-	if err := r.flushTo(ctx, r.ring.Written()); err != nil || r.ring.Lost().Count == 0 {
+	err := r.flushTo(ctx, r.ring.Written())
+	if err != nil {
 		return err
 	}
 	// What was lost becomes a gap only now that the database takes rows again.
-	return r.flushTo(ctx, r.ring.Written()+1)
+	err = r.ring.Account()
+	if err != nil {
+		return err
+	}
+	return r.flushTo(ctx, r.ring.Accounted())
 }
 
 func (r *Recorder) flushTo(ctx context.Context, position uint64) error {
@@ -253,7 +263,7 @@ func (r *Recorder) flushTo(ctx context.Context, position uint64) error {
 		failed, cause, changed := s.failed > before, s.cause, s.changed
 		s.mu.Unlock()
 		switch {
-		case settled && stored >= min(position, r.ring.Written()+r.ring.Lost().Count):
+		case settled && stored >= position:
 			return nil
 		case failed && cause != nil:
 			return cause

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
@@ -37,7 +38,7 @@ func (r *Recorder) restoreSpool(ctx context.Context) error {
 	if saved.Version > spoolFileVersion {
 		return fmt.Errorf("%s has version %d and this Telos knows up to %d; run a newer Telos", path, saved.Version, spoolFileVersion)
 	}
-	if damage != nil || len(saved.Batches) == 0 || saved.Batches[0] == nil {
+	if damage != nil || len(saved.Batches) == 0 || slices.ContainsFunc(saved.Batches, isDamaged) {
 		return r.setAside(path, "it is damaged")
 	}
 	stored, err := r.Store.Progress(ctx, saved.Batches[0].Node)
@@ -57,6 +58,8 @@ func (r *Recorder) restoreSpool(ctx context.Context) error {
 	}
 	return os.Remove(path)
 }
+
+func isDamaged(b *store.Batch) bool { return b == nil || slices.Contains(b.Rows, nil) }
 
 func (r *Recorder) setAside(path, why string) error {
 	aside := fmt.Sprintf("%s.%d", path, time.Now().Unix())

@@ -39,8 +39,9 @@ func Open(ctx context.Context, config Config) (*Recorder, error) {
 	}
 	r.ring = ring
 	if err := r.resume(ctx, dir, past); err != nil {
-		return nil, errors.Join(err, ring.Abandon(past))
+		return nil, errors.Join(err, ring.Abandon())
 	}
+	ring.Begin()
 	if ring.Volatile != nil && !r.Disabled {
 		r.Log.Warn("the decision log's write-ahead log is in memory only until the next start, so a crash would leave a gap",
 			"cause", ring.Volatile)
@@ -54,32 +55,42 @@ func Open(ctx context.Context, config Config) (*Recorder, error) {
 }
 
 func (r *Recorder) resume(ctx context.Context, dir string, past wal.Past) error {
+	s, lastRun := &r.shipper, r.ring.Run()
+	backlogs, err := wal.OpenBacklogs(dir)
+	if err != nil && r.ring.Volatile == nil {
+		return err
+	}
+	if backlogs[lastRun] == nil {
+		backlogs[lastRun] = wal.NewBacklog(dir, lastRun)
+	}
+	// First, since it waits for a commit that the last process had begun.
+	s.positions, err = r.Store.Positions(ctx, slices.Collect(maps.Keys(backlogs))...)
+	if err != nil {
+		return err
+	}
 	last, err := r.Store.Progress(ctx, r.Node)
 	if err != nil {
 		return err
 	}
-	lastRun := r.ring.Run()
+	if last.State == "" {
+		last.CompleteUntil = time.Now()
+	}
+	r.backlog, r.cutter.complete = backlogs[lastRun], last.CompleteUntil
+	known := r.ring.Resume(max(s.positions[lastRun], r.backlog.End()))
+	past.Whole = past.Whole && known
 	gaps := r.gapsSince(last, past, lastRun)
-	if err := r.adopt(ctx, dir); err != nil {
+	err = r.adopt(ctx, dir, backlogs)
+	if err != nil {
 		return err
 	}
 	state, complete := store.NodeRecording, time.Now()
 	if r.Disabled {
 		state = store.NodeDisabled
 	}
-	s := &r.shipper
 	s.progress = store.Progress{Node: r.Node, Run: r.Run(), Batch: last.Batch, CompleteUntil: last.CompleteUntil}
-	if last.State == "" {
-		s.progress.CompleteUntil = complete
-	}
-	if r.Disabled && last.State == store.NodeDisabled || !r.Disabled && r.Waiting() > 0 && len(gaps) == 0 {
-		complete = s.progress.CompleteUntil
-	}
-	r.cutter.complete = s.progress.CompleteUntil
-	if end := r.ring.Released(); end > max(s.positions[r.Run()], r.backlog.End()) && r.backlog.End() == 0 {
-		if err := r.shipGap(ctx, r.Run(), end, missingStretch); err != nil {
-			return err
-		}
+	behind := r.Waiting() > 0 || r.ring.Released() > s.positions[r.Run()]
+	if r.Disabled && last.State == store.NodeDisabled || behind && len(gaps) == 0 {
+		complete = last.CompleteUntil
 	}
 	for _, gap := range gaps {
 		gap.Node = r.Node
@@ -96,38 +107,27 @@ func (r *Recorder) resume(ctx context.Context, dir string, past wal.Past) error 
 func (r *Recorder) gapsSince(last store.Progress, past wal.Past, run string) []*logged.Decision {
 	gap := logged.NewGap(logged.GapCrash, last.CompleteUntil, time.Now(),
 		"Telos ended without storing its last decisions; how many there were is unknown")
+	_, ours := r.shipper.positions[run]
 	switch {
 	case last.State == store.NodeDisabled && !r.Disabled:
 		gap.Reason, gap.Detail = logged.GapDisabled, "Telos ran with --audit=false"
+	case ours && !past.Whole && (last.Run != run || last.State == store.NodeRecording):
+		// A server that this one superseded may have had the last word in the database, so the ring's own counts.
+		gap.Detail = "the machine went down, and the last decisions may not have reached its disk; how many is unknown"
 	case last.State != store.NodeRecording || past.Whole && last.Run == run:
 		return nil
 	case past.Damage != nil:
 		gap.Reason = logged.GapDamaged
 		gap.Detail = fmt.Sprintf("the write-ahead log %s/%s is %v", Folder, ringFile, past.Damage)
-	case last.Run == run:
-		gap.Detail = "the machine went down, and the last decisions may not have reached its disk; how many is unknown"
 	}
 	return []*logged.Decision{gap}
 }
 
 // adopt takes over the runs that write to this database. Those of another stay in the folder, for when it is used
 // again. The ring goes on with its run only if something of that is left.
-func (r *Recorder) adopt(ctx context.Context, dir string) error {
-	s, run := &r.shipper, r.ring.Run()
-	backlogs, err := wal.OpenBacklogs(dir)
-	if err != nil && r.ring.Volatile == nil {
-		return err
-	}
-	if backlogs[run] == nil {
-		backlogs[run] = wal.NewBacklog(dir, run)
-	}
-	runs := slices.Sorted(maps.Keys(backlogs))
-	if s.positions, err = r.Store.Positions(ctx, runs...); err != nil {
-		return err
-	}
-	r.backlog = backlogs[run]
-	position, ours := s.positions[run]
-	r.ring.Release(max(position, r.backlog.End()))
+func (r *Recorder) adopt(ctx context.Context, dir string, backlogs map[string]*wal.Backlog) error {
+	s := &r.shipper
+	position, ours := s.positions[r.Run()]
 	if !ours {
 		if err := r.setRingAside(); err != nil {
 			return err
@@ -137,7 +137,7 @@ func (r *Recorder) adopt(ctx context.Context, dir string) error {
 		r.ring.Restart()
 		r.backlog = wal.NewBacklog(dir, r.ring.Run())
 	}
-	for _, run := range runs {
+	for _, run := range slices.Sorted(maps.Keys(backlogs)) {
 		switch _, ours := s.positions[run]; {
 		case backlogs[run].End() == 0 || backlogs[run] == r.backlog:
 		case ours:

@@ -36,13 +36,16 @@ var backlogName = regexp.MustCompile(`^([A-Z2-7]{26})-([0-9a-f]{16})-([0-9a-f]{1
 // IsBatchFile reports whether a Backlog would give a file this name.
 func IsBatchFile(name string) bool { return backlogName.MatchString(name) }
 
-// OpenBacklogs returns what waits in dir, for each run.
+// OpenBacklogs returns what waits in dir, for each run. It removes what a crash has left half written.
 func OpenBacklogs(dir string) (map[string]*Backlog, error) {
 	entries, err := os.ReadDir(dir) // in the order of their names, and so of their positions
 	backlogs := map[string]*Backlog{}
 	for _, entry := range entries {
 		parts := backlogName.FindStringSubmatch(entry.Name())
 		if parts == nil {
+			if durable.IsDraft(entry.Name()) {
+				_ = os.Remove(filepath.Join(dir, entry.Name())) // the Ring still has what it was to hold
+			}
 			continue
 		}
 		info, err := entry.Info()

@@ -3,6 +3,7 @@ package wal
 import (
 	"errors"
 	"fmt"
+	"io"
 	"os"
 
 	"github.com/edsrzf/mmap-go"
@@ -26,6 +27,9 @@ func openMapping(path string) (m *mapping, existed bool, err error) {
 		return inMemory(err), false, nil
 	}
 	info, err := file.Stat()
+	if err == nil {
+		err = checkVersion(file)
+	}
 	if err != nil {
 		return nil, false, errors.Join(err, file.Close())
 	}
@@ -52,20 +56,25 @@ func inMemory(cause error) *mapping {
 }
 
 // allocate takes the file's room now, since a mapped write that finds the disk full is a fault. It leaves the
-// sessions and the database at least as much again.
+// sessions and the database at least as much again. A file that has been cut short keeps what it has.
 func allocate(file *os.File, size int64) error {
-	if err := file.Truncate(0); err != nil {
-		return err
-	}
 	if free, known := freeBytes(file.Name()); known && free < 4*size {
 		return fmt.Errorf("the disk of %s has only %d bytes free", file.Name(), free)
 	}
-	return reserve(file, headerBytes+size)
+	err := reserve(file, headerBytes+size)
+	if err != nil {
+		return err
+	}
+	return file.Truncate(headerBytes + size)
 }
 
 func writeZeros(file *os.File, size int64) error {
+	end, err := file.Seek(0, io.SeekEnd)
+	if err != nil {
+		return err
+	}
 	zeros := make([]byte, 1<<20)
-	for at := int64(0); at < size; at += int64(len(zeros)) {
+	for at := end; at < size; at += int64(len(zeros)) {
 		if _, err := file.WriteAt(zeros[:min(int64(len(zeros)), size-at)], at); err != nil {
 			return err
 		}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"os"
 	"runtime/debug"
 	"sync"
 	"sync/atomic"
@@ -33,15 +34,18 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 // ErrNoRoom says that a frame was not appended.
 var ErrNoRoom = errors.New("the write-ahead log has no room")
 
-// Ring is the write-ahead log. Append, Lose and the getters may be called concurrently, and the rest by one goroutine.
+// Ring is the write-ahead log. Append, Lose, Account and the getters may be called concurrently, and the rest by one
+// goroutine.
 type Ring struct {
 	*mapping
 	body []byte
 	salt uint32 // keeps the frames of an earlier run from passing for this one's
 
-	released atomic.Uint64
-	written  atomic.Uint64
-	mu       sync.Mutex // guards appending, and the header's fields
+	released  atomic.Uint64
+	written   atomic.Uint64
+	mu        sync.Mutex // guards appending, the header's fields, and the fields below
+	loss      Loss       // the header has a copy, unless the disk refuses that too
+	accounted uint64
 }
 
 // Past is what a Ring found of the run before.
@@ -53,20 +57,15 @@ type Past struct {
 }
 
 // Open maps the file at path, and makes one if there is none. If the disk has no room for it, the Ring is in memory
-// alone, and Volatile says why.
+// alone, and Volatile says why. Until Begin, each Open finds the same past.
 func Open(path string) (*Ring, Past, error) {
 	m, existed, err := openMapping(path)
 	if err != nil {
 		return nil, Past{}, err
 	}
 	r := &Ring{mapping: m, body: m.data[headerBytes:]}
-	sound := crc32.Checksum(m.data[:atChecksum], castagnoli) == uint32(r.field(atChecksum)) && string(m.data[:8]) == magic
 	written, released := r.field(atWritten), r.field(atReleased)
-	switch {
-	case sound && r.field(atVersion) > version:
-		err = fmt.Errorf("%s has version %d and this Telos knows up to %d; run a newer Telos", path, r.field(atVersion), version)
-		return nil, Past{}, errors.Join(err, m.close())
-	case !sound || written-released > uint64(len(r.body)) || (written|released)%4 != 0:
+	if !isHeader(m.data) || written-released > r.Size() || (written|released)%4 != 0 {
 		var past Past
 		if existed {
 			past.Damage = logged.Damaged("its header cannot be read")
@@ -74,22 +73,37 @@ func Open(path string) (*Ring, Past, error) {
 		r.Restart()
 		return r, past, nil
 	}
-	boot := bootID()
-	past := Past{Whole: r.field(atClosed) != 0 || boot != [bootBytes]byte{} && boot == [bootBytes]byte(m.data[atBoot:])}
 	r.written.Store(written)
 	r.released.Store(released)
-	r.stamp()
-	if !past.Whole {
-		r.findEnd()
+	r.salt = crc32.Checksum([]byte(r.Run()), castagnoli)
+	r.loss = Loss{r.field(atLost), int64(r.field(atLostFrom)), int64(r.field(atLostUntil))}
+	r.findEnd()
+	boot := bootID()
+	sameBoot := boot != [bootBytes]byte{} && boot == [bootBytes]byte(m.data[atBoot:])
+	return r, Past{Whole: r.field(atClosed) == 1 || sameBoot}, nil
+}
+
+func isHeader(data []byte) bool {
+	checksum := binary.LittleEndian.Uint32(data[atChecksum:])
+	return string(data[:len(magic)]) == magic && crc32.Checksum(data[:atChecksum], castagnoli) == checksum
+}
+
+// checkVersion refuses a file that a later Telos has written, before anything in it is changed.
+func checkVersion(file *os.File) error {
+	header := make([]byte, headerBytes)
+	_, _ = file.ReadAt(header, 0) // what cannot be read is no header
+	found := binary.LittleEndian.Uint64(header[atVersion:])
+	if isHeader(header) && found > version {
+		return fmt.Errorf("%s has version %d and this Telos knows up to %d; run a newer Telos", file.Name(), found, version)
 	}
-	return r, past, nil
+	return nil
 }
 
 func (r *Ring) field(at int) uint64       { return binary.LittleEndian.Uint64(r.data[at:]) }
 func (r *Ring) setField(at int, n uint64) { binary.LittleEndian.PutUint64(r.data[at:], n) }
 
-// stamp marks the file as in use on this boot.
-func (r *Ring) stamp() {
+// Begin marks the file as in use on this boot. Call it once the past is accounted for, and before Append.
+func (r *Ring) Begin() {
 	boot := bootID()
 	copy(r.data, magic)
 	copy(r.data[atBoot:], boot[:])
@@ -106,7 +120,8 @@ func (r *Ring) Restart() {
 	copy(r.data[atRun:atRun+runBytes], rand.Text())
 	r.written.Store(0)
 	r.released.Store(0)
-	r.stamp()
+	r.loss, r.accounted = Loss{}, 0
+	r.Begin()
 }
 
 // Run names the series of positions.
@@ -138,6 +153,15 @@ func (r *Ring) Release(position uint64) {
 	})
 }
 
+// Resume is Release for a position that an earlier process has reached. It reports whether the file knew of all
+// before it, which one that is older than the last writes to it does not.
+func (r *Ring) Resume(position uint64) (known bool) {
+	known = position <= r.Written()
+	r.Release(position)
+	r.findEnd()
+	return known
+}
+
 // guarded runs work under the lock. A disk that fails, or a copy-on-write one that is full, answers a write to the
 // mapping with a fault, which must not end the process.
 func (r *Ring) guarded(work func()) (err error) {
@@ -156,71 +180,39 @@ func (r *Ring) guarded(work func()) (err error) {
 
 // Append adds a frame that NewFrame began, unless the Ring would then hold more than most bytes.
 func (r *Ring) Append(frame []byte, most uint64) error {
-	size := len(frame) - frameHead
-	binary.LittleEndian.PutUint32(frame[4:], uint32(size))
-	binary.LittleEndian.PutUint32(frame[8:], crc32.Checksum(frame[frameHead:], castagnoli)^r.salt)
-	refused := ErrNoRoom
-	err := r.guarded(func() {
-		start := r.Written()
-		end := start + padded(size)
-		if end-r.Released() > min(most, r.Size()) {
-			return
-		}
-		binary.LittleEndian.PutUint32(frame, uint32(start))
-		copy(r.body, frame[copy(r.body[start%r.Size():], frame):])
-		r.setField(atWritten, end)
-		r.written.Store(end)
-		refused = nil
-	})
-	if err != nil {
-		return err
+	r.seal(frame)
+	added := false
+	err := r.guarded(func() { added = r.put(frame, most) })
+	if err == nil && !added {
+		return ErrNoRoom
 	}
-	return refused
+	return err
+}
+
+// seal fills in all of a frame's head but its position.
+func (r *Ring) seal(frame []byte) {
+	binary.LittleEndian.PutUint32(frame[4:], uint32(len(frame)-frameHead))
+	binary.LittleEndian.PutUint32(frame[8:], crc32.Checksum(frame[frameHead:], castagnoli)^r.salt)
+}
+
+// put reports whether there was room for a sealed frame. r.mu must be held.
+func (r *Ring) put(frame []byte, most uint64) bool {
+	start := r.Written()
+	end := start + padded(len(frame)-frameHead)
+	if end-r.Released() > min(most, r.Size()) {
+		return false
+	}
+	binary.LittleEndian.PutUint32(frame, uint32(start))
+	copy(r.body, frame[copy(r.body[start%r.Size():], frame):])
+	r.setField(atWritten, end)
+	r.written.Store(end)
+	return true
 }
 
 func padded(size int) uint64 { return uint64(frameHead+size+3) &^ 3 }
 
-// Loss counts decisions that found no room, with their span in Unix microseconds.
-type Loss struct {
-	Count       uint64
-	From, Until int64
-}
-
-// Lose adds to the loss, which outlives the process as frames do.
-func (r *Ring) Lose(more Loss) {
-	_ = r.guarded(func() { // the metric counts them all the same
-		if count := r.field(atLost); count > 0 {
-			more.Count += count
-			more.From, more.Until = min(more.From, int64(r.field(atLostFrom))), max(more.Until, int64(r.field(atLostUntil)))
-		}
-		r.setField(atLostFrom, uint64(more.From))
-		r.setField(atLostUntil, uint64(more.Until))
-		r.setField(atLost, more.Count)
-	})
-}
-
-// Lost returns the loss that has not been accounted for.
-func (r *Ring) Lost() (loss Loss) {
-	_ = r.guarded(func() { // leaves it for the next call
-		loss = Loss{r.field(atLost), int64(r.field(atLostFrom)), int64(r.field(atLostUntil))}
-	})
-	return loss
-}
-
-// Accounted takes count from the loss, once a gap for it has been appended.
-func (r *Ring) Accounted(count uint64) {
-	_ = r.guarded(func() { r.setField(atLost, r.field(atLost)-count) }) // at worst it is accounted for twice
-}
-
-// Abandon closes a Ring that was opened in vain, so that the next Open finds the same past.
-func (r *Ring) Abandon(past Past) error {
-	if past.Whole {
-		return r.Close()
-	}
-	clear(r.data[atBoot:atChecksum])
-	r.setField(atChecksum, uint64(crc32.Checksum(r.data[:atChecksum], castagnoli)))
-	return r.close()
-}
+// Abandon closes a Ring that was opened in vain.
+func (r *Ring) Abandon() error { return r.close() }
 
 // Close puts what is left on the disk, so that it outlives the machine too.
 func (r *Ring) Close() error {

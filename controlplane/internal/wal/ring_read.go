@@ -3,6 +3,7 @@ package wal
 import (
 	"encoding/binary"
 	"hash/crc32"
+	"runtime/debug"
 	"slices"
 )
 
@@ -11,6 +12,17 @@ import (
 func (r *Ring) Read(from, most uint64, visit func(body []byte) bool) (to, damaged uint64) {
 	var room []byte
 	end := r.Written()
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		// A disk that cannot be read, or a file that has been cut short, must not end the process.
+		switch cause := recover().(type) {
+		case nil:
+		case interface{ Addr() uintptr }:
+			to, damaged = end, damaged+end-to
+		default:
+			panic(cause)
+		}
+	}()
 	for to = from; to < end && to-from < most; {
 		body, sound := r.frameAt(to, end, &room)
 		if !sound {
@@ -46,7 +58,7 @@ func (r *Ring) bytesAt(position uint64, size int, room *[]byte) []byte {
 	return *room
 }
 
-// findEnd takes in the frames that reached the disk before a power cut, though the header did not.
+// findEnd takes in the frames that the header does not know of, because it is damaged or missed the disk.
 func (r *Ring) findEnd() {
 	var room []byte
 	for {
