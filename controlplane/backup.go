@@ -6,13 +6,13 @@ import (
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/backup"
-	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/controlplane/internal/database"
 )
 
 // Errors of Backup and Restore, for errors.Is.
 var (
-	ErrInUse    = store.ErrInUse
-	ErrNotEmpty = store.ErrNotEmpty
+	ErrInUse    = database.ErrInUse
+	ErrNotEmpty = database.ErrNotEmpty
 )
 
 // BackupInfo describes a backup.

@@ -52,12 +52,12 @@ func (p *Plane) loadLedger(ctx context.Context, config Config, db *store.Store, 
 	if node != nil || config.DatabaseURL == "" {
 		return ledger.Open(ctx, db, node, config.Snapshot, config.Logger, config.Metrics)
 	}
-	tenure, err := ledger.BeginTenure(ctx, db, config.DataDir, config.Logger)
+	lease, err := ledger.AcquireSoleLease(ctx, db, config.DataDir, config.Logger)
 	if err != nil {
 		return nil, err
 	}
-	p.opened, p.superseded = append(p.opened, tenure), tenure.Superseded()
-	return tenure.Open(ctx, config.Snapshot, config.Metrics)
+	p.opened, p.superseded = append(p.opened, lease), lease.Superseded()
+	return lease.Open(ctx, config.Snapshot, config.Metrics)
 }
 
 // Superseded is closed once another process has taken over the Postgres database of this server on its own.

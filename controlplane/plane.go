@@ -17,12 +17,12 @@ import (
 
 	"github.com/telos-mqtt/telos/controlplane/internal/audit"
 	"github.com/telos-mqtt/telos/controlplane/internal/backup"
+	"github.com/telos-mqtt/telos/controlplane/internal/database"
 	"github.com/telos-mqtt/telos/controlplane/internal/identity"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/meant"
 	"github.com/telos-mqtt/telos/controlplane/internal/rest"
 	"github.com/telos-mqtt/telos/controlplane/internal/service"
-	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -94,7 +94,7 @@ func (p *Plane) open(ctx context.Context, config Config) error {
 }
 
 func (p *Plane) openLedger(ctx context.Context, config Config) (*ledger.Ledger, error) {
-	lock, err := store.LockFolder(config.DataDir)
+	lock, err := database.LockFolder(config.DataDir)
 	if err != nil {
 		return nil, err
 	}
@@ -104,10 +104,10 @@ func (p *Plane) openLedger(ctx context.Context, config Config) (*ledger.Ledger, 
 		return nil, err
 	}
 	p.opened = append(p.opened, db)
-	if misfit := db.Misfit(); misfit != "" {
+	if problem := db.EncodingProblem(); problem != "" {
 		config.Logger.Error("the Postgres database is not UTF8, so changes with some characters may be refused, "+
 			"withdrawals too. Stop Telos, and move to a UTF8 database with telos backup and telos restore; "+
-			"pg_dump would garble the text", "cause", misfit)
+			"pg_dump would garble the text", "cause", problem)
 	}
 	book, err := p.loadLedger(ctx, config, db, node)
 	if err != nil {

@@ -37,7 +37,7 @@ type Options struct {
 type Config struct {
 	Options
 	DataDir  string
-	Database string // its store.Location
+	Database string // its database.Location
 	Version  string
 	Store    *store.Store
 	Ledger   *ledger.Ledger

@@ -16,6 +16,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/database"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/internal/testenv"
 )
@@ -201,7 +202,7 @@ func TestAnyCutOrChangedByteIsNoticed(t *testing.T) {
 }
 
 func TestAWellFormedBackupOfTheWrongThingsIsRefused(t *testing.T) {
-	tables, err := store.TablesAt(t.Context(), 1)
+	tables, err := database.TablesAt(t.Context(), 1)
 	must(t, err)
 	right := manifest{Info{Schema: 1}, tables}
 	for want, c := range map[string]struct {
@@ -209,7 +210,7 @@ func TestAWellFormedBackupOfTheWrongThingsIsRefused(t *testing.T) {
 		records []string
 	}{
 		"use a newer Telos":      {manifest{Info{Schema: 9999}, tables}, nil},
-		"tables are not those":   {manifest{Info{Schema: 1}, []store.Table{{Name: "other"}}}, nil},
+		"tables are not those":   {manifest{Info{Schema: 1}, []database.Table{{Name: "other"}}}, nil},
 		"changes is missing":     {right, []string{"Thead"}},
 		"does not fit the table": {right, []string{"Thead", "Rt\x7f"}},
 		"out of place":           {right, []string{"Thead", "Tchanges", "Tstate", "F../outside"}},
@@ -229,7 +230,7 @@ func TestAWellFormedBackupOfTheWrongThingsIsRefused(t *testing.T) {
 
 func TestAnOlderSchemaIsBackedUpAsItIsAndMigratedAfterTheRestore(t *testing.T) {
 	old := site{t, t.TempDir(), ""}
-	load, err := store.OpenLoad(t.Context(), old.dir, "", 1, nil)
+	load, err := database.OpenRestore(t.Context(), old.dir, "", 1, nil)
 	must(t, err)
 	must(t, load.Close())
 	old.query("UPDATE head SET revision = 7")

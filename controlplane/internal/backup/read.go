@@ -6,12 +6,12 @@ import (
 	"io"
 	"reflect"
 
-	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/controlplane/internal/database"
 )
 
 // sink takes what a backup holds.
 type sink interface {
-	rows(ctx context.Context, table store.Table, rows [][]any) error
+	rows(ctx context.Context, table database.Table, rows [][]any) error
 	file(name string) (io.Writer, error)
 }
 
@@ -33,7 +33,7 @@ func newReader(ctx context.Context, from io.Reader) (*reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	tables, err := store.TablesAt(ctx, m.Schema)
+	tables, err := database.TablesAt(ctx, m.Schema)
 	if err != nil {
 		return nil, err
 	}
@@ -114,5 +114,5 @@ func Check(ctx context.Context, from io.Reader) (Info, error) {
 
 type discard struct{}
 
-func (discard) rows(context.Context, store.Table, [][]any) error { return nil }
-func (discard) file(string) (io.Writer, error)                   { return io.Discard, nil }
+func (discard) rows(context.Context, database.Table, [][]any) error { return nil }
+func (discard) file(string) (io.Writer, error)                      { return io.Discard, nil }

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/controlplane/internal/database"
 )
 
 const (
@@ -41,7 +41,7 @@ func Restore(ctx context.Context, from io.Reader, dataDir, url string) (info Inf
 	if err := errors.Join(os.RemoveAll(s.dir), os.Mkdir(s.dir, 0o700)); err != nil {
 		return info, err
 	}
-	if s.load, err = store.OpenLoad(ctx, s.dir, url, r.Schema, r.Tables); err != nil {
+	if s.load, err = database.OpenRestore(ctx, s.dir, url, r.Schema, r.Tables); err != nil {
 		return info, err
 	}
 	if err := r.drain(ctx, s); err != nil {
@@ -55,7 +55,7 @@ func claimFolder(dir string) (release func(failed bool), err error) {
 	lockPath := filepath.Join(dir, lockFile)
 	_, noFolder := os.Stat(dir)
 	_, noLock := os.Stat(lockPath)
-	lock, err := store.LockFolder(dir)
+	lock, err := database.LockFolder(dir)
 	if err != nil {
 		return nil, err
 	}
@@ -70,7 +70,7 @@ func claimFolder(dir string) (release func(failed bool), err error) {
 	}
 	entries, err := os.ReadDir(dir)
 	if i := slices.IndexFunc(entries, func(e fs.DirEntry) bool { return !slices.Contains(harmless, e.Name()) }); i >= 0 {
-		err = fmt.Errorf("the data folder %s is %w: it holds %q; move it aside, or give a new one with --data", dir, store.ErrNotEmpty, entries[i].Name())
+		err = fmt.Errorf("the data folder %s is %w: it holds %q; move it aside, or give a new one with --data", dir, database.ErrNotEmpty, entries[i].Name())
 	}
 	if err != nil {
 		release(true)
@@ -82,12 +82,12 @@ func claimFolder(dir string) (release func(failed bool), err error) {
 // stage is the sink of a restore.
 type stage struct {
 	dir   string
-	load  *store.Load
+	load  *database.Restore
 	names []string // of what is to be moved into the data folder
 	last  *os.File // the file that is being written
 }
 
-func (s *stage) rows(ctx context.Context, table store.Table, rows [][]any) error {
+func (s *stage) rows(ctx context.Context, table database.Table, rows [][]any) error {
 	return s.load.Insert(ctx, table, rows)
 }
 

@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/database"
 	"github.com/telos-mqtt/telos/controlplane/internal/recorder"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
@@ -40,7 +41,7 @@ type Info struct {
 
 type manifest struct {
 	Info
-	Tables []store.Table `json:"tables"`
+	Tables []database.Table `json:"tables"`
 }
 
 // OpenFile opens a file that is to go in a backup, or returns fs.ErrNotExist.
@@ -51,7 +52,7 @@ type source struct {
 	version string
 	files   map[string]OpenFile
 	dataDir string // of a stopped server; a running one stores its write-ahead log first
-	dump    func(context.Context) (*store.Dump, error)
+	dump    func(context.Context) (*database.Dump, error)
 }
 
 // write takes the files before the tables, so that the consent in a backup is
@@ -147,7 +148,7 @@ func (l *Live) Write(ctx context.Context, w io.Writer) error {
 		return policies.Refuse(policies.OverLimit, "another backup is under way")
 	}
 	defer l.busy.Unlock()
-	s := source{version: l.Version, dump: func(ctx context.Context) (*store.Dump, error) {
+	s := source{version: l.Version, dump: func(ctx context.Context) (*database.Dump, error) {
 		if err := l.Flush(ctx); err != nil {
 			return nil, err
 		}
@@ -162,13 +163,13 @@ func (l *Live) Write(ctx context.Context, w io.Writer) error {
 // WriteStopped backs up a data folder that no server has open, with the database
 // at url if that is not SQLite. Without a folder it backs up the database alone.
 func WriteStopped(ctx context.Context, w io.Writer, dataDir, url, version string, broker OpenFile) error {
-	s := source{version: version, dump: func(ctx context.Context) (*store.Dump, error) { return store.OpenDump(ctx, dataDir, url) }}
+	s := source{version: version, dump: func(ctx context.Context) (*database.Dump, error) { return database.OpenDump(ctx, dataDir, url) }}
 	if dataDir != "" {
 		// Looking first keeps a mistyped path from becoming a data folder.
 		if found, _ := os.ReadDir(dataDir); !holdsData(found) {
 			return fmt.Errorf("%s is not a Telos data folder, or cannot be read", dataDir)
 		}
-		lock, err := store.LockFolder(dataDir)
+		lock, err := database.LockFolder(dataDir)
 		if err != nil {
 			return err
 		}

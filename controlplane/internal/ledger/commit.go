@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/database"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/internal/shipped/diskfull"
 	"github.com/telos-mqtt/telos/policies"
@@ -48,7 +49,8 @@ func (l *Ledger) Commit(ctx context.Context, r Request) (Outcome, error) {
 		return Outcome{}, policies.Refuse(policies.Unavailable, "the request ended before its turn; nothing was changed")
 	}
 	<-j.done
-	// A repeat waits too: it may have overtaken the change that it repeats. A start that changes nothing promises nothing.
+	// A request that changed nothing waits for the other nodes too, because the change that it repeats may not have
+	// reached them yet. Only a start that changed nothing need not wait.
 	if l.member != nil && j.err == nil && (r.Origin.Via != store.ViaStartup || j.outcome.Before != j.outcome.After) {
 		j.err = l.member.awaitOthers(ctx, j.outcome.After.Revision())
 	}
@@ -83,7 +85,8 @@ func (l *Ledger) commit(ctx context.Context, group []*job) {
 	try := func(group []*job) error {
 		err := l.attempt(ctx, group)
 		if errors.Is(err, store.ErrMoved) {
-			// Another process had the database while this one was cut off. Now the claim keeps it out.
+			// Another process wrote to the database while this one was cut off. This one has the lock again, so one
+			// more attempt is enough.
 			err = l.attempt(ctx, group)
 		}
 		return err
@@ -91,29 +94,29 @@ func (l *Ledger) commit(ctx context.Context, group []*job) {
 	l.finish(group, try(group), try)
 }
 
-// finish answers the jobs of a group that ended with err. A text that the database cannot hold
-// is one job's fault, so each then gets another try on its own.
+// finish answers the jobs of a group whose commit ended with err. If the database's encoding lacks a character, only
+// one of the jobs may be at fault, so each is tried again on its own.
 func (l *Ledger) finish(group []*job, err error, try func([]*job) error) {
-	if store.CannotHold(err) && len(group) > 1 {
+	if database.CannotHold(err) && len(group) > 1 {
 		for alone := range slices.Chunk(group, 1) {
 			l.finish(alone, try(alone), try)
 		}
 		return
 	}
-	if err != nil && !store.CannotHold(err) {
+	if err != nil && !database.CannotHold(err) {
 		l.observe(err)
 	}
 	for _, j := range group {
 		// Even a refusal or a no-op may rest on a change of the group that failed.
 		if err != nil {
-			j.err = unavailable(err)
+			j.err = writeRefusal(err)
 		}
 		close(j.done)
 	}
 }
 
 func (l *Ledger) attempt(ctx context.Context, group []*job) error {
-	if l.unsure {
+	if l.mayBeBehind {
 		if err := l.catchUp(ctx); err != nil {
 			return err
 		}
@@ -125,11 +128,12 @@ func (l *Ledger) attempt(ctx context.Context, group []*job) error {
 	}
 	limited, cancel := context.WithTimeout(ctx, timeToWrite(entries))
 	defer cancel()
-	switch err := l.store.Append(limited, from, entries, next.Snapshot); {
+	err := l.store.Append(limited, from, entries, next.Snapshot)
+	switch {
 	case errors.Is(err, store.ErrOutcomeUnknown):
-		return l.settle(ctx, next.Head, err)
+		return l.resolveUnknownCommit(ctx, next.Head, err)
 	case err != nil:
-		l.unsure = errors.Is(err, store.ErrMoved)
+		l.mayBeBehind = errors.Is(err, store.ErrMoved)
 		return err
 	}
 	l.observe(nil)
@@ -139,9 +143,9 @@ func (l *Ledger) attempt(ctx context.Context, group []*job) error {
 	return nil
 }
 
-// settle finds out whether the commit that would have led to head went through.
-func (l *Ledger) settle(ctx context.Context, head store.Head, unknown error) error {
-	l.unsure = true
+// resolveUnknownCommit finds out whether the commit that would have led to head went through.
+func (l *Ledger) resolveUnknownCommit(ctx context.Context, head store.Head, unknown error) error {
+	l.mayBeBehind = true
 	if l.catchUp(ctx) != nil {
 		return unknown
 	}
@@ -154,13 +158,13 @@ func (l *Ledger) settle(ctx context.Context, head store.Head, unknown error) err
 	return unknown
 }
 
-// plan gives each job its outcome or error, and returns the entries of all and where they lead.
+// plan gives each job its outcome or error. It returns the state after all the jobs, and their entries.
 func (l *Ledger) plan(group []*job) (*State, []store.Entry) {
 	state := l.State()
 	var all []store.Entry
 	for _, j := range group {
 		j.outcome.Before = state
-		j.err = contain(func() error {
+		j.err = catchPanic(func() error {
 			records, err := j.Plan(state)
 			if err != nil || len(records) == 0 {
 				return err
@@ -171,8 +175,9 @@ func (l *Ledger) plan(group []*job) (*State, []store.Entry) {
 			if err != nil {
 				return err
 			}
-			if state = state.after(entries); all == nil {
-				all = entries
+			state = state.after(entries)
+			if all == nil {
+				all = entries // spares an import the copy
 			} else {
 				all = append(all, entries...)
 			}
@@ -183,7 +188,7 @@ func (l *Ledger) plan(group []*job) (*State, []store.Entry) {
 	return state, all
 }
 
-// completePrincipals carries over what a change to a principal leaves as it is.
+// completePrincipals fills in what a change to a principal does not name: its first revision, and its old password.
 // pending are the entries that are planned and not yet committed.
 func (l *Ledger) completePrincipals(state *State, pending []store.Entry, records []store.Record) {
 	for i := range records {
@@ -192,13 +197,15 @@ func (l *Ledger) completePrincipals(state *State, pending []store.Entry, records
 			continue
 		}
 		old, exists := state.Principal(r.Principal)
-		if r.Since = old.Since; !exists {
+		r.Since = old.Since
+		if !exists {
 			r.Since = state.Revision() + 1
 		}
 		if r.NewPassword {
 			continue
 		}
-		if r.Secret = ""; exists {
+		r.Secret = ""
+		if exists {
 			r.Secret = l.latestSecret(r.Principal, pending)
 		}
 	}
@@ -229,20 +236,21 @@ func storable(s string) string {
 	return strings.ToValidUTF8(strings.ReplaceAll(s, "\x00", "\uFFFD"), "\uFFFD")
 }
 
-const cannotHold = "the Postgres database is not UTF8, and cannot hold a character of this request or of its " +
+const notUTF8 = "the Postgres database is not UTF8, and cannot hold a character of this request or of its " +
 	"sender's name; move to a UTF8 database with telos backup and telos restore"
 
-func unavailable(err error) error {
+// writeRefusal words a failed write for users, without the database's own text.
+func writeRefusal(err error) error {
 	switch {
-	case store.CannotHold(err):
-		return policies.Refuse(policies.Invalid, "nothing was changed: %s", cannotHold)
+	case database.CannotHold(err):
+		return policies.Refuse(policies.Invalid, "nothing was changed: %s", notUTF8)
 	case errors.Is(err, store.ErrOutcomeUnknown):
 		return policies.Refuse(policies.Unavailable, "the database did not confirm the change, which may yet come into force; send it again")
 	case diskfull.Caused(err):
 		return policies.Refuse(policies.Unavailable,
 			"the database's disk is full; nothing was changed, so make room and try again")
-	case errors.Is(err, store.ErrInUse):
-		return policies.Refuse(policies.Unavailable, "the database is %v; nothing was changed", store.ErrInUse)
+	case errors.Is(err, database.ErrInUse):
+		return policies.Refuse(policies.Unavailable, "the database is %v; nothing was changed", database.ErrInUse)
 	}
 	return policies.Refuse(policies.Unavailable, "the database is unavailable or full; nothing was changed, so try again later")
 }

@@ -17,8 +17,8 @@ func (l *Ledger) Lease() time.Duration {
 	switch {
 	case l.member != nil:
 		return l.member.left()
-	case l.tenure != nil:
-		return l.tenure.left()
+	case l.sole != nil:
+		return l.sole.left()
 	}
 	return forever
 }
@@ -28,8 +28,8 @@ func (l *Ledger) Behind() error {
 	switch {
 	case l.Lease() > 0:
 		return nil
-	case l.tenure != nil:
-		return l.tenure.cause()
+	case l.sole != nil:
+		return l.sole.cause()
 	}
 	return errNoLease
 }

@@ -28,8 +28,8 @@ type Ledger struct {
 	options policies.Options
 	log     *slog.Logger
 	metrics *metrics
-	member  *member // nil outside a cluster
-	tenure  *Tenure // nil in a cluster, and on SQLite
+	member  *member    // nil outside a cluster
+	sole    *SoleLease // nil in a cluster, and on SQLite
 
 	state    atomic.Pointer[State]
 	accounts accounts
@@ -38,9 +38,9 @@ type Ledger struct {
 
 	// mu is the write lock. It guards the fields below it and the store's
 	// writing side, and is held from planning a change until it is in force.
-	mu      sync.Mutex
-	enforce Enforcer
-	unsure  bool // the log may be ahead of state
+	mu          sync.Mutex
+	enforce     Enforcer
+	mayBeBehind bool // the log may be ahead of state
 
 	queue   chan *job
 	stop    context.CancelFunc
@@ -53,18 +53,18 @@ func Open(ctx context.Context, db *store.Store, node *store.Node, options polici
 	return open(ctx, db, node, nil, options, log, registry)
 }
 
-// Open is the package's Open for the database that t is a hold on. t stays the caller's to close.
-func (t *Tenure) Open(ctx context.Context, options policies.Options, registry prometheus.Registerer) (*Ledger, error) {
-	return open(ctx, t.store, nil, t, options, t.log, registry)
+// Open is the package's Open for the database that s is a lease on. The caller still has to close s.
+func (s *SoleLease) Open(ctx context.Context, options policies.Options, registry prometheus.Registerer) (*Ledger, error) {
+	return open(ctx, s.store, nil, s, options, s.log, registry)
 }
 
-func open(ctx context.Context, db *store.Store, node *store.Node, tenure *Tenure, options policies.Options,
+func open(ctx context.Context, db *store.Store, node *store.Node, sole *SoleLease, options policies.Options,
 	log *slog.Logger, registry prometheus.Registerer,
 ) (*Ledger, error) {
 	l := &Ledger{
-		store: db, tenure: tenure, options: options, log: log,
+		store: db, sole: sole, options: options, log: log,
 		accounts: accounts{byName: map[string]Account{}},
-		past:     past{turn: make(chan struct{}, 1)},
+		past:     past{replaying: make(chan struct{}, 1)},
 		enforce:  func(*policies.Snapshot, []policies.Change) {},
 		queue:    make(chan *job), stopped: make(chan struct{}),
 	}
@@ -120,7 +120,8 @@ func (l *Ledger) Attach(enforce Enforcer) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.enforce = enforce
-	if enforce(l.State().Snapshot, nil); l.member != nil {
+	enforce(l.State().Snapshot, nil)
+	if l.member != nil {
 		l.member.attach()
 	}
 }
@@ -153,7 +154,7 @@ func (l *Ledger) run(ctx context.Context) {
 func (l *Ledger) catchUp(ctx context.Context) error {
 	brief, cancel := context.WithTimeout(ctx, store.Timeout)
 	defer cancel()
-	head, err := l.store.Head(brief, l.unsure)
+	head, err := l.store.Head(brief, l.mayBeBehind)
 	if err != nil {
 		return err
 	}
@@ -163,8 +164,8 @@ func (l *Ledger) catchUp(ctx context.Context) error {
 // advance puts the log in force up to head. The write lock must be held.
 func (l *Ledger) advance(ctx context.Context, head store.Head) error {
 	if state := l.State(); head.Hash != state.Head.Hash {
-		l.unsure = true
-		entries, err := l.readOn(ctx, state.Head, head)
+		l.mayBeBehind = true
+		entries, err := l.readBetween(ctx, state.Head, head)
 		if err != nil {
 			return err
 		}
@@ -172,13 +173,13 @@ func (l *Ledger) advance(ctx context.Context, head store.Head) error {
 			return err
 		}
 	}
-	l.unsure = false
+	l.mayBeBehind = false
 	return nil
 }
 
-// readOn returns the entries that lead from one head to another, with their
+// readBetween returns the entries that lead from one head to another, with their
 // secrets. It takes as long as they keep coming, and gives up on a silent connection.
-func (l *Ledger) readOn(ctx context.Context, from, to store.Head) ([]store.Entry, error) {
+func (l *Ledger) readBetween(ctx context.Context, from, to store.Head) ([]store.Entry, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	silence := time.AfterFunc(2*store.Timeout, cancel)
@@ -195,20 +196,21 @@ func (l *Ledger) readOn(ctx context.Context, from, to store.Head) ([]store.Entry
 		return nil, err
 	}
 	if hash != to.Hash {
-		return nil, diverged(from, to)
+		return nil, errDiverged(from, to)
 	}
 	return entries, errors.Join(
 		l.addSecrets(ctx, entries, policies.PutPrincipal, store.Principals, progress),
 		l.addSecrets(ctx, entries, store.CreateToken, store.Tokens, progress))
 }
 
-func diverged(known, found store.Head) error {
+func errDiverged(known, found store.Head) error {
 	return fmt.Errorf("the log, now at revision %d, does not continue revision %d as this process knows it; "+
 		"if the database was restored, restart Telos", found.Revision, known.Revision)
 }
 
-// addSecrets completes the entries of one kind from the state, which may have moved on since.
-func (l *Ledger) addSecrets(ctx context.Context, entries []store.Entry, kind policies.ChangeKind, thing store.Thing, progress func()) error {
+// addSecrets adds the hashes of passwords or tokens to the entries of one kind. The log does not hold them, so they come
+// from the stored state, which may be newer than the entries.
+func (l *Ledger) addSecrets(ctx context.Context, entries []store.Entry, kind policies.ChangeKind, stateKind store.StateKind, progress func()) error {
 	const mostSingly = 256
 	wanted := map[string]*store.Record{}
 	for i := range entries {
@@ -218,16 +220,16 @@ func (l *Ledger) addSecrets(ctx context.Context, entries []store.Entry, kind pol
 	}
 	complete := func(stored store.Record) {
 		progress()
-		// A principal that has changed again, and was not made anew, keeps a password meanwhile.
+		// If the same principal has changed again since, it gets its newer password rather than none.
 		if r := wanted[stored.Principal+stored.Key]; r != nil && (r.Revision == stored.Revision || r.Since != 0 && r.Since == stored.Since) {
 			r.Secret = stored.Secret
 		}
 	}
 	if len(wanted) > mostSingly {
-		return l.store.State(ctx, thing, complete)
+		return l.store.State(ctx, stateKind, complete)
 	}
 	for name := range wanted {
-		if err := l.store.Thing(ctx, thing, name, complete); err != nil {
+		if err := l.store.StateOf(ctx, stateKind, name, complete); err != nil {
 			return err
 		}
 	}
@@ -237,7 +239,7 @@ func (l *Ledger) addSecrets(ctx context.Context, entries []store.Entry, kind pol
 // publish puts committed entries in force. If that fails the state stays behind
 // the log, so the next catchUp tries again.
 func (l *Ledger) publish(next *State, entries []store.Entry) error {
-	err := contain(func() error {
+	err := catchPanic(func() error {
 		for i := range entries {
 			l.accounts.apply(&entries[i].Record)
 		}
@@ -245,7 +247,7 @@ func (l *Ledger) publish(next *State, entries []store.Entry) error {
 		return nil
 	})
 	if err != nil {
-		l.unsure = true
+		l.mayBeBehind = true
 		return err
 	}
 	next.superseded = make(chan struct{})
@@ -255,8 +257,9 @@ func (l *Ledger) publish(next *State, entries []store.Entry) error {
 
 // observe logs when the database stops or starts working.
 func (l *Ledger) observe(err error) {
-	rival := l.tenure != nil && l.tenure.observe(err)
-	switch wasDown := l.down.Swap(err != nil); {
+	rival := l.sole != nil && l.sole.observe(err)
+	wasDown := l.down.Swap(err != nil)
+	switch {
 	case rival:
 	case err != nil && !wasDown && l.member != nil:
 		l.log.Error("the database is unavailable: changes fail, and delivery stops when this node's lease runs out", "error", err)
@@ -267,8 +270,8 @@ func (l *Ledger) observe(err error) {
 	}
 }
 
-// contain turns a panic into an error, so that one bad change cannot end the process.
-func contain(step func() error) (err error) {
+// catchPanic turns a panic into an error, so that one bad change cannot end the process.
+func catchPanic(step func() error) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = fmt.Errorf("panic: %v\n%s", cause, debug.Stack())

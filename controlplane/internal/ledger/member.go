@@ -11,9 +11,9 @@ import (
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 )
 
-// A node's lease is the cluster's word that no change will be acknowledged
-// without it. The node counts a lease from before it asked, and a writer waits
-// one out from after it committed, each on its own monotonic clock.
+// While a node holds a lease, the cluster acknowledges no change that the node has not put in force. The node counts
+// its lease from the moment before it asked for it. A writer that hears nothing from the node waits for one lease,
+// counted from after its commit. So the lease always ends first, and each side needs only its own monotonic clock.
 
 // renewalsPerLease lets several renewals in a row be late or lost.
 const renewalsPerLease = 6
@@ -21,15 +21,15 @@ const renewalsPerLease = 6
 // member is what a Ledger needs to share its log with other nodes.
 type member struct {
 	*Ledger
-	self   store.Node
-	seat   *store.Seat
-	roster roster
+	self       store.Node
+	membership *store.Membership
+	peers      peers
 
 	epoch    time.Time    // what until is counted from
 	until    atomic.Int64 // the end of the lease
 	attached chan struct{}
 	attach   func()
-	moved    signal // the log or the state may have
+	moved    signal // raised when the log or the state may have changed
 	workers  sync.WaitGroup
 }
 
@@ -56,26 +56,26 @@ func (s signal) await(ctx context.Context, most time.Duration) bool {
 func sleep(ctx context.Context, d time.Duration) bool { return signal(nil).await(ctx, d) }
 
 func (l *Ledger) join(ctx context.Context, self store.Node) (*member, error) {
-	seat, err := l.store.Join(ctx, self)
+	membership, err := l.store.Join(ctx, self)
 	if err != nil {
 		return nil, err
 	}
-	m := &member{Ledger: l, self: self, seat: seat, epoch: time.Now(), attached: make(chan struct{}), moved: make(signal, 1)}
+	m := &member{Ledger: l, self: self, membership: membership, epoch: time.Now(), attached: make(chan struct{}), moved: make(signal, 1)}
 	m.attach = sync.OnceFunc(func() { close(m.attached) })
-	m.roster.wanted = make(signal, 1)
-	m.roster.latest.Store(&census{superseded: make(chan struct{})})
+	m.peers.wanted = make(signal, 1)
+	m.peers.latest.Store(&peerList{superseded: make(chan struct{})})
 	return m, nil
 }
 
 // run returns once ctx has ended and the lease is given up.
 func (m *member) run(ctx context.Context) {
-	for _, work := range []func(context.Context){m.listen, m.follow, m.keepRenewing, m.keepCounting} {
+	for _, work := range []func(context.Context){m.listen, m.follow, m.keepRenewing, m.watchPeers} {
 		m.workers.Go(func() { work(ctx) })
 	}
 	for ctx.Err() == nil {
 		select {
 		case first := <-m.queue:
-			m.commitInTurn(context.WithoutCancel(ctx), first)
+			m.commitShared(context.WithoutCancel(ctx), first)
 		case <-ctx.Done():
 		}
 	}
@@ -87,44 +87,45 @@ func (m *member) leave(ctx context.Context) {
 	m.until.Store(0)
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 	defer cancel()
-	if err := m.seat.Leave(ctx); err != nil {
+	if err := m.membership.Leave(ctx); err != nil {
 		m.log.Warn("cannot give up this node's lease; the others will wait for it to run out", "error", err)
 	}
 }
 
-// commitInTurn plans against the very end of the log, so nothing is refused,
+// commitShared plans against the very end of the log, so nothing is refused,
 // or taken for a repeat, because of a state that is out of date.
-func (m *member) commitInTurn(ctx context.Context, first *job) {
-	// A node that is slow to enforce must not keep the whole cluster waiting for its turn to end. But the
-	// write lock is not held while in the queue, so that this node follows those who are ahead of it.
+func (m *member) commitShared(ctx context.Context, first *job) {
+	// Wait for this node to finish enforcing earlier changes before asking for the cluster's lock, so that a slow node
+	// does not keep the others waiting. The write lock is free meanwhile, so that this node can follow their changes.
 	m.awaitFollower()
-	turn, err := m.store.TakeTurn(ctx, 2*store.Timeout)
+	locked, err := m.store.LockLog(ctx, 2*store.Timeout)
 	group := m.gather(first)
 	if err == nil {
-		err = m.write(ctx, turn, group)
-		turn.End()
+		err = m.write(ctx, locked, group)
+		locked.Unlock()
 	}
 	m.moved.raise()
 	m.finish(group, err, func(again []*job) error {
-		turn, err := m.store.TakeTurn(ctx, 2*store.Timeout)
+		locked, err := m.store.LockLog(ctx, 2*store.Timeout)
 		if err != nil {
 			return err
 		}
 		defer m.moved.raise()
-		defer turn.End()
-		return m.write(ctx, turn, again)
+		defer locked.Unlock()
+		return m.write(ctx, locked, again)
 	})
 }
 
+// awaitFollower returns once follow is not in the middle of putting a change in force.
 func (m *member) awaitFollower() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 }
 
-func (m *member) write(ctx context.Context, turn *store.Turn, group []*job) error {
+func (m *member) write(ctx context.Context, locked *store.LockedLog, group []*job) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if err := m.advance(ctx, turn.Head); err != nil {
+	if err := m.advance(ctx, locked.Head); err != nil {
 		return err
 	}
 	next, entries := m.plan(group)
@@ -133,7 +134,7 @@ func (m *member) write(ctx context.Context, turn *store.Turn, group []*job) erro
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeToWrite(entries))
 	defer cancel()
-	if err := turn.Append(ctx, entries, next.Snapshot); err != nil {
+	if err := locked.Append(ctx, entries, next.Snapshot); err != nil {
 		return err
 	}
 	if err := m.publish(next, entries); err != nil {
@@ -147,8 +148,8 @@ func (m *member) listen(ctx context.Context) {
 		err := m.store.Listen(ctx, func(hint store.Hint) {
 			if hint == store.Appended {
 				m.moved.raise()
-			} else if m.roster.waiters.Load() > 0 {
-				m.roster.wanted.raise()
+			} else if m.peers.waiters.Load() > 0 {
+				m.peers.wanted.raise()
 			}
 		})
 		m.log.Debug("not listening for changes; polling goes on", "error", err)
@@ -159,10 +160,10 @@ func (m *member) listen(ctx context.Context) {
 func (m *member) follow(ctx context.Context) {
 	var reported uint64
 	for m.moved.await(ctx, pollInterval) {
-		err := m.pull(ctx)
+		err := m.catchUpShared(ctx)
 		if revision := m.State().Revision(); err == nil && revision > reported {
 			brief, cancel := context.WithTimeout(ctx, store.Timeout)
-			if err = m.store.Report(brief, m.seat.Run, revision); err == nil {
+			if err = m.store.Report(brief, m.membership.Run, revision); err == nil {
 				reported = revision
 			}
 			cancel()
@@ -173,7 +174,7 @@ func (m *member) follow(ctx context.Context) {
 	}
 }
 
-func (m *member) pull(ctx context.Context) error {
+func (m *member) catchUpShared(ctx context.Context) error {
 	brief, cancel := context.WithTimeout(ctx, store.Timeout)
 	defer cancel()
 	before := m.State()
@@ -189,7 +190,7 @@ func (m *member) pull(ctx context.Context) error {
 	return m.advance(ctx, head)
 }
 
-// keepRenewing begins with Attach: a lease vouches for a broker, so there is none without one.
+// keepRenewing waits for Attach first, because a lease promises that a broker enforces the changes.
 func (m *member) keepRenewing(ctx context.Context) {
 	select {
 	case <-m.attached:
@@ -212,12 +213,12 @@ func (m *member) renew(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, m.self.Lease)
 	defer cancel()
 	before, asked := m.State(), time.Since(m.epoch)
-	head, err := m.seat.Renew(ctx)
+	head, err := m.membership.Renew(ctx)
 	if err != nil {
 		return err
 	}
 	if head.Revision <= before.Revision() && head.Hash != before.Head.Hash {
-		return diverged(before.Head, head)
+		return errDiverged(before.Head, head)
 	}
 	for state := m.State(); state.Revision() < head.Revision; state = m.State() {
 		m.moved.raise()

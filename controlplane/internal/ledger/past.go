@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/database"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -11,8 +12,8 @@ import (
 // past remembers the last snapshot that was replayed, so that a walk forward
 // through history reads each entry once.
 type past struct {
-	turn chan struct{} // guards last, and lets one replay run at a time
-	last *policies.Snapshot
+	replaying chan struct{} // guards last, and lets one replay run at a time
+	last      *policies.Snapshot
 }
 
 // SnapshotAt returns what was in force at a revision, by replaying the log.
@@ -24,10 +25,10 @@ func (l *Ledger) SnapshotAt(ctx context.Context, revision uint64) (*policies.Sna
 		return nil, NoSuchRevision(revision, now)
 	}
 	select {
-	case l.past.turn <- struct{}{}:
-		defer func() { <-l.past.turn }()
+	case l.past.replaying <- struct{}{}:
+		defer func() { <-l.past.replaying }()
 	case <-ctx.Done():
-		return nil, l.unreadable(ctx.Err())
+		return nil, l.readRefusal(ctx.Err())
 	}
 	replay := loader{snapshot: l.past.last}
 	if replay.snapshot == nil || replay.snapshot.Revision() > revision {
@@ -61,7 +62,7 @@ func (l *Ledger) RevisionAt(ctx context.Context, at time.Time) (uint64, error) {
 	ctx, cancel := context.WithTimeout(ctx, store.Timeout)
 	defer cancel()
 	revision, err := l.store.RevisionAt(ctx, at)
-	return revision, l.unreadable(err)
+	return revision, l.readRefusal(err)
 }
 
 // Entries calls visit for each entry that q selects, until it returns false.
@@ -71,7 +72,7 @@ func (l *Ledger) Entries(ctx context.Context, q store.Query, visit func(store.En
 	defer cancel()
 	stalled := time.AfterFunc(2*store.Timeout, cancel)
 	defer stalled.Stop()
-	return l.unreadable(l.store.Entries(ctx, q, func(e store.Entry) bool {
+	return l.readRefusal(l.store.Entries(ctx, q, func(e store.Entry) bool {
 		stalled.Reset(2 * store.Timeout)
 		return visit(e)
 	}))
@@ -92,15 +93,16 @@ func (l *Ledger) Marked(ctx context.Context) (marked []store.Record, err error) 
 	ctx, cancel := context.WithTimeout(ctx, bulkTimeout)
 	defer cancel()
 	err = l.store.State(ctx, store.Marked, func(r store.Record) { marked = append(marked, r) })
-	return marked, l.unreadable(err)
+	return marked, l.readRefusal(err)
 }
 
-func (l *Ledger) unreadable(err error) error {
+// readRefusal words a failed read for users, and logs its cause.
+func (l *Ledger) readRefusal(err error) error {
 	if err == nil {
 		return nil
 	}
-	if store.CannotHold(err) {
-		return policies.Refuse(policies.Invalid, "%s", cannotHold)
+	if database.CannotHold(err) {
+		return policies.Refuse(policies.Invalid, "%s", notUTF8)
 	}
 	l.log.Warn("reading from the database failed", "error", err)
 	return policies.Refuse(policies.Unavailable, "the database is unavailable, and this needs it; try again later")

@@ -47,7 +47,7 @@ func (l *Ledger) SnapshotOf(ctx context.Context, revision uint64, c Concern) (*p
 	if err != nil {
 		return nil, err
 	}
-	err = l.unreadable(l.store.EntriesOn(ctx, c.Topics, max(cleared.Revision, 1)-1, revision, func(e store.Entry) {
+	err = l.readRefusal(l.store.EntriesOn(ctx, c.Topics, max(cleared.Revision, 1)-1, revision, func(e store.Entry) {
 		if e.Revision > cleared.Revision || e.Seq > cleared.Seq {
 			add(e)
 		}
@@ -55,7 +55,7 @@ func (l *Ledger) SnapshotOf(ctx context.Context, revision uint64, c Concern) (*p
 	switch {
 	case err != nil || !c.Rights:
 	case c.Principal != "":
-		err = l.unreadable(l.store.EntriesOfPrincipal(ctx, c.Principal, revision, add))
+		err = l.readRefusal(l.store.EntriesOfPrincipal(ctx, c.Principal, revision, add))
 	default:
 		err = l.anyPrincipal(ctx, revision, add)
 	}

@@ -19,7 +19,7 @@ type State struct {
 	SettingsRevision uint64
 	// PrincipalsRevision is that of the last change to a principal since this process started.
 	PrincipalsRevision uint64
-	// SetVia says how each setting that was ever set came by its value.
+	// SetVia says, for each setting that was ever set, whether that was over REST, over MQTT or at a start.
 	SetVia map[string]store.Via
 	// Tokens holds the record that created each REST token, by name.
 	Tokens map[string]store.Record
@@ -103,7 +103,8 @@ type loader struct {
 }
 
 func (l *loader) add(c policies.Change) {
-	if l.chunk = append(l.chunk, c); len(l.chunk) == 16384 {
+	l.chunk = append(l.chunk, c)
+	if len(l.chunk) == 16384 {
 		l.finish(c.Revision)
 	}
 }
@@ -132,10 +133,10 @@ func (l *Ledger) load(ctx context.Context, from store.Reader, shared bool) (*Sta
 			return nil, err
 		}
 	}
-	things := loader{snapshot: s.Snapshot}
-	for _, thing := range []store.Thing{store.Reservations, store.Withdrawals, store.Presubscriptions, store.Principals, store.Tokens} {
-		err := from.State(ctx, thing, func(r store.Record) {
-			switch thing {
+	loading := loader{snapshot: s.Snapshot}
+	for _, stateKind := range []store.StateKind{store.Reservations, store.Withdrawals, store.Presubscriptions, store.Principals, store.Tokens} {
+		err := from.State(ctx, stateKind, func(r store.Record) {
+			switch stateKind {
 			case store.Tokens:
 				s.Tokens[r.Key] = r
 			case store.Principals:
@@ -143,12 +144,12 @@ func (l *Ledger) load(ctx context.Context, from store.Reader, shared bool) (*Sta
 				r.Revision = r.Since
 			default:
 			}
-			things.add(r.Change)
+			loading.add(r.Change)
 		})
 		if err != nil {
 			return nil, err
 		}
 	}
-	s.Snapshot, s.Head = things.finish(head.Revision), head
+	s.Snapshot, s.Head = loading.finish(head.Revision), head
 	return s, nil
 }

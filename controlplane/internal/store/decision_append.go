@@ -4,10 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"errors"
-	"runtime"
 	"time"
-
-	"github.com/pressly/goose/v3"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/batch"
 	"github.com/telos-mqtt/telos/controlplane/internal/logged"
@@ -45,35 +42,20 @@ type chain struct {
 	head logged.Link
 }
 
-func (s *Store) isPostgres() bool { return s.dialect.goose == goose.DialectPostgres }
-
-// takeTurn queues SQLite's writers. Left to SQLite, which makes them sleep and
-// retry, a busy decision log would starve changes of policy.
-func (s *Store) takeTurn() (done func()) {
-	if s.isPostgres() {
-		return func() {}
-	}
-	s.turn.Lock()
-	return func() {
-		s.turn.Unlock()
-		runtime.Gosched() // to the writer that waited, before this one comes back for more
-	}
-}
-
 func (s *Store) withChain(ctx context.Context, step func(*chain) error) (err error) {
-	defer s.takeTurn()()
+	defer s.db.QueueToWrite()()
 	c := &chain{}
 	if c.Tx, err = s.db.BeginTx(ctx, nil); err != nil {
 		return err
 	}
 	defer func() { _ = c.Rollback() }() // does nothing after the commit
-	if s.isPostgres() {
+	if s.db.IsPostgres() {
 		// A node that freezes here must not keep the others from the chain.
 		if _, err := c.ExecContext(ctx, "SET LOCAL idle_in_transaction_session_timeout = '5s'"); err != nil {
 			return err
 		}
 	}
-	if err := c.QueryRowContext(ctx, "SELECT seq, hash FROM decision_head"+s.dialect.forUpdate).Scan(&c.head.Seq, &c.head.Hash); err != nil {
+	if err := c.QueryRowContext(ctx, "SELECT seq, hash FROM decision_head"+s.db.ForUpdate()).Scan(&c.head.Seq, &c.head.Hash); err != nil {
 		return err
 	}
 	if err := step(c); err != nil {
@@ -168,7 +150,7 @@ func (s *Store) EndRun(ctx context.Context, run string) error {
 
 // exec runs one statement that writes.
 func (s *Store) exec(ctx context.Context, query string, args ...any) error {
-	defer s.takeTurn()()
+	defer s.db.QueueToWrite()()
 	ctx, cancel := context.WithTimeout(ctx, 4*Timeout)
 	defer cancel()
 	_, err := s.db.ExecContext(ctx, query, args...)

@@ -28,26 +28,6 @@ func scanDecision(rows *sql.Rows, d *logged.Decision) error {
 	return err
 }
 
-// querier is a database or a transaction.
-type querier interface {
-	QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error)
-}
-
-// eachRow calls scan for each row of a query.
-func eachRow(ctx context.Context, db querier, scan func(*sql.Rows) error, query string, args ...any) error {
-	rows, err := db.QueryContext(ctx, query, args...)
-	if err != nil {
-		return err
-	}
-	defer rows.Close()
-	for rows.Next() {
-		if err := scan(rows); err != nil {
-			return err
-		}
-	}
-	return rows.Err()
-}
-
 // readDecisions returns the rows that "SELECT ... FROM decisions" and rest give.
 func readDecisions(ctx context.Context, db querier, rest string, args ...any) (found []logged.Decision, err error) {
 	err = eachRow(ctx, db, func(rows *sql.Rows) error {

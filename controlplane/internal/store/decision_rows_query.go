@@ -22,21 +22,6 @@ const keyRunes = 128
 // rowQuery is a query as SQL can help with it.
 type rowQuery struct{ logged.Query }
 
-// statement is SQL with its arguments.
-type statement struct {
-	text string
-	args []any
-}
-
-// and adds a condition in which ? stands for each of values.
-func (s *statement) and(condition string, values ...any) {
-	for _, value := range values {
-		s.args = append(s.args, value)
-		condition = strings.Replace(condition, "?", "$"+strconv.Itoa(len(s.args)), 1)
-	}
-	s.text += " AND " + condition
-}
-
 func keyOf(name string) string {
 	runes := []rune(name)
 	return string(runes[:min(len(runes), keyRunes)])
@@ -215,7 +200,7 @@ func (s *Store) search(ctx context.Context, q *rowQuery, window []uint64) ([]log
 	// Adding 0 keeps the planner from walking the primary key instead of the index.
 	where, hint, seq := statement{}, "", "seq"
 	// In another encoding the index holds other characters than keyOf takes, and text that it lacks fails a query.
-	plain := s.Misfit() == "" || q.isASCII()
+	plain := s.EncodingProblem() == "" || q.isASCII()
 	var index string
 	if plain {
 		index = q.seek(&where)
@@ -227,7 +212,7 @@ func (s *Store) search(ctx context.Context, q *rowQuery, window []uint64) ([]log
 			numbers[i] = strconv.FormatUint(block, 10)
 		}
 		where.and("(seq / 8192) IN (" + strings.Join(numbers, ",") + ")")
-		if seq = "seq + 0"; !s.isPostgres() {
+		if seq = "seq + 0"; !s.db.IsPostgres() {
 			hint = "INDEXED BY " + index
 		}
 	}
@@ -235,7 +220,7 @@ func (s *Store) search(ctx context.Context, q *rowQuery, window []uint64) ([]log
 	if q.NewestFirst {
 		order += " DESC"
 	}
-	if s.isPostgres() {
+	if s.db.IsPostgres() {
 		// Each text is used once, so preparing it would only cost a round trip.
 		where.args = slices.Insert(where.args, 0, any(pgx.QueryExecModeExec))
 	}

@@ -1,2 +1,8 @@
-// Package store keeps the change log and the current state in SQLite or Postgres.
+// Package store holds the SQL for all that Telos keeps in its database:
+//
+//   - the change log and the current state, written in one transaction (log.go, record.go, state.go);
+//   - which processes use a Postgres database (nodes.go, shared.go, sole_server.go);
+//   - the decision log, its checkpoints and the erasures (the other files).
+//
+// Package database opens the connection, and package ledger decides what is written to the change log.
 package store

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/database"
 	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -56,16 +57,16 @@ func (s *Store) AddErasure(ctx context.Context, e *Erasure, holders []*Holder) e
 		if err := c.QueryRowContext(ctx, "SELECT coalesce(max(id), 0) + 1 FROM erasures").Scan(&e.ID); err != nil {
 			return err
 		}
-		_, err := c.ExecContext(ctx, "INSERT INTO erasures ("+erasureColumns+") VALUES "+placeholders(1, 12), e.ID, e.Time.UnixMicro(), e.Revision,
-			e.Node, s.holdable(e.Author), s.holdable(string(e.Filter)), s.holdable(e.Note),
+		_, err := c.ExecContext(ctx, "INSERT INTO erasures ("+erasureColumns+") VALUES "+database.Placeholders(1, 12), e.ID, e.Time.UnixMicro(), e.Revision,
+			e.Node, s.db.Storable(e.Author), s.db.Storable(string(e.Filter)), s.db.Storable(e.Note),
 			e.Erased.Retained, e.Erased.Queued, e.Erased.Wills, e.Notified, 0)
 		if err != nil {
 			return err
 		}
-		err = s.insert(ctx, c.Tx, "INSERT INTO erasure_recipients", "", 8, len(holders), func(i int) []any {
+		err = s.db.Insert(ctx, c.Tx, "INSERT INTO erasure_recipients", "", 8, len(holders), func(i int) []any {
 			h := holders[i]
 			topics, _ := json.Marshal(h.Topics) // strings always marshal
-			return []any{e.ID, h.key(), s.holdable(h.Principal), s.holdable(h.Client), h.Count, s.holdable(string(topics)), 0, ""}
+			return []any{e.ID, h.key(), s.db.Storable(h.Principal), s.db.Storable(h.Client), h.Count, s.db.Storable(string(topics)), 0, ""}
 		})
 		if err != nil {
 			return err
@@ -93,7 +94,7 @@ func (s *Store) ConfirmErasure(ctx context.Context, node string, id uint64, who 
 	return true, s.withChain(ctx, func(c *chain) error {
 		now := time.Now()
 		result, err := c.ExecContext(ctx, "UPDATE erasure_recipients SET confirmed_at = $3, confirmed_by = $4 "+which+" AND confirmed_at = 0",
-			id, who.key(), now.UnixMicro(), s.holdable(by))
+			id, who.key(), now.UnixMicro(), s.db.Storable(by))
 		if err != nil {
 			return err
 		}
@@ -102,7 +103,7 @@ func (s *Store) ConfirmErasure(ctx context.Context, node string, id uint64, who 
 		}
 		e := Erasure{ID: id}
 		err = c.QueryRowContext(ctx, "UPDATE erasures SET confirmed = confirmed + 1 WHERE id = $1 RETURNING filter, revision", id).
-			Scan(plainly(&e.Filter), &e.Revision)
+			Scan(database.Unescaped(&e.Filter), &e.Revision)
 		if err != nil {
 			return err
 		}
@@ -119,7 +120,7 @@ func (s *Store) Erasures(ctx context.Context, after, before uint64, limit int) (
 			e  Erasure
 			at int64
 		)
-		err := rows.Scan(&e.ID, &at, &e.Revision, &e.Node, plainly(&e.Author), plainly(&e.Filter), plainly(&e.Note),
+		err := rows.Scan(&e.ID, &at, &e.Revision, &e.Node, database.Unescaped(&e.Author), database.Unescaped(&e.Filter), database.Unescaped(&e.Note),
 			&e.Erased.Retained, &e.Erased.Queued, &e.Erased.Wills, &e.Notified, &e.Confirmed)
 		e.Time = time.UnixMicro(at).UTC()
 		found = append(found, e)
@@ -142,7 +143,7 @@ func (s *Store) holders(ctx context.Context, which string, args ...any) (found [
 			topics string
 			at     int64
 		)
-		err := rows.Scan(plainly(&h.Principal), plainly(&h.Client), &h.Count, plainly(&topics), &at, plainly(&h.ConfirmedBy))
+		err := rows.Scan(database.Unescaped(&h.Principal), database.Unescaped(&h.Client), &h.Count, database.Unescaped(&topics), &at, database.Unescaped(&h.ConfirmedBy))
 		if err != nil {
 			return err
 		}
@@ -172,7 +173,7 @@ func (s *Store) PendingNotices(ctx context.Context, who Party, limit int) (found
 			topics string
 			at     int64
 		)
-		if err := rows.Scan(&n.ID, plainly(&n.Filter), &at, plainly(&topics)); err != nil {
+		if err := rows.Scan(&n.ID, database.Unescaped(&n.Filter), &at, database.Unescaped(&topics)); err != nil {
 			return err
 		}
 		n.Time = time.UnixMicro(at).UTC()

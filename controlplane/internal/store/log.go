@@ -17,13 +17,13 @@ var (
 	ErrOutcomeUnknown = errors.New("the commit was not confirmed")
 )
 
-// Head returns the end of the log. With settle it first waits for any commit that is under way.
-func (s *Store) Head(ctx context.Context, settle bool) (head Head, err error) {
+// Head returns the end of the log. With awaitCommits it first waits for any commit that is under way.
+func (s *Store) Head(ctx context.Context, awaitCommits bool) (head Head, err error) {
 	query := selectHead
-	if settle {
-		query += s.dialect.forUpdate
+	if awaitCommits {
+		query += s.db.ForUpdate()
 	}
-	err = s.writer.with(ctx, func(conn *sql.Conn) (err error) {
+	err = s.db.Writer.With(ctx, func(conn *sql.Conn) (err error) {
 		head, err = scanHead(conn.QueryRowContext(ctx, query))
 		return err
 	})
@@ -47,23 +47,25 @@ func scanHead(row *sql.Row) (head Head, err error) {
 // Append adds entries to a log that still ends at from, and brings the state in
 // line with after, the snapshot they lead to. It stores all of that or nothing.
 func (s *Store) Append(ctx context.Context, from Head, entries []Entry, after *policies.Snapshot) error {
-	defer s.takeTurn()()
+	defer s.db.QueueToWrite()()
 	var tx *sql.Tx
-	err := s.writer.with(ctx, func(conn *sql.Conn) (err error) {
+	err := s.db.Writer.With(ctx, func(conn *sql.Conn) (err error) {
 		tx, err = conn.BeginTx(ctx, nil)
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	if err = s.write(ctx, tx, from, entries, after); err != nil {
-		if tx.Rollback() != nil {
-			s.writer.disconnect()
+	err = s.write(ctx, tx, from, entries, after)
+	if err != nil {
+		rollbackErr := tx.Rollback()
+		if rollbackErr != nil {
+			s.db.Writer.Disconnect()
 		}
 		return err
 	}
 	if err = tx.Commit(); err != nil {
-		s.writer.disconnect()
+		s.db.Writer.Disconnect()
 		return fmt.Errorf("%w: %w", ErrOutcomeUnknown, err)
 	}
 	return nil
@@ -80,7 +82,7 @@ func (s *Store) write(ctx context.Context, tx *sql.Tx, from Head, entries []Entr
 	if updated, err := result.RowsAffected(); err != nil || updated == 0 {
 		return errors.Join(err, ErrMoved)
 	}
-	err = s.insert(ctx, tx, "INSERT INTO changes (revision, seq, at, author, client, via, kind, filter, body, hash)", "", 10, len(entries),
+	err = s.db.Insert(ctx, tx, "INSERT INTO changes (revision, seq, at, author, client, via, kind, filter, body, hash)", "", 10, len(entries),
 		func(i int) []any {
 			e := &entries[i]
 			return []any{
@@ -107,39 +109,32 @@ type Query struct {
 const selectEntries = "SELECT revision, seq, at, author, client, via, body, hash FROM changes"
 
 func (q Query) sql() (string, []any) {
-	text, args := selectEntries+" WHERE revision > $1", []any{q.Since}
-	and := func(condition string, values ...any) {
-		numbers := make([]any, len(values))
-		for i := range values {
-			numbers[i] = len(args) + i + 1
-		}
-		text, args = text+" AND "+fmt.Sprintf(condition, numbers...), append(args, values...)
-	}
+	query := statement{text: selectEntries + " WHERE revision > $1", args: []any{q.Since}}
 	beyond, order := ">", " ORDER BY revision, seq"
 	if q.NewestFirst {
 		beyond, order = "<", " ORDER BY revision DESC, seq DESC"
 	}
 	if q.Until != 0 {
-		and("revision <= $%d", q.Until)
+		query.and("revision <= ?", q.Until)
 	}
 	if q.Beyond.Revision != 0 {
-		and("(revision, seq) "+beyond+" ($%d, $%d)", q.Beyond.Revision, q.Beyond.Seq)
+		query.and("(revision, seq) "+beyond+" (?, ?)", q.Beyond.Revision, q.Beyond.Seq)
 	}
 	switch q.Kind {
 	case "":
 	case policies.SetPolicy, policies.SetSetting, policies.Clear, policies.PutPrincipal, policies.DeletePrincipal:
 		// Given a parameter, Postgres takes every kind to be common, and walks the whole log to find a rare one.
-		text += " AND kind = '" + string(q.Kind) + "'"
+		query.and("kind = '" + string(q.Kind) + "'")
 	default:
-		and("kind = $%d", string(q.Kind))
+		query.and("kind = ?", string(q.Kind))
 	}
 	if q.Filter != "" {
-		and("filter = $%d", indexKey(string(q.Filter)))
+		query.and("filter = ?", indexKey(string(q.Filter)))
 	}
 	if q.Limit > 0 {
 		order += fmt.Sprintf(" LIMIT %d", q.Limit)
 	}
-	return text + order, args
+	return query.text + order, query.args
 }
 
 // Entries calls visit for each entry that q selects, until it returns false.

@@ -7,6 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/database"
 )
 
 // Standing says whether a node may hold a lease. The values are stored.
@@ -33,30 +35,30 @@ type Node struct {
 // ErrDismissed says that this run can never have a lease again.
 var ErrDismissed = errors.New("this node was removed from the cluster, or another process has run under its name")
 
-// Seat is this process's row among the nodes. Renew and Leave are for one goroutine at a time.
-type Seat struct {
+// Membership is this process's row among the nodes. Renew and Leave are for one goroutine at a time.
+type Membership struct {
 	Run  string
-	line line // holds the node's name
+	conn *database.PinnedConn // holds the node's name
 }
 
-// Join takes the name, role, version and lease of n, and enters a run that has no lease yet.
-func (s *Store) Join(ctx context.Context, n Node) (*Seat, error) {
-	shared := postgresClaim(sharedLock)
-	seat := &Seat{Run: rand.Text(), line: line{db: s.db, claim: func(ctx context.Context, conn *sql.Conn) error {
+// Join registers this process as a node with the name, role, version and lease time of n. It holds no lease until Renew.
+func (s *Store) Join(ctx context.Context, n Node) (*Membership, error) {
+	shared := database.SharedClaim()
+	membership := &Membership{Run: rand.Text(), conn: s.db.Pin(func(ctx context.Context, conn *sql.Conn) error {
 		if err := shared(ctx, conn); err != nil {
 			return err
 		}
-		err := tryLock(ctx, conn, "SELECT pg_try_advisory_lock(hashtextextended('telos node ' || $1 || ' ' || coalesce(current_schema(), ''), 0))", n.Name)
-		if errors.Is(err, ErrInUse) {
+		err := database.TryLock(ctx, conn, "SELECT pg_try_advisory_lock(hashtextextended('telos node ' || $1 || ' ' || coalesce(current_schema(), ''), 0))", n.Name)
+		if errors.Is(err, database.ErrInUse) {
 			return fmt.Errorf("another process is running as the node %q; give each node a name (--node) and a data folder of its own", n.Name)
 		}
 		return err
-	}}}
+	})}
 	const join = `WITH gone AS (DELETE FROM nodes WHERE name = $2 AND replaced AND state <> 'up'),
 		earlier AS (UPDATE nodes SET replaced = true WHERE name = $2 AND NOT replaced)
 		INSERT INTO nodes (run, name, role, version, lease, state) VALUES ($1, $2, $3, $4, $5, 'starting')`
-	return seat, seat.line.with(ctx, func(conn *sql.Conn) error {
-		_, err := conn.ExecContext(ctx, join, seat.Run, n.Name, n.Role, n.Version, int64(n.Lease))
+	return membership, membership.conn.With(ctx, func(conn *sql.Conn) error {
+		_, err := conn.ExecContext(ctx, join, membership.Run, n.Name, n.Role, n.Version, int64(n.Lease))
 		return err
 	})
 }
@@ -64,9 +66,9 @@ func (s *Store) Join(ctx context.Context, n Node) (*Seat, error) {
 // Renew commits the node as up, and then reads the head. A writer commits and
 // then reads the nodes, so one of the two always sees the other. They share no
 // lock, so a writer that is slow, or frozen, before its commit costs nobody a lease.
-func (s *Seat) Renew(ctx context.Context) (head Head, err error) {
+func (s *Membership) Renew(ctx context.Context) (head Head, err error) {
 	var renewed int64
-	err = s.line.with(ctx, func(conn *sql.Conn) error {
+	err = s.conn.With(ctx, func(conn *sql.Conn) error {
 		result, err := conn.ExecContext(ctx, "UPDATE nodes SET state = 'up', renewals = renewals + 1, seen = now() WHERE run = $1 AND NOT replaced", s.Run)
 		if err == nil {
 			renewed, err = result.RowsAffected()
@@ -83,9 +85,9 @@ func (s *Seat) Renew(ctx context.Context) (head Head, err error) {
 }
 
 // Leave gives up the lease and the name. If it fails, the others wait for the lease to run out.
-func (s *Seat) Leave(ctx context.Context) error {
-	defer s.line.disconnect()
-	return s.line.with(ctx, func(conn *sql.Conn) error {
+func (s *Membership) Leave(ctx context.Context) error {
+	defer s.conn.Disconnect()
+	return s.conn.With(ctx, func(conn *sql.Conn) error {
 		_, err := conn.ExecContext(ctx, "UPDATE nodes SET state = 'stopped', seen = now() WHERE run = $1 RETURNING pg_notify($2, $3)", s.Run, channel, string(Applied))
 		return err
 	})
@@ -113,17 +115,16 @@ func (s *Store) Dismiss(ctx context.Context, name string) error {
 
 // Nodes returns every run that is known.
 func (s *Store) Nodes(ctx context.Context) (nodes []Node, err error) {
-	rows, err := s.db.QueryContext(ctx, "SELECT run, name, role, version, lease, state, replaced, renewals, applied, started, seen FROM nodes")
+	const query = "SELECT run, name, role, version, lease, state, replaced, renewals, applied, started, seen FROM nodes"
+	err = eachRow(ctx, s.db, func(rows *sql.Rows) error {
+		var n Node
+		err := rows.Scan(&n.Run, &n.Name, &n.Role, &n.Version, &n.Lease, &n.Standing, &n.Replaced, &n.Renewals,
+			&n.Applied, &n.Started, &n.Seen)
+		nodes = append(nodes, n)
+		return err
+	}, query)
 	if err != nil {
 		return nil, err
 	}
-	defer rows.Close()
-	for rows.Next() {
-		var n Node
-		if err := rows.Scan(&n.Run, &n.Name, &n.Role, &n.Version, &n.Lease, &n.Standing, &n.Replaced, &n.Renewals, &n.Applied, &n.Started, &n.Seen); err != nil {
-			return nil, err
-		}
-		nodes = append(nodes, n)
-	}
-	return nodes, rows.Err()
+	return nodes, nil
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/database"
 	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 )
 
@@ -15,7 +16,7 @@ const inlineBytes = 8 << 10
 const partColumns = "last_seq, first_seq, form, previous, hash, earliest, latest, stored, gaps, bytes, digest, archive, damage"
 
 func insertPart(ctx context.Context, tx *sql.Tx, p *Part) error {
-	_, err := tx.ExecContext(ctx, "INSERT INTO decision_parts ("+partColumns+", facets, sums, data) VALUES "+placeholders(1, 16),
+	_, err := tx.ExecContext(ctx, "INSERT INTO decision_parts ("+partColumns+", facets, sums, data) VALUES "+database.Placeholders(1, 16),
 		p.End.Seq, p.Before.Seq+1, string(p.Form), p.Before.Hash, p.End.Hash, p.Earliest, p.Latest, p.Stored, p.Gaps,
 		p.Bytes, p.Digest, p.Archive, p.Damage, []byte(p.Facets), p.Sums, p.Data)
 	return err

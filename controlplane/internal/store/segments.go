@@ -23,7 +23,7 @@ func (s *Store) Seal(ctx context.Context, batches int, p *Part, data []byte) err
 	for first := 0; first < len(chunks); first += chunksAtOnce {
 		err := s.inTransaction(ctx, func(tx *sql.Tx) error {
 			const again = "ON CONFLICT (digest, number) DO UPDATE SET written = excluded.written"
-			return s.insert(ctx, tx, "INSERT INTO decision_chunks", again, 4, min(chunksAtOnce, len(chunks)-first),
+			return s.db.Insert(ctx, tx, "INSERT INTO decision_chunks", again, 4, min(chunksAtOnce, len(chunks)-first),
 				func(i int) []any { return []any{p.Digest, first + i, time.Now().UnixMicro(), chunks[first+i]} })
 		})
 		if err != nil {
@@ -44,7 +44,7 @@ func (s *Store) Seal(ctx context.Context, batches int, p *Part, data []byte) err
 }
 
 func (s *Store) inTransaction(ctx context.Context, work func(*sql.Tx) error) error {
-	defer s.takeTurn()()
+	defer s.db.QueueToWrite()()
 	ctx, cancel := context.WithTimeout(ctx, 4*Timeout)
 	defer cancel()
 	tx, err := s.db.BeginTx(ctx, nil)
@@ -126,7 +126,7 @@ func (s *Store) SweepChunks(ctx context.Context, before time.Time) error {
 // Keep reports whether run is the one to seal, archive and prune, and makes it so for a term if nobody is. It goes by
 // the nodes' clocks, since two keepers at once only waste work.
 func (s *Store) Keep(ctx context.Context, run string, term time.Duration) (bool, error) {
-	if !s.shared {
+	if !s.db.Shared() {
 		return true, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, Timeout)

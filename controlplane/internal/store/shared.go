@@ -7,117 +7,95 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/stdlib"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/database"
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// A transaction that holds a lock for the whole cluster is ended by the server
-// after patience without a word, so that a frozen node cannot stop the others.
+// Postgres ends a transaction that holds the cluster's lock once it has been idle for idleLimit, so that a frozen node
+// cannot stop the others.
 const (
-	patience      = 2 * time.Second
-	limitPatience = "set_config('idle_in_transaction_session_timeout', '2s', true)"
+	idleLimit    = 2 * time.Second
+	setIdleLimit = "set_config('idle_in_transaction_session_timeout', '2s', true)"
 )
 
-// OpenShared is Open for a node of a cluster. It shuts out only a process that has used Open.
-func OpenShared(ctx context.Context, url string) (*Store, error) {
-	// Following a change takes several queries in a row, and the writer waits for them all.
-	s, err := openPostgresTrusting(url, 100*time.Millisecond)
-	if err != nil {
-		return nil, err
-	}
-	s.shared, s.dialect.claim = true, postgresClaim(sharedLock)
-	s.db.SetMaxIdleConns(4)
-	return s, s.start(ctx)
+// LockedLog is a transaction in which only this node of the cluster can append to the log.
+type LockedLog struct {
+	Head   Head
+	store  *Store
+	tx     *sql.Tx
+	cancel context.CancelFunc
 }
 
-// migrateInTurn lets nodes that start together migrate one after the other. After an error the connection must be closed.
-func (s *Store) migrateInTurn(ctx context.Context) error {
-	if _, err := s.writer.conn.ExecContext(ctx, "SELECT pg_advisory_lock("+lockKey("'telos schema'")+")"); err != nil {
-		return err
-	}
-	if err := s.migrate(ctx); err != nil {
-		return err
-	}
-	_, err := s.writer.conn.ExecContext(ctx, "SELECT pg_advisory_unlock("+lockKey("'telos schema'")+")")
-	return err
-}
-
-// Turn is the sole right to append to a shared log.
-type Turn struct {
-	Head  Head
-	store *Store
-	tx    *sql.Tx
-	end   context.CancelFunc
-}
-
-// TakeTurn waits, for wait at most, behind the writers that asked earlier. The caller must End the Turn.
-func (s *Store) TakeTurn(ctx context.Context, wait time.Duration) (*Turn, error) {
-	ctx, end := context.WithCancel(ctx)
-	defer time.AfterFunc(wait, end).Stop()
-	t := &Turn{store: s, end: end}
-	err := s.writer.with(ctx, func(conn *sql.Conn) (err error) {
-		if t.tx, err = conn.BeginTx(ctx, nil); err != nil {
+// LockLog queues behind the writers that asked earlier, for no longer than wait. The caller must call Unlock.
+func (s *Store) LockLog(ctx context.Context, wait time.Duration) (*LockedLog, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer time.AfterFunc(wait, cancel).Stop()
+	l := &LockedLog{store: s, cancel: cancel}
+	err := s.db.Writer.With(ctx, func(conn *sql.Conn) (err error) {
+		if l.tx, err = conn.BeginTx(ctx, nil); err != nil {
 			return err
 		}
 		// Unlike a row's lock, this one is granted in the order of asking. The hint goes out only with a commit.
-		_, err = t.tx.ExecContext(ctx, "SELECT "+limitPatience+", pg_advisory_xact_lock("+lockKey("'telos head'")+"), pg_notify($1, $2)", channel, string(Appended))
+		_, err = l.tx.ExecContext(ctx, "SELECT "+setIdleLimit+", pg_advisory_xact_lock("+database.LockKey("'telos head'")+"), pg_notify($1, $2)", channel, string(Appended))
 		if err == nil {
-			t.Head, err = Reader{t.tx}.Latest(ctx)
+			l.Head, err = Reader{l.tx}.Latest(ctx)
 		}
 		if err != nil {
-			_ = t.tx.Rollback() // the connection is dropped anyway
+			_ = l.tx.Rollback() // the connection is dropped anyway
 		}
 		return err
 	})
 	if err != nil {
-		end()
+		cancel()
 		return nil, err
 	}
-	go t.keepAlive(ctx)
-	return t, nil
+	go l.keepAlive(ctx)
+	return l, nil
 }
 
 // keepAlive tells the server that a writer who is busy with a large change is not frozen.
-func (t *Turn) keepAlive(ctx context.Context) {
-	ticker := time.NewTicker(patience / 8)
+func (l *LockedLog) keepAlive(ctx context.Context) {
+	ticker := time.NewTicker(idleLimit / 8)
 	defer ticker.Stop()
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-ticker.C:
-			_, _ = t.tx.ExecContext(ctx, "SELECT 1") // the writer's next statement fails as well
+			_, _ = l.tx.ExecContext(ctx, "SELECT 1") // the writer's next statement fails as well
 		}
 	}
 }
 
-// Append is Store.Append within the Turn, and within ctx.
-func (t *Turn) Append(ctx context.Context, entries []Entry, after *policies.Snapshot) error {
-	defer context.AfterFunc(ctx, t.end)()
-	if err := t.store.write(ctx, t.tx, t.Head, entries, after); err != nil {
+// Append is Store.Append under the lock. It commits, and gives up when ctx ends.
+func (l *LockedLog) Append(ctx context.Context, entries []Entry, after *policies.Snapshot) error {
+	defer context.AfterFunc(ctx, l.cancel)()
+	if err := l.store.write(ctx, l.tx, l.Head, entries, after); err != nil {
 		return err
 	}
-	if err := t.tx.Commit(); err != nil {
-		t.store.writer.disconnect()
+	if err := l.tx.Commit(); err != nil {
+		l.store.db.Writer.Disconnect()
 		return fmt.Errorf("%w: %w", ErrOutcomeUnknown, err)
 	}
 	return nil
 }
 
-// End lets the next writer in.
-func (t *Turn) End() {
-	defer t.end()
-	defer time.AfterFunc(Timeout, t.end).Stop()
-	if err := t.tx.Rollback(); err != nil && !errors.Is(err, sql.ErrTxDone) {
-		t.store.writer.disconnect()
+// Unlock lets the next writer in.
+func (l *LockedLog) Unlock() {
+	defer l.cancel()
+	defer time.AfterFunc(Timeout, l.cancel).Stop()
+	if err := l.tx.Rollback(); err != nil && !errors.Is(err, sql.ErrTxDone) {
+		l.store.db.Writer.Disconnect()
 	}
 }
 
 // Frozen calls read with the database as it stands at one moment, whatever other nodes write meanwhile.
 func (s *Store) Frozen(ctx context.Context, read func(Reader) error) error {
-	if !s.shared {
-		return s.readOnce(ctx, read)
+	if !s.db.Shared() {
+		return s.db.ReadUncached(ctx, func(conn *sql.Conn) error { return read(Reader{conn}) })
 	}
 	tx, err := s.db.BeginTx(ctx, &sql.TxOptions{Isolation: sql.LevelRepeatableRead, ReadOnly: true})
 	if err != nil {
@@ -140,28 +118,33 @@ const channel = "telos"
 
 // Listen calls heard for each hint, until ctx ends or its connection fails.
 func (s *Store) Listen(ctx context.Context, heard func(Hint)) error {
-	l := line{db: s.db, claim: func(ctx context.Context, conn *sql.Conn) error {
+	listener := s.db.Pin(func(ctx context.Context, conn *sql.Conn) error {
 		_, err := conn.ExecContext(ctx, "LISTEN "+channel)
 		return err
-	}}
+	})
+	defer listener.Disconnect()
 	brief, cancel := context.WithTimeout(ctx, Timeout)
 	defer cancel()
-	if err := l.connect(brief); err != nil {
-		return err
-	}
-	defer l.disconnect()
-	return l.conn.Raw(func(raw any) (err error) {
-		for conn := raw.(*stdlib.Conn).Conn(); err == nil; {
-			brief, cancel := context.WithTimeout(ctx, Timeout)
-			notice, silence := conn.WaitForNotification(brief)
-			if cancel(); silence == nil {
-				heard(Hint(notice.Payload))
-				continue
-			}
-			brief, cancel = context.WithTimeout(ctx, Timeout)
-			err = conn.Ping(brief)
-			cancel()
-		}
-		return err
+	return listener.With(brief, func(conn *sql.Conn) error {
+		return conn.Raw(func(raw any) error { return relayHints(ctx, raw.(*stdlib.Conn).Conn(), heard) })
 	})
+}
+
+// relayHints pings after each stretch of silence, because a dead connection is silent too.
+func relayHints(ctx context.Context, conn *pgx.Conn, heard func(Hint)) error {
+	for {
+		brief, cancel := context.WithTimeout(ctx, Timeout)
+		notice, err := conn.WaitForNotification(brief)
+		cancel()
+		if err == nil {
+			heard(Hint(notice.Payload))
+			continue
+		}
+		brief, cancel = context.WithTimeout(ctx, Timeout)
+		err = conn.Ping(brief)
+		cancel()
+		if err != nil {
+			return err
+		}
+	}
 }

@@ -10,23 +10,23 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// Thing names a kind of row in the state. The policy and the settings have
+// StateKind names a kind of row in the state. The policy and the settings have
 // none: they are few, and are read from the log.
-type Thing string
+type StateKind string
 
-// The things.
+// The kinds of state.
 const (
-	Reservations     Thing = "reservation"
-	Withdrawals      Thing = "withdrawal"
-	Presubscriptions Thing = "presubscription"
-	Principals       Thing = "principal"
-	Tokens           Thing = "token"
-	Marked           Thing = "marked" // the reservations at the last Mark
+	Reservations     StateKind = "reservation"
+	Withdrawals      StateKind = "withdrawal"
+	Presubscriptions StateKind = "presubscription"
+	Principals       StateKind = "principal"
+	Tokens           StateKind = "token"
+	Marked           StateKind = "marked" // the reservations at the last Mark
 )
 
 type stateKey struct {
-	thing Thing
-	id    string
+	kind StateKind
+	id   string
 }
 
 // stateRow is to be stored under its key. An empty body deletes.
@@ -36,40 +36,38 @@ type stateRow struct {
 	body, secret string
 }
 
-// State calls visit for each thing of one kind, as the change that would make it again.
-func (r Reader) State(ctx context.Context, thing Thing, visit func(Record)) error {
-	return r.things(ctx, thing, visit, "")
+// State calls visit for each stored object of one kind, as the change that would make it again.
+func (r Reader) State(ctx context.Context, kind StateKind, visit func(Record)) error {
+	return r.readState(ctx, kind, visit, "")
 }
 
-// Thing is State for the one principal or token of that name, if there is one.
-func (r Reader) Thing(ctx context.Context, thing Thing, name string, visit func(Record)) error {
-	return r.things(ctx, thing, visit, " AND id = $2", indexKey(name))
+// StateOf is State for the one principal or token of that name, if there is one.
+func (r Reader) StateOf(ctx context.Context, kind StateKind, name string, visit func(Record)) error {
+	return r.readState(ctx, kind, visit, " AND id = $2", indexKey(name))
 }
 
-func (r Reader) things(ctx context.Context, thing Thing, visit func(Record), condition string, args ...any) error {
-	rows, err := r.from.QueryContext(ctx, "SELECT revision, body, secret FROM state WHERE kind = $1"+condition, append([]any{string(thing)}, args...)...)
-	if err != nil {
-		return err
-	}
-	defer rows.Close()
-	for rows.Next() {
+func (r Reader) readState(ctx context.Context, kind StateKind, visit func(Record), condition string, args ...any) error {
+	query := "SELECT revision, body, secret FROM state WHERE kind = $1" + condition
+	return eachRow(ctx, r.from, func(rows *sql.Rows) error {
 		var (
-			r    Record
-			body sql.RawBytes
+			record Record
+			body   sql.RawBytes
 		)
-		if err := rows.Scan(&r.Revision, &body, &r.Secret); err != nil {
+		err := rows.Scan(&record.Revision, &body, &record.Secret)
+		if err != nil {
 			return err
 		}
-		if err := json.Unmarshal(body, &r); err != nil {
-			return fmt.Errorf("the %s of revision %d: %w", thing, r.Revision, err)
+		err = json.Unmarshal(body, &record)
+		if err != nil {
+			return fmt.Errorf("the %s of revision %d: %w", kind, record.Revision, err)
 		}
-		visit(r)
-	}
-	return rows.Err()
+		visit(record)
+		return nil
+	}, query, append([]any{string(kind)}, args...)...)
 }
 
-// wholesale holds the statements of changes that act on all rows at once.
-var wholesale = map[policies.ChangeKind][]string{
+// bulkStatements holds the statements of changes that act on all rows at once.
+var bulkStatements = map[policies.ChangeKind][]string{
 	policies.Clear: {"DELETE FROM state WHERE kind IN ('reservation', 'withdrawal', 'presubscription')"},
 	policies.Mark: {
 		"DELETE FROM state WHERE kind = 'marked'",
@@ -80,7 +78,7 @@ var wholesale = map[policies.ChangeKind][]string{
 func (s *Store) writeState(ctx context.Context, tx *sql.Tx, entries []Entry, after *policies.Snapshot) error {
 	start := 0
 	for i := range entries {
-		for _, statement := range wholesale[entries[i].Record.Kind] {
+		for _, statement := range bulkStatements[entries[i].Record.Kind] {
 			if err := s.writeRows(ctx, tx, entries[start:i], after); err != nil {
 				return err
 			}
@@ -103,7 +101,7 @@ func (s *Store) writeRows(ctx context.Context, tx *sql.Tx, entries []Entry, afte
 		}
 		if place, again := places[row.stateKey]; again {
 			kept[place] = row
-		} else if row.thing != "" {
+		} else if row.kind != "" {
 			places[row.stateKey], kept = len(kept), append(kept, row)
 		}
 	}
@@ -111,19 +109,19 @@ func (s *Store) writeRows(ctx context.Context, tx *sql.Tx, entries []Entry, afte
 	for _, row := range kept {
 		if row.body != "" {
 			stored = append(stored, row)
-		} else if _, err := tx.ExecContext(ctx, "DELETE FROM state WHERE kind = $1 AND id = $2", string(row.thing), indexKey(row.id)); err != nil {
+		} else if _, err := tx.ExecContext(ctx, "DELETE FROM state WHERE kind = $1 AND id = $2", string(row.kind), indexKey(row.id)); err != nil {
 			return err
 		}
 	}
-	return s.insert(ctx, tx, "INSERT INTO state (kind, id, revision, body, secret)",
+	return s.db.Insert(ctx, tx, "INSERT INTO state (kind, id, revision, body, secret)",
 		"ON CONFLICT (kind, id) DO UPDATE SET revision = excluded.revision, body = excluded.body, secret = excluded.secret",
 		5, len(stored), func(i int) []any {
 			row := &stored[i]
-			return []any{string(row.thing), indexKey(row.id), int64(row.revision), row.body, row.secret}
+			return []any{string(row.kind), indexKey(row.id), int64(row.revision), row.body, row.secret}
 		})
 }
 
-// rowOf returns what e does to the state: a row with no thing if it does nothing.
+// rowOf returns what e does to the state: a row of no kind if it does nothing.
 func rowOf(e *Entry, after *policies.Snapshot) (stateRow, error) {
 	r := &e.Record
 	row := stateRow{revision: e.Revision, body: e.Body, secret: r.Secret}

@@ -1,4 +1,4 @@
-package store
+package database
 
 import (
 	"context"
@@ -19,43 +19,35 @@ type Dump struct {
 	own *sql.DB // closed with the Dump, if set
 }
 
-// openBare is Open without the claim and the migrations.
-func openBare(dataDir, url string) (*Store, error) {
-	if url == "" {
-		return openSQLite(dataDir)
-	}
-	return openPostgres(url)
-}
-
 // OpenDump is Dump for a database that this process has not opened. It changes nothing, so it suits one that an older Telos wrote.
 func OpenDump(ctx context.Context, dataDir, url string) (*Dump, error) {
 	if _, err := os.Stat(filepath.Join(dataDir, "telos.db")); url == "" && err != nil {
 		return nil, fmt.Errorf("%s holds no SQLite database; if the server runs on Postgres, give --db", dataDir)
 	}
-	s, err := openBare(dataDir, url)
+	db, err := connect(dataDir, url)
 	if err != nil {
 		return nil, err
 	}
-	if err := s.checkSessions(ctx); err != nil {
-		s.db.Close()
-		return nil, fmt.Errorf("the %s database: %w", s.dialect.name, err)
+	if err := db.checkSessions(ctx); err != nil {
+		db.Close()
+		return nil, fmt.Errorf("the %s database: %w", db.dialect.name, err)
 	}
-	d, err := s.Dump(ctx)
+	d, err := db.Dump(ctx)
 	if err != nil {
-		s.db.Close()
+		db.Close()
 		return nil, err
 	}
-	d.own = s.db
+	d.own = db.DB
 	return d, nil
 }
 
 // Dump begins a Dump, which the caller must close.
-func (s *Store) Dump(ctx context.Context) (*Dump, error) {
-	tx, err := s.db.BeginTx(ctx, &sql.TxOptions{ReadOnly: true, Isolation: sql.LevelRepeatableRead})
+func (db *DB) Dump(ctx context.Context) (*Dump, error) {
+	tx, err := db.BeginTx(ctx, &sql.TxOptions{ReadOnly: true, Isolation: sql.LevelRepeatableRead})
 	if err != nil {
-		return nil, fmt.Errorf("the %s database: %w", s.dialect.name, err)
+		return nil, fmt.Errorf("the %s database: %w", db.dialect.name, err)
 	}
-	d := &Dump{Database: s.dialect.name, tx: tx}
+	d := &Dump{Database: db.dialect.name, tx: tx}
 	// The first read fixes the moment.
 	err = tx.QueryRowContext(ctx, "SELECT (SELECT max(version_id) FROM "+schemaTable+"), revision FROM head").Scan(&d.Schema, &d.Revision)
 	if err != nil {

@@ -1,7 +1,6 @@
-package store
+package database
 
 import (
-	"context"
 	"database/sql"
 	"net/url"
 	"os"
@@ -17,7 +16,7 @@ import (
 const sqliteOptions = "_txlock=immediate&_pragma=busy_timeout(3000)&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)" +
 	"&_pragma=journal_size_limit(67108864)&_pragma=cache_size(-65536)&_pragma=temp_store(MEMORY)"
 
-func openSQLite(dataDir string) (*Store, error) {
+func openSQLite(dataDir string) (*DB, error) {
 	path, err := filepath.Abs(filepath.Join(dataDir, "telos.db"))
 	if err != nil {
 		return nil, err
@@ -39,10 +38,10 @@ func openSQLite(dataDir string) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Store{db: db, dialect: dialect{
+	return &DB{DB: db, dialect: dialect{
 		name: "sqlite", goose: goose.DialectSQLite3, dropCache: "PRAGMA shrink_memory",
 		rowsPerInsert: 1, // the driver binds values in quadratic time
 		// The lock on the data folder keeps other processes out.
-		claim: func(context.Context, *sql.Conn) error { return nil },
+		claim: NoClaim,
 	}}, nil
 }

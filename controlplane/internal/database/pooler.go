@@ -1,4 +1,4 @@
-package store
+package database
 
 import (
 	"context"
@@ -14,11 +14,11 @@ var errPooled = errors.New("it is behind a pooler in transaction or statement mo
 	"connect to Postgres directly, or give this database pool_mode = session")
 
 // checkSessions refuses a pooler that does not give each connection a server process of its own.
-func (s *Store) checkSessions(ctx context.Context) error {
-	if !s.isPostgres() {
+func (db *DB) checkSessions(ctx context.Context) error {
+	if !db.IsPostgres() {
 		return nil
 	}
-	first, err := s.db.Conn(ctx)
+	first, err := db.Conn(ctx)
 	if err != nil {
 		return err
 	}
@@ -32,17 +32,17 @@ func (s *Store) checkSessions(ctx context.Context) error {
 	if err != nil || process == announced { // a pooler announces an id of its own making
 		return err
 	}
-	second, err := s.db.Conn(ctx)
+	second, err := db.Conn(ctx)
 	if err != nil {
 		return err
 	}
 	defer second.Close()
-	return checkApart(ctx, first, second)
+	return checkSeparateProcesses(ctx, first, second)
 }
 
-// checkApart asks each connection twice in a row. A pool that hands out the process used last gives both
+// checkSeparateProcesses asks each connection twice in a row. A pool that hands out the process used last gives both
 // the same, and one that goes round gives one connection two.
-func checkApart(ctx context.Context, first, second *sql.Conn) error {
+func checkSeparateProcesses(ctx context.Context, first, second *sql.Conn) error {
 	const rounds = 4
 	ctx, cancel := context.WithTimeout(ctx, 4*Timeout)
 	defer cancel()

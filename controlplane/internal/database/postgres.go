@@ -1,4 +1,4 @@
-package store
+package database
 
 import (
 	"context"
@@ -13,10 +13,10 @@ import (
 	"github.com/pressly/goose/v3"
 )
 
-func openPostgres(url string) (*Store, error) { return openPostgresTrusting(url, -1) }
+func openPostgres(url string) (*DB, error) { return openPostgresPinging(url, -1) }
 
-// openPostgresTrusting checks a pooled connection before each use, unless its last use began within trusted.
-func openPostgresTrusting(url string, trusted time.Duration) (*Store, error) {
+// openPostgresPinging checks a pooled connection before each use, unless its last use began within trusted.
+func openPostgresPinging(url string, trusted time.Duration) (*DB, error) {
 	config, err := pgx.ParseConfig(url)
 	if err != nil {
 		// The parser's own message may repeat the password.
@@ -27,7 +27,7 @@ func openPostgresTrusting(url string, trusted time.Duration) (*Store, error) {
 	}
 	db := stdlib.OpenDB(*config, stdlib.OptionShouldPing(func(_ context.Context, p stdlib.ShouldPingParams) bool { return p.IdleDuration > trusted }))
 	db.SetMaxOpenConns(16)
-	return &Store{db: db, dialect: dialect{
+	return &DB{DB: db, dialect: dialect{
 		name: "postgres", goose: goose.DialectPostgres, rowsPerInsert: 500, forUpdate: " FOR UPDATE",
 		claim: postgresClaim(soleLock),
 	}}, nil
@@ -39,19 +39,22 @@ const (
 	sharedLock = "pg_try_advisory_lock_shared"
 )
 
-// lockKey returns the arguments that name an advisory lock for the schema in use.
-func lockKey(literal string) string {
+// LockKey returns the arguments that name an advisory lock for the schema in use.
+func LockKey(literal string) string {
 	return "hashtext(" + literal + "), hashtext(coalesce(current_schema(), ''))"
 }
 
-// postgresClaim returns the claim of one line.
-func postgresClaim(lock string) func(context.Context, *sql.Conn) error {
+// SharedClaim returns a Claim for one connection of a cluster's node. It keeps out servers that run on their own.
+func SharedClaim() Claim { return postgresClaim(sharedLock) }
+
+// postgresClaim returns a Claim for one PinnedConn.
+func postgresClaim(lock string) Claim {
 	process := "telos-writer-" + rand.Text()
 	return func(ctx context.Context, conn *sql.Conn) error {
 		if err := preparePostgres(ctx, conn, process); err != nil {
 			return err
 		}
-		err := tryLock(ctx, conn, "SELECT "+lock+"("+lockKey("'telos'")+")")
+		err := TryLock(ctx, conn, "SELECT "+lock+"("+LockKey("'telos'")+")")
 		if errors.Is(err, ErrInUse) {
 			return fmt.Errorf("%w; processes share a database only if all of them have --nats", err)
 		}
@@ -60,8 +63,8 @@ func postgresClaim(lock string) func(context.Context, *sql.Conn) error {
 }
 
 func preparePostgres(ctx context.Context, conn *sql.Conn, process string) error {
-	// The server may not have noticed that this process lost its last
-	// connection. The keepalives bound the same wait after a machine is lost.
+	// Postgres may not have noticed that this process lost its last connection, which then still holds the lock, so
+	// that one is ended here. The keepalives make Postgres release the lock of a machine that is gone.
 	const prepare = `SELECT set_config('application_name', $1, false),
 		set_config('tcp_keepalives_idle', '10', false), set_config('tcp_keepalives_interval', '5', false),
 		set_config('tcp_keepalives_count', '3', false),
@@ -71,7 +74,8 @@ func preparePostgres(ctx context.Context, conn *sql.Conn, process string) error 
 	return err
 }
 
-func tryLock(ctx context.Context, conn *sql.Conn, query string, args ...any) error {
+// TryLock repeats a query that tries for an advisory lock. After about a second it gives up with ErrInUse.
+func TryLock(ctx context.Context, conn *sql.Conn, query string, args ...any) error {
 	// The lock of a process that was just killed takes a moment to go.
 	for range 40 {
 		var locked bool

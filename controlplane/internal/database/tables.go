@@ -1,18 +1,12 @@
-package store
+package database
 
 import (
 	"context"
 	"database/sql"
-	"fmt"
-	"io/fs"
 	"strings"
 
 	"github.com/pressly/goose/v3"
-
-	"github.com/telos-mqtt/telos/migrations"
 )
-
-const schemaTable = "telos_schema"
 
 // Table names a table and its columns.
 type Table struct {
@@ -53,26 +47,4 @@ func TablesAt(ctx context.Context, schema int64) (tables []Table, err error) {
 		last.Columns = append(last.Columns, column)
 	}
 	return tables, rows.Err()
-}
-
-// migrateTo brings an older database to exactly this version of the schema.
-func migrateTo(ctx context.Context, db *sql.DB, d dialect, schema int64) error {
-	files, err := fs.Sub(migrations.FS, d.name)
-	if err != nil {
-		return err
-	}
-	provider, err := goose.NewProvider(d.goose, db, files, goose.WithTableName(schemaTable), goose.WithDisableGlobalRegistry(true))
-	if err != nil {
-		return err
-	}
-	switch have, known, err := provider.GetVersions(ctx); {
-	case err != nil:
-		return err
-	case schema > known:
-		return fmt.Errorf("the data has schema version %d and this Telos knows up to %d; use a newer Telos", schema, known)
-	case have > schema:
-		return fmt.Errorf("it has empty tables of schema version %d, and the backup is of version %d; restore into a new database", have, schema)
-	}
-	_, err = provider.UpTo(ctx, schema)
-	return err
 }
