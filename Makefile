@@ -1,5 +1,5 @@
 # The Debian packages that the tests run against.
-TEST_PACKAGES := postgresql pgbouncer mosquitto mosquitto-clients curl jq python3-paho-mqtt chromium nginx
+TEST_PACKAGES := postgresql pgbouncer mosquitto mosquitto-clients curl openssl jq python3-paho-mqtt chromium nginx
 
 # How long `make fuzz` runs each target: a count of inputs, or a time such as 1m.
 FUZZTIME ?= 100000x
