@@ -204,12 +204,14 @@ func (c *cutter) relay(client net.Conn, target string) {
 		client.Close()
 		close(answered)
 	}()
+	writesChanges := false // the decision log commits too, on other connections
 	for buffer := make([]byte, 1<<16); !c.refusing.Load(); {
 		n, err := client.Read(buffer)
 		if err != nil {
 			return
 		}
-		if bytes.Contains(buffer[:n], []byte("commit\x00")) && c.armed.CompareAndSwap(true, false) {
+		writesChanges = writesChanges || bytes.Contains(buffer[:n], []byte("telos-writer-"))
+		if writesChanges && bytes.Contains(buffer[:n], []byte("commit\x00")) && c.armed.CompareAndSwap(true, false) {
 			c.refusing.Store(c.thenRefuse.Load())
 			if !c.deliver.Load() {
 				return
