@@ -15,8 +15,9 @@ const (
 	cacheMaxTopicBytes = 256
 )
 
-// cache maps a topic to its Consent, one topic a slot, without locks. An entry
-// carries the last epoch it is known to hold in, so a change need not find it.
+// cache maps a topic to its Consent, with one topic in each slot. It is not a library's LRU because every message
+// reads it, and a hit must take no lock. An entry notes the last epoch in which it was valid, so a change does not have
+// to find the entries that it outdates.
 type cache struct {
 	seed  maphash.Seed
 	slots [cacheSlots]cacheSlot
@@ -48,8 +49,8 @@ func (r recentChanges) with(before pmap.Edit, filter Filter) recentChanges {
 	return append(slices.Clip(r[max(len(r)+1-mostRecent, 0):]), recentChange{before, filter})
 }
 
-// spared reports whether it is known that no change since epoch matches topic.
-func (r recentChanges) spared(topic string, epoch pmap.Edit) bool {
+// unaffected reports whether it is known that no change since epoch matches topic.
+func (r recentChanges) unaffected(topic string, epoch pmap.Edit) bool {
 	for i := len(r) - 1; i >= 0 && !r[i].filter.Matches(topic); i-- {
 		if r[i].before == epoch {
 			return true
@@ -60,8 +61,8 @@ func (r recentChanges) spared(topic string, epoch pmap.Edit) bool {
 
 func newCache() *cache { return &cache{seed: maphash.MakeSeed()} }
 
-// lookup returns the cached Consent, or else the slot to fill if topic has
-// earned one by missing twice running. Topics seen once thus evict nothing.
+// lookup returns the cached Consent. If topic has now missed twice in a row, it returns the slot to fill instead. So a
+// topic that is seen only once evicts nothing.
 func (s *Snapshot) lookup(topic string, now time.Time) (*Consent, *cacheSlot) {
 	c := s.cache
 	if c == nil || len(topic) > cacheMaxTopicBytes {
@@ -73,7 +74,7 @@ func (s *Snapshot) lookup(topic string, now time.Time) (*Consent, *cacheSlot) {
 		switch epoch := pmap.Edit(e.epoch.Load()); {
 		case epoch == s.consentEpoch:
 			return &e.consent, nil
-		case s.recent.spared(topic, epoch):
+		case s.recent.unaffected(topic, epoch):
 			e.epoch.Store(uint64(s.consentEpoch))
 			return &e.consent, nil
 		}

@@ -73,8 +73,8 @@ type Change struct {
 	Key       string     `json:"key,omitempty"`
 	Value     string     `json:"value,omitempty"`
 	Policy    *Policy    `json:"policy,omitempty"`
-	// Revision, if set, dates what the change makes. It lets stored state be
-	// loaded in one Apply.
+	// Revision, if set, is the revision that the new reservation or other object gets. Objects of many revisions
+	// can then be loaded from the database in one Apply.
 	Revision uint64 `json:"-"`
 }
 

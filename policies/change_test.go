@@ -120,7 +120,8 @@ func TestSettings(t *testing.T) {
 	}
 	for _, c := range [][3]string{{"mode", "fast", "not one of"}, {"strict", "1", "true or false"}, {"Strikt", "true", "no setting"}} {
 		got, err := policies.DefaultSettings().With(c[0], c[1])
-		if wantError(t, c, err, c[2]); got != policies.DefaultSettings() {
+		wantError(t, c, err, c[2])
+		if got != policies.DefaultSettings() {
 			t.Errorf("%v changed the settings to %+v", c, got)
 		}
 	}

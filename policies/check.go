@@ -48,8 +48,8 @@ func (s *Snapshot) checkReservation(c Change, limits Limits) error {
 		blame("allow", s.CheckDeclared(c.Allow...)), blame("prohibit", s.CheckDeclared(c.Prohibit...)))
 }
 
-// checkWithdrawal lets an undeclared purpose pass, and "*" however many are
-// withdrawn already: there is always a way to withdraw consent.
+// checkWithdrawal accepts undeclared purposes, and accepts "*" even when the list is at its limit, so that consent can
+// always be withdrawn.
 func (s *Snapshot) checkWithdrawal(c Change, limits Limits) error {
 	if len(c.Purposes) == 0 {
 		return Refuse(Invalid, `a withdrawal must name at least one purpose; "*" withdraws all`).At("purposes")

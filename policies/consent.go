@@ -30,8 +30,8 @@ type Verdict struct {
 	Reason  Reason `json:"reason"`
 }
 
-// Consent is what all reservations on a topic amount to at one moment, with
-// the hierarchy folded in. It needs no snapshot to decide, so a stored message
+// Consent is the allowed and prohibited purposes of all reservations on a topic at one moment, extended by what the
+// purpose hierarchy puts under them. It needs no snapshot to decide, so a stored message
 // keeps the Consent it was published under. It is immutable, and decides from
 // its exported fields alone.
 type Consent struct {
@@ -141,7 +141,7 @@ func (s *Snapshot) decideUncached(topic string, purpose Purpose, at int64) Verdi
 	return c.Decide(purpose)
 }
 
-// combine adds up entries into c, whose empty lists lend their capacity.
+// combine adds up entries into c. It appends to the empty lists of c, so that a caller can supply their memory.
 func (s *Snapshot) combine(c Consent, entries []*entry, at int64) Consent {
 	h := s.policy.Hierarchy
 	c.Reserved, c.Strict, c.from, c.until = len(entries) > 0, s.settings.Strict, math.MinInt64, never

@@ -88,13 +88,15 @@ func (f Filter) Matches(topic string) bool {
 	rest, topicGoesOn := string(f), true
 	for more := true; more; {
 		var want, have string
-		if want, rest, more = strings.Cut(rest, "/"); want == "#" {
+		want, rest, more = strings.Cut(rest, "/")
+		if want == "#" {
 			return true
 		}
 		if !topicGoesOn {
 			return false
 		}
-		if have, topic, topicGoesOn = strings.Cut(topic, "/"); want != "+" && want != have {
+		have, topic, topicGoesOn = strings.Cut(topic, "/")
+		if want != "+" && want != have {
 			return false
 		}
 	}

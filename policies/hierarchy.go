@@ -45,7 +45,7 @@ func (e *DeclarationError) Error() string {
 type Hierarchy struct {
 	declared map[Purpose]Declaration
 	names    []Purpose
-	// grafts[p] are the purposes under p that their path does not put there.
+	// grafts[p] are the purposes that are under p through also_under, and not through their own path.
 	// With them, "is under p" is a handful of prefix tests.
 	grafts map[Purpose][]Purpose
 }
@@ -59,7 +59,8 @@ func NewHierarchy(declarations []Declaration) (*Hierarchy, error) {
 		if err := h.declare(d); err != nil {
 			return nil, err
 		}
-		if further += len(d.AlsoUnder); further > MaxFurtherParents {
+		further += len(d.AlsoUnder)
+		if further > MaxFurtherParents {
 			return nil, &DeclarationError{d.Name, fmt.Sprintf("passes the limit of %d also_under entries in a policy", MaxFurtherParents)}
 		}
 	}

@@ -98,7 +98,7 @@ func (x *index) overlap(filter Filter) func(func(*entry, Filter) bool) {
 }
 
 // termsPool lets reservations with equal lists share them: a fleet has many
-// filters and few kinds of consent. Forgetting costs only memory.
+// filters and few kinds of consent. If the pool forgets a list, it is merely stored twice.
 type termsPool struct {
 	mu    sync.Mutex // guards known
 	known map[string]*Terms

@@ -9,8 +9,8 @@ import (
 // Nearest returns the declared purpose that p was most likely meant to be, or
 // "" if none is declared.
 func (h *Hierarchy) Nearest(p Purpose) Purpose {
-	// A near miss is a typing slip. Failing one, a declared prefix says more
-	// than whichever unrelated name happens to share the most letters.
+	// A name within two edits is taken for a typing slip. If there is none, a declared prefix of p is a better hint
+	// than an unrelated name that happens to share the most letters.
 	const slip = 2
 	var (
 		nearest Purpose
@@ -41,7 +41,8 @@ func (h *Hierarchy) suggest(p Purpose) string {
 }
 
 // editDistance is Levenshtein's over bytes. It gives up, returning bound, as
-// soon as the distance cannot be below it.
+// soon as the distance cannot be below it. Nearest tries every declared purpose while a device waits for its answer,
+// and a library without that early exit is many times slower there.
 func editDistance(a, b Purpose, bound int) int {
 	if max(len(a)-len(b), len(b)-len(a)) >= bound {
 		return bound

@@ -80,7 +80,8 @@ func TestCacheFollowsStepsThatItWasNotAskedAbout(t *testing.T) {
 		topic, s := drawTopic(t, history), policies.NewSnapshot(policies.Options{})
 		for done := 0; done < len(history); {
 			next := min(done+rapid.IntRange(1, 4).Draw(t, "step"), len(history))
-			if s, done = s.Apply(uint64(next), history[done:next]...), next; rapid.Bool().Draw(t, "ask") {
+			s, done = s.Apply(uint64(next), history[done:next]...), next
+			if rapid.Bool().Draw(t, "ask") {
 				m := newModel(history[:done])
 				for _, purpose := range somePurposes {
 					checkVerdict(t, "", s, topic, purpose, now, m.decide(topic, purpose, now))
@@ -94,7 +95,8 @@ func TestCachedConsentOutlivesChangesToOtherTopics(t *testing.T) {
 	s := policies.NewSnapshot(policies.Options{}).Apply(1, reserve("a/#", "x|"))
 	s.Consent("a/1", now) // a topic is cached once it recurs
 	cached := s.Consent("a/1", now)
-	if s = s.Apply(2, reserve("b/#", "y|")); s.Consent("a/1", now) != cached {
+	s = s.Apply(2, reserve("b/#", "y|"))
+	if s.Consent("a/1", now) != cached {
 		t.Error("a change elsewhere made the consent be worked out again")
 	}
 }

@@ -28,7 +28,8 @@ func ParsePurpose(s string) (Purpose, error) {
 	if !utf8.ValidString(s) {
 		return "", Refuse(Invalid, "purpose %s is not valid UTF-8", quote(s))
 	}
-	switch s = strings.TrimSpace(s); {
+	s = strings.TrimSpace(s)
+	switch {
 	case s == "":
 		return "", Refuse(Invalid, "a purpose cannot be empty")
 	case s == string(AnyPurpose):
@@ -102,7 +103,7 @@ func foldCase(s string) string {
 	if !strings.ContainsFunc(s, func(r rune) bool { return r >= utf8.RuneSelf }) {
 		return strings.ToLower(s)
 	}
-	// Folding alone swaps the two cases of Cherokee; lowering settles on one.
+	// Case folding alone swaps the two cases of Cherokee, so the result is also put in lower case.
 	return norm.NFC.String(strings.ToLower(cases.Fold().String(norm.NFD.String(s))))
 }
 

@@ -83,9 +83,10 @@ func (s Settings) With(key, value string) (Settings, error) {
 	return next, nil
 }
 
-// flip never turns enforcement off: with no switch on, each message is still decided.
+// flip sets one of HivePBAC's filter switches. Even with all of them off, each message is still decided.
 func (s *Settings) flip(bit uint8, on bool) {
-	if s.HiveSwitches &^= bit; on {
+	s.HiveSwitches &^= bit
+	if on {
 		s.HiveSwitches |= bit
 	}
 	switch {

@@ -34,7 +34,8 @@ func tidy(filter Filter) Filter {
 	}
 	var levels []string
 	for level := range strings.FieldsFuncSeq(string(filter), func(r rune) bool { return r == '/' || r == '\\' }) {
-		switch level = strings.TrimFunc(level, stray); level {
+		level = strings.TrimFunc(level, stray)
+		switch level {
 		case "":
 		case "HASH", "**", "%23":
 			levels = append(levels, "#")

@@ -72,14 +72,15 @@ func (s *Snapshot) stillWithdrawn(c Change) (warnings []string) {
 	return warnings
 }
 
-// stillAllowed warns of purposes that c omits and a broader reservation allows.
+// stillAllowed warns of purposes that c leaves out but a broader reservation still allows.
 func (s *Snapshot) stillAllowed(c Change, at int64) (warnings []string) {
-	// Those that cover c's filter are all found. Among those that only cross
-	// it the search is bounded, so that a write on "#" stays cheap.
+	// Every reservation that covers c's filter is found. Of those that merely overlap it only some are looked at, so
+	// that a write on "#" stays cheap.
 	const mostCrossing = 256
 	broader, tried := s.covering(c.Filter), 0
 	for e := range s.index.overlap(c.Filter) {
-		if tried++; tried > mostCrossing {
+		tried++
+		if tried > mostCrossing {
 			break
 		}
 		if !e.filter.Covers(c.Filter) && !c.Filter.Covers(e.filter) {
@@ -93,7 +94,7 @@ func (s *Snapshot) stillAllowed(c Change, at int64) (warnings []string) {
 		}
 		both, _ := c.Filter.Intersect(e.filter)
 		omitted := slices.DeleteFunc(slices.Clone(e.terms.Allow), func(p Purpose) bool {
-			// An unnamed child stands for p, which ProhibitAncestors may shut while leaving those below it open.
+			// Ask about a child of p, because ProhibitAncestors may deny p itself while the purposes under it stay allowed.
 			return p.withinAny(own) || !s.allowsAnExample(both, p+"/+", at)
 		})
 		if len(omitted) > 0 {

@@ -68,11 +68,13 @@ func (c *canonicalizer) key(d *Delivery, granted *policies.Role) caseKey {
 	}
 	key := caseKey{now: d.Now.Policy}
 	c.moment(&d.Now)
-	if c.flag(d.Published != nil); d.Published != nil {
+	c.flag(d.Published != nil)
+	if d.Published != nil {
 		key.published = d.Published.Policy
 		c.moment(d.Published)
 	}
-	if c.flag(granted != nil); granted != nil {
+	c.flag(granted != nil)
+	if granted != nil {
 		c.flag(granted.Admin)
 		c.purposes(granted.Purposes...)
 		for _, grant := range granted.Subscribe {
@@ -149,7 +151,8 @@ func (c *canonicalizer) question(d *Delivery, granted *policies.Role) (*state, m
 func (c *canonicalizer) state(m *Moment, claimed policies.Purpose) *state {
 	st := emptyState(m.Settings, m.Policy.Hierarchy)
 	for _, r := range m.Reservations {
-		if r.Filter = renamed(c, r.Filter); !r.ExpiresAt.IsZero() {
+		r.Filter = renamed(c, r.Filter)
+		if !r.ExpiresAt.IsZero() {
 			r.ExpiresAt = canonicalTime.Add(time.Duration(r.ExpiresAt.Compare(m.At)))
 		}
 		st.reserve(r)
@@ -158,7 +161,8 @@ func (c *canonicalizer) state(m *Moment, claimed policies.Purpose) *state {
 		w.Filter = renamed(c, w.Filter)
 		st.withdraw(w)
 	}
-	if st.Unicode.learn(claimed); utf8.RuneCountInString(string(claimed)) == len(claimed) {
+	st.Unicode.learn(claimed)
+	if utf8.RuneCountInString(string(claimed)) == len(claimed) {
 		st.Unicode.Folds = map[string]string{} // it is large, and ASCII has no use for it
 	}
 	return st

@@ -165,7 +165,8 @@ func (c *converter) role(f field) (role policies.Role) {
 			role.Purposes = c.purposeList(member)
 		case key == "admin":
 			var ok bool
-			if role.Admin, ok = member.value.(bool); !ok {
+			role.Admin, ok = member.value.(bool)
+			if !ok {
 				c.fail(member, "must be true or false, and is %s", typeName(member.value))
 			}
 		default:

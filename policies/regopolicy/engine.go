@@ -38,7 +38,8 @@ func newEngine(ctx context.Context, modules map[string]string) (*engine, []Probl
 		return nil, problems
 	}
 	e := &engine{source: parsed, compiler: newCompiler(capabilities()), queries: map[string]rego.PreparedEvalQuery{}}
-	if e.compiler.Compile(parsed.modules); e.compiler.Failed() {
+	e.compiler.Compile(parsed.modules)
+	if e.compiler.Failed() {
 		return nil, problemsOf(e.compiler.Errors, parsed.forbiddenCall())
 	}
 	for _, name := range []string{rulePurposes, ruleRoles, ruleRefuse, ruleFindings} {
@@ -98,7 +99,8 @@ func (e *engine) summarise(ctx context.Context, progress *progress) answer {
 	values := map[string]any{}
 	for _, rule := range []string{rulePurposes, ruleRoles} {
 		var err error
-		if values[rule], err = e.eval(ctx, rule, declarationTimeout, rego.EvalQueryTracer(progress)); err != nil {
+		values[rule], err = e.eval(ctx, rule, declarationTimeout, rego.EvalQueryTracer(progress))
+		if err != nil {
 			return answer{Problems: problemsOf(err, progress.or(e.source.place(rule)))}
 		}
 	}
@@ -151,8 +153,8 @@ func (e *engine) messages(ctx context.Context, rule string, input any) answer {
 	return answer{Messages: messages[:min(len(messages), maxMessages)]}
 }
 
-// progress follows an evaluation. The line it reached last for the first time
-// is the one to blame when time or memory runs out.
+// progress notes the lines that an evaluation reaches. When time or memory runs out, the error names the most recent
+// line that had not been reached before.
 type progress struct {
 	seen   map[Problem]bool
 	latest *ast.Location

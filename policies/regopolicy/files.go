@@ -34,7 +34,8 @@ func ReadFS(fsys fs.FS) (map[string]string, error) {
 		case hidden || entry.IsDir() || !isRego(name):
 			return nil
 		}
-		if modules[name], err = readModule(fsys, name); err != nil {
+		modules[name], err = readModule(fsys, name)
+		if err != nil {
 			return err
 		}
 		if problems := checkSize(modules); problems != nil {

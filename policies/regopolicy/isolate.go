@@ -45,7 +45,7 @@ func Isolate(launch func() (Worker, error)) {
 	isolated.Store(&isolation{newLane(launch), map[string]lane{ruleRefuse: newLane(launch), ruleFindings: newLane(launch)}})
 }
 
-// lane holds a session, which whoever takes it out has to themselves.
+// lane holds one session. Whoever takes the session out of the lane is its only user until they put it back.
 type lane chan *session
 
 func newLane(launch func() (Worker, error)) lane {
@@ -142,7 +142,8 @@ func (s *session) ask(ctx context.Context, req request, deadline time.Duration) 
 func (s *session) exchange(req request) (a answer, reached Problem, err error) {
 	for err = json.NewEncoder(s.worker).Encode(req); err == nil; reached = *a.Reached {
 		a = answer{}
-		if err = s.answers.Decode(&a); err != nil || a.Reached == nil {
+		err = s.answers.Decode(&a)
+		if err != nil || a.Reached == nil {
 			break
 		}
 	}

@@ -73,10 +73,12 @@ func NewJudge(ctx context.Context) (j *Judge, err error) {
 		return rego.New(rego.Compiler(ownCompiler()), rego.Query(query)).PrepareForEval(ctx)
 	}
 	j = &Judge{rulings: map[caseKey]Ruling{}, grants: map[login]policies.Role{}}
-	if j.ruling, err = prepare("data.telos.delivery.ruling"); err != nil {
+	j.ruling, err = prepare("data.telos.delivery.ruling")
+	if err != nil {
 		return nil, err
 	}
-	if j.granted, err = prepare("data.telos.rights.granted"); err != nil {
+	j.granted, err = prepare("data.telos.rights.granted")
+	if err != nil {
 		return nil, err
 	}
 	return j, nil

@@ -23,7 +23,8 @@ type Oracle struct {
 
 var ownCompiler = sync.OnceValue(func() *ast.Compiler {
 	compiler := ast.NewCompiler().WithStrict(true)
-	if compiler.Compile(withOwnRego(nil)); compiler.Failed() {
+	compiler.Compile(withOwnRego(nil))
+	if compiler.Failed() {
 		panic(compiler.Errors)
 	}
 	return compiler

@@ -71,7 +71,8 @@ func parse(modules map[string]string) (*source, []Problem) {
 	var problems []Problem
 	for _, name := range slices.Sorted(maps.Keys(modules)) {
 		module, faults := parseModule(name, modules[name])
-		if problems = append(problems, faults...); module == nil {
+		problems = append(problems, faults...)
+		if module == nil {
 			continue
 		}
 		s.modules[name] = module
@@ -140,7 +141,8 @@ func spelledOut(rule *ast.Rule, path []string) (at *ast.Location, found int) {
 			return false
 		}
 		ast.WalkTerms(rule.Head.Ref(), visit)
-		if ast.WalkTerms(rule, visit); first == nil {
+		ast.WalkTerms(rule, visit)
+		if first == nil {
 			break
 		}
 		at, found = first, found+1

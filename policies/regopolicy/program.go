@@ -44,7 +44,8 @@ func runOnce(ctx context.Context, op string, modules map[string]string) (a answe
 	} else {
 		a, e = evaluate(ctx, req, nil)
 	}
-	if err = cmp.Or(ctx.Err(), err); err == nil && len(a.Problems) > 0 {
+	err = cmp.Or(ctx.Err(), err)
+	if err == nil && len(a.Problems) > 0 {
 		err = &CompileError{tidy(a.Problems)}
 	}
 	return a, e, err
@@ -85,7 +86,8 @@ func (p *Program) messages(ctx context.Context, rule string, input any) ([]strin
 	} else {
 		a, err = isolated.Load().rule(ctx, request{Op: rule, ID: p.id, Input: input}, p.modules)
 	}
-	if err = cmp.Or(ctx.Err(), err); err != nil {
+	err = cmp.Or(ctx.Err(), err)
+	if err != nil {
 		return nil, err
 	}
 	if len(a.Problems) > 0 {

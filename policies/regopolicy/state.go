@@ -60,7 +60,7 @@ type stateReservation struct {
 	ExpiresAt string `json:"expires_at,omitempty"`
 }
 
-// spellings makes up for what Rego lacks of policies.ParsePurpose.
+// spellings holds what the Rego needs to normalise a purpose as policies.ParsePurpose does.
 type spellings struct {
 	Folds    map[string]string `json:"folds"`
 	Composed map[string]string `json:"composed"`
@@ -94,7 +94,8 @@ func emptyState(settings policies.Settings, hierarchy *policies.Hierarchy) *stat
 		Principals:   map[string][]string{},
 	}
 	for _, d := range hierarchy.Declarations() {
-		if st.Unicode.learn(d.Name); len(d.AlsoUnder) > 0 {
+		st.Unicode.learn(d.Name)
+		if len(d.AlsoUnder) > 0 {
 			st.AlsoUnder[d.Name] = d.AlsoUnder
 		}
 	}

@@ -30,7 +30,8 @@ func readPasswords(file *textfile.File, roles []string, claim *memory.Claim) (re
 	faults, lines := input.RowFaults{Unit: "line"}, map[string]int{}
 	var full error
 	err = file.Lines(func(number int, line string) bool {
-		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
+		line = strings.TrimSpace(line)
+		if line == "" || line[0] == '#' {
 			return true
 		}
 		name, hash, err := readPassword(line)
@@ -46,7 +47,8 @@ func readPasswords(file *textfile.File, roles []string, claim *memory.Claim) (re
 		}
 		return full == nil && faults.Add(number, err) && !faults.LongPast(number) && len(records) <= mostRows
 	})
-	switch err = cmp.Or(err, full); {
+	err = cmp.Or(err, full)
+	switch {
 	case err != nil:
 		return nil, unreadable(err)
 	case len(records) > mostRows:

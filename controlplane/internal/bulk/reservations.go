@@ -74,7 +74,8 @@ func (im *importer) read(from io.Reader, in Options) (warnings []string, err err
 	if err != nil {
 		return nil, unreadable(err)
 	}
-	if im.dates, err = file.Dates(in.DateOrder); err != nil {
+	im.dates, err = file.Dates(in.DateOrder)
+	if err != nil {
 		return nil, input.Invalid("date_order", "%v", err)
 	}
 	switch {
@@ -149,7 +150,8 @@ func noRoom(unit string, number int) error {
 func (im *importer) keep(row fileRow) error {
 	ambiguous, badExpiry := im.readExpiry(&row)
 	c, err := row.Change()
-	if err = cmp.Or(row.err, err, badExpiry); err != nil {
+	err = cmp.Or(row.err, err, badExpiry)
+	if err != nil {
 		return err
 	}
 	r := policies.Reservation{

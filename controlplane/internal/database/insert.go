@@ -25,7 +25,8 @@ func (db *DB) Insert(ctx context.Context, tx *sql.Tx, head, tail string, width, 
 		}
 		var err error
 		if full == nil && count >= 2*most {
-			if full, err = tx.PrepareContext(ctx, statement(most)); err != nil {
+			full, err = tx.PrepareContext(ctx, statement(most))
+			if err != nil {
 				return err
 			}
 		}

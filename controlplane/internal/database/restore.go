@@ -36,7 +36,8 @@ func (r *Restore) begin(ctx context.Context, schema int64, tables []Table) (err 
 	if err := r.db.checkUsable(ctx); err != nil {
 		return err
 	}
-	if r.conn, err = r.db.Conn(ctx); err != nil {
+	r.conn, err = r.db.Conn(ctx)
+	if err != nil {
 		return err
 	}
 	if err := r.db.dialect.claim(ctx, r.conn); err != nil {
@@ -52,7 +53,8 @@ func (r *Restore) begin(ctx context.Context, schema int64, tables []Table) (err 
 	if err := r.checkUnused(ctx); err != nil {
 		return err
 	}
-	if r.tx, err = r.conn.BeginTx(ctx, nil); err != nil {
+	r.tx, err = r.conn.BeginTx(ctx, nil)
+	if err != nil {
 		return err
 	}
 	for _, t := range tables { // the migrations insert some rows

@@ -132,7 +132,8 @@ func (k *keySource) fetch(ctx context.Context) ([]jose.JSONWebKey, error) {
 		if err := readJSON(ctx, strings.TrimSuffix(k.issuer, "/")+"/.well-known/openid-configuration", &provider); err != nil {
 			return nil, err
 		}
-		if where = provider.JWKS; !sameIssuer(provider.Issuer, k.issuer) || !isURL(where) {
+		where = provider.JWKS
+		if !sameIssuer(provider.Issuer, k.issuer) || !isURL(where) {
 			return nil, fmt.Errorf("discovery at %s gives the issuer %q and the jwks_uri %q", k.issuer, provider.Issuer, where)
 		}
 	}

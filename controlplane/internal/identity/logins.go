@@ -148,7 +148,8 @@ func (l *Logins) verify(ctx context.Context, key digest, stored string, password
 		return false, err
 	}
 	defer release()
-	if right, known, err = l.recall(key, stored, password); known || err != nil {
+	right, known, err = l.recall(key, stored, password)
+	if known || err != nil {
 		return right, err
 	}
 	if !passwordMatches(stored, password) {
@@ -172,7 +173,8 @@ func (l *Logins) recall(key digest, stored string, password []byte) (right, know
 	if !seen && stored != "" {
 		return false, false, nil
 	}
-	if right = seen && hmac.Equal(offered[:], wanted[:]); !right {
+	right = seen && hmac.Equal(offered[:], wanted[:])
+	if !right {
 		l.throttle.fail(key)
 	}
 	return right, true, nil

@@ -25,7 +25,8 @@ func digestOf(parts ...string) digest {
 func (r *recent[V]) get(key digest) (V, bool) {
 	value, ok := r.young[key]
 	if !ok {
-		if value, ok = r.old[key]; ok {
+		value, ok = r.old[key]
+		if ok {
 			r.put(key, value)
 		}
 	}
@@ -93,7 +94,8 @@ func (t *throttle) trusts(key digest) bool {
 
 // network returns the addresses that count as one sender: an IPv6 host has a whole /64.
 func network(addr netip.Addr) string {
-	if addr = addr.Unmap(); addr.Is6() {
+	addr = addr.Unmap()
+	if addr.Is6() {
 		return netip.PrefixFrom(addr, 64).Masked().String()
 	}
 	return addr.String()

@@ -79,7 +79,8 @@ func open(ctx context.Context, db *store.Store, node *store.Node, sole *SoleLeas
 	state.superseded = make(chan struct{})
 	l.state.Store(state)
 	if node != nil {
-		if l.member, err = l.join(ctx, *node); err != nil {
+		l.member, err = l.join(ctx, *node)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -163,7 +163,8 @@ func (m *member) follow(ctx context.Context) {
 		err := m.catchUpShared(ctx)
 		if revision := m.State().Revision(); err == nil && revision > reported {
 			brief, cancel := context.WithTimeout(ctx, store.Timeout)
-			if err = m.store.Report(brief, m.membership.Run, revision); err == nil {
+			err = m.store.Report(brief, m.membership.Run, revision)
+			if err == nil {
 				reported = revision
 			}
 			cancel()

@@ -28,12 +28,12 @@ func (c *Change) reserved() known { return known{c.Before, c.Visible} }
 // Adviser looks at changes in the light of the topics that carry traffic.
 type Adviser struct {
 	log        Log
-	unreserved sightings
+	unreserved unreservedSample
 }
 
 // NewAdviser returns an Adviser that reads log, and samples the unreserved topics with unreserved.
 func NewAdviser(log Log, unreserved func() []policies.Sighting) *Adviser {
-	return &Adviser{log: log, unreserved: sightings{sample: unreserved}}
+	return &Adviser{log: log, unreserved: unreservedSample{sample: unreserved}}
 }
 
 // Warnings returns what c narrowly misses.
@@ -45,7 +45,7 @@ func (a *Adviser) Warnings(ctx context.Context, c Change) []string {
 	case policies.Withdraw:
 		warnings = []string{a.missedByWithdrawal(ctx, &c), c.nothingToWithdraw()}
 	case policies.Reserve:
-		warnings = []string{a.missedByReservation(ctx, &c), c.outlived()}
+		warnings = []string{a.missedByReservation(ctx, &c), c.warnOfVoidExpiry()}
 	case policies.Presubscribe:
 		warnings = []string{c.missedByPresubscription()}
 	default:
@@ -55,62 +55,62 @@ func (a *Adviser) Warnings(ctx context.Context, c Change) []string {
 
 func (a *Adviser) missedByReservation(ctx context.Context, c *Change) string {
 	f, reserved := c.Filter, c.reserved()
-	if deeper := reserved.goesOn(f); len(deeper) > 0 {
+	if deeper := reserved.longerThan(f); len(deeper) > 0 {
 		return stopsShort(f, "the reservation on", deeper[0])
 	}
 	if reserved.has(f) {
 		return ""
 	}
 	if meant := reserved.sameAs(f, false, reserved.has); meant != "" && !f.Covers(meant) {
-		return besides(f, meant)
+		return warnOfSecondReservation(f, meant)
 	}
 	if warning := a.unreserved.missedBy(ctx, f, c.Visible); warning != "" {
 		return warning
 	}
 	// Only a prohibition can be believed to stop what a broader reservation allows.
 	if len(c.Prohibit) > 0 && reserved.touches(f) && c.Visible(widen(f)) {
-		if warning := (&probe{log: a.log}).missedBy(ctx, f, c.Visible, false); warning != "" {
+		if warning := (&logProbe{log: a.log}).missedBy(ctx, f, c.Visible, false); warning != "" {
 			return warning
 		}
 	}
-	return oddity(f)
+	return warnOfOddFilter(f)
 }
 
 // ImportedRow is Warnings for one of very many reservations. It makes only the checks that cost a few look-ups.
 func ImportedRow(c Change) string {
-	reserved, neat := c.reserved(), neaten(c.Filter)
+	reserved, neat := c.reserved(), trimFilter(c.Filter)
 	if c.Kind != policies.Reserve || reserved.has(c.Filter) {
 		return ""
 	}
 	for _, other := range []policies.Filter{widen(neat), neat, widen(lowerCase(neat)), lowerCase(neat)} {
 		if reserved.has(other) && c.Visible(other) {
-			return besides(c.Filter, other)
+			return warnOfSecondReservation(c.Filter, other)
 		}
 	}
-	return oddity(c.Filter)
+	return warnOfOddFilter(c.Filter)
 }
 
-func besides(f, meant policies.Filter) string {
+func warnOfSecondReservation(f, meant policies.Filter) string {
 	return fmt.Sprintf("the reservation on %.120q is a new one, and leaves the one on %.120q as it was%s",
 		f, meant, didYouMean(meant))
 }
 
-// oddity warns of a filter that is valid and hardly ever meant.
-func oddity(f policies.Filter) string {
+// warnOfOddFilter warns of a filter that is valid and hardly ever meant.
+func warnOfOddFilter(f policies.Filter) string {
 	levels := strings.Split(string(f), "/")
 	switch {
-	case neaten(f) == "":
+	case trimFilter(f) == "":
 	case slices.ContainsFunc(levels, func(level string) bool { return strings.TrimSpace(level) != level }):
 		return fmt.Sprintf("a level of %.120q begins or ends with a blank, which counts in MQTT%s",
-			f, didYouMean(neaten(f)))
+			f, didYouMean(trimFilter(f)))
 	case strings.HasSuffix(string(f), "/"):
 		return fmt.Sprintf("the filter %.120q matches only a topic that ends in a slash%s", f, didYouMean(widen(f)))
 	}
 	return ""
 }
 
-// outlived warns of an expiry that another reservation makes void.
-func (c *Change) outlived() string {
+// warnOfVoidExpiry warns of an expiry that another reservation makes void.
+func (c *Change) warnOfVoidExpiry() string {
 	if c.ExpiresAt.IsZero() {
 		return ""
 	}
@@ -129,7 +129,7 @@ func (c *Change) outlived() string {
 // allowedOn returns one of purposes that, after c, is allowed at least in part on some topic of f, or "".
 func (c *Change) allowedOn(f policies.Filter, purposes []policies.Purpose, at time.Time) policies.Purpose {
 	for _, p := range purposes {
-		// An unnamed child stands for p, which may itself be shut only as the ancestor of a prohibited purpose.
+		// Ask about a child of p, because p itself may be denied only for being above a prohibited purpose.
 		if _, allowed := c.After.AnyAllowed(f, p+"/+", at); allowed {
 			return p
 		}
@@ -148,7 +148,7 @@ func (c *Change) missedByPresubscription() string {
 		return fmt.Sprintf("a presubscription serves only a subscription to exactly its filter, and %.120q has none to %.120q%s",
 			c.Client, f, didYouMean(meant))
 	}
-	if deeper := reserved.goesOn(f); len(deeper) > 0 {
+	if deeper := reserved.longerThan(f); len(deeper) > 0 {
 		return stopsShort(f, "the reservation on", deeper[0])
 	}
 	if !reserved.touches(f) {
@@ -156,7 +156,7 @@ func (c *Change) missedByPresubscription() string {
 			return unreserved(f, meant)
 		}
 	}
-	return oddity(f)
+	return warnOfOddFilter(f)
 }
 
 func unreserved(f, meant policies.Filter) string {

@@ -30,11 +30,12 @@ func widen(f policies.Filter) policies.Filter {
 // beneath returns the filter for the topics that go on where those of f, which is not open, end.
 func beneath(f policies.Filter) policies.Filter { return f + "/+/#" }
 
-// neaten returns f without empty levels, and without blanks around a level.
-func neaten(f policies.Filter) policies.Filter {
+// trimFilter returns f without empty levels, and without blanks around a level.
+func trimFilter(f policies.Filter) policies.Filter {
 	var levels []string
 	for level := range strings.SplitSeq(string(f), "/") {
-		if level = strings.TrimSpace(level); level != "" {
+		level = strings.TrimSpace(level)
+		if level != "" {
 			levels = append(levels, level)
 		}
 	}
@@ -66,7 +67,8 @@ func (k known) shows(f policies.Filter) bool { return k.visible == nil || k.visi
 // overlapping returns some of the reservations that share a topic with f, sorted.
 func (k known) overlapping(f policies.Filter) (found []policies.Reservation) {
 	for r := range k.Overlapping(f) {
-		if found = append(found, r); len(found) == mostTried {
+		found = append(found, r)
+		if len(found) == mostTried {
 			break
 		}
 	}
@@ -88,9 +90,9 @@ func (k known) has(f policies.Filter) bool {
 	return reserved
 }
 
-// goesOn returns the filters that spell out that there are topics beneath f. For home/7, home/7/# and home/+/kwh do,
+// longerThan returns the filters that spell out that there are topics beneath f. For home/7, home/7/# and home/+/kwh do,
 // and home/# does not.
-func (k known) goesOn(f policies.Filter) (deeper []policies.Filter) {
+func (k known) longerThan(f policies.Filter) (deeper []policies.Filter) {
 	if isOpen(f) {
 		return nil
 	}
@@ -127,7 +129,7 @@ func (k known) respell(f policies.Filter, guess bool) policies.Filter {
 		others = slices.Insert(others, 0, widen(f))
 	}
 	for _, other := range others[:min(len(others), mostTried)] {
-		if len(k.goesOn(other)) > 0 {
+		if len(k.longerThan(other)) > 0 {
 			other = widen(other)
 		}
 		if k.shows(other) && reaches(other) {

@@ -19,14 +19,14 @@ type Log interface {
 	Scan(ctx context.Context, q logged.Query, visit func(*logged.Decision) bool) error
 }
 
-// probe asks the log small questions. After the first that fails, it finds nothing.
-type probe struct {
+// logProbe asks the log small questions. After the first that fails, it finds nothing.
+type logProbe struct {
 	log          Log
 	since, until time.Time
 	err          error
 }
 
-func (p *probe) latest(ctx context.Context, q logged.Query, most int) (rows []logged.Decision) {
+func (p *logProbe) latest(ctx context.Context, q logged.Query, most int) (rows []logged.Decision) {
 	if p.err != nil {
 		return nil
 	}
@@ -39,7 +39,7 @@ func (p *probe) latest(ctx context.Context, q logged.Query, most int) (rows []lo
 }
 
 // topics returns those of the latest deliveries and denials under f.
-func (p *probe) topics(ctx context.Context, f policies.Filter, most int) (topics []policies.Filter) {
+func (p *logProbe) topics(ctx context.Context, f policies.Filter, most int) (topics []policies.Filter) {
 	q := logged.Query{
 		Topics: []policies.Filter{f}, Kinds: []policies.DecisionKind{policies.DecidedDelivery}, Since: p.since, Until: p.until,
 	}
@@ -50,22 +50,22 @@ func (p *probe) topics(ctx context.Context, f policies.Filter, most int) (topics
 }
 
 // topic returns one that is logged under f, or "".
-func (p *probe) topic(ctx context.Context, f policies.Filter) policies.Filter {
+func (p *logProbe) topic(ctx context.Context, f policies.Filter) policies.Filter {
 	if found := p.topics(ctx, f, 1); len(found) > 0 {
 		return found[0]
 	}
 	return ""
 }
 
-func (p *probe) loggedAtOtherTimes(ctx context.Context, f policies.Filter) bool {
+func (p *logProbe) loggedAtOtherTimes(ctx context.Context, f policies.Filter) bool {
 	if p.since.IsZero() && p.until.IsZero() {
 		return false
 	}
-	return (&probe{log: p.log}).topic(ctx, f) != ""
+	return (&logProbe{log: p.log}).topic(ctx, f) != ""
 }
 
 // missedBy warns of a logged topic that a change on f narrowly misses.
-func (p *probe) missedBy(
+func (p *logProbe) missedBy(
 	ctx context.Context, f policies.Filter, visible func(policies.Filter) bool, guess bool,
 ) string {
 	if !isOpen(f) {
@@ -84,9 +84,9 @@ func (p *probe) missedBy(
 
 // near returns logged topics that f, under which nothing is logged, may be a slip for: the latest under the longest
 // start of f that has any, and those that differ from it only in case or stray blanks and slashes, however old.
-func (p *probe) near(ctx context.Context, f policies.Filter) (topics []policies.Filter) {
+func (p *logProbe) near(ctx context.Context, f policies.Filter) (topics []policies.Filter) {
 	levels := strings.Split(strings.TrimSuffix(string(widen(f)), "/#"), "/")
-	for _, spelling := range slices.Compact([]policies.Filter{neaten(f), lowerCase(neaten(f))}) {
+	for _, spelling := range slices.Compact([]policies.Filter{trimFilter(f), lowerCase(trimFilter(f))}) {
 		if other := widen(spelling); other != widen(f) {
 			topics = append(topics, p.topics(ctx, other, 1)...)
 		}

@@ -47,7 +47,7 @@ func Explanation(
 	state *policies.Snapshot, x policies.Explanation, topic string, purpose policies.Purpose, at time.Time,
 ) []string {
 	f, reserved := policies.Filter(topic), known{Snapshot: state}
-	for _, deeper := range reserved.goesOn(f) {
+	for _, deeper := range reserved.longerThan(f) {
 		part, _ := deeper.Intersect(beneath(f))
 		_, allowed := state.AnyAllowed(part, purpose, at)
 		if allowed && !state.Decide(topic, purpose, at).Allowed || x.Reason == policies.ReasonUnreserved {

@@ -19,7 +19,7 @@ const queryTime = 3 * time.Second
 func Query(ctx context.Context, state *policies.Snapshot, log Log, q logged.Query) []string {
 	ctx, cancel := context.WithTimeout(ctx, queryTime)
 	defer cancel()
-	p := &probe{log: log, since: q.Since, until: q.Until}
+	p := &logProbe{log: log, since: q.Since, until: q.Until}
 	warnings := p.purposeWarnings(ctx, state, q)
 	for _, f := range q.Topics {
 		if ctx.Err() != nil {
@@ -40,7 +40,7 @@ func Query(ctx context.Context, state *policies.Snapshot, log Log, q logged.Quer
 	return append([]string{}, warnings...)
 }
 
-func (p *probe) purposeWarnings(ctx context.Context, state *policies.Snapshot, q logged.Query) []string {
+func (p *logProbe) purposeWarnings(ctx context.Context, state *policies.Snapshot, q logged.Query) []string {
 	if q.Purpose != "" && len(q.Under) == 0 {
 		wider := q
 		wider.Purpose, wider.Under, wider.Except = "", Branches(state.Policy().Hierarchy, q.Purpose), q.Purpose
@@ -65,7 +65,7 @@ func (p *probe) purposeWarnings(ctx context.Context, state *policies.Snapshot, q
 	return nil
 }
 
-func (p *probe) filterWarning(
+func (p *logProbe) filterWarning(
 	ctx context.Context, reserved known, f policies.Filter,
 ) (warning string, meant policies.Filter) {
 	if f == "#" {
@@ -79,7 +79,7 @@ func (p *probe) filterWarning(
 	if p.topic(ctx, f) != "" {
 		return "", ""
 	}
-	if deeper := reserved.goesOn(f); len(deeper) > 0 {
+	if deeper := reserved.longerThan(f); len(deeper) > 0 {
 		return stopsShort(f, "the reservation on", deeper[0]), widen(f)
 	}
 	if p.loggedAtOtherTimes(ctx, f) || p.err != nil {
@@ -108,7 +108,7 @@ func (p *probe) filterWarning(
 // Erasure is Query for an erasure, which also concerns stored messages that nobody has received, and so no log knows.
 func Erasure(ctx context.Context, state *policies.Snapshot, log Log, f policies.Filter) []string {
 	warnings := Query(ctx, state, log, logged.Query{Topics: []policies.Filter{f}})
-	if deeper := (known{Snapshot: state}).goesOn(f); len(warnings) == 0 && len(deeper) > 0 {
+	if deeper := (known{Snapshot: state}).longerThan(f); len(warnings) == 0 && len(deeper) > 0 {
 		return []string{stopsShort(f, "the reservation on", deeper[0])}
 	}
 	return warnings

@@ -13,7 +13,7 @@ import (
 // missedByWithdrawal gives the likeliest reason that topics which were meant are still delivered.
 func (a *Adviser) missedByWithdrawal(ctx context.Context, c *Change) string {
 	f, reserved := c.Filter, c.reserved()
-	for _, deeper := range reserved.goesOn(f) {
+	for _, deeper := range reserved.longerThan(f) {
 		if p := c.stillAllowed(beneath(f), deeper); p != "" {
 			return fmt.Sprintf("%q is still delivered: %s", p, stopsShort(f, "the reservation on", deeper))
 		}
@@ -22,7 +22,7 @@ func (a *Adviser) missedByWithdrawal(ctx context.Context, c *Change) string {
 		return c.twin()
 	}
 	// Nothing flows there now, and the withdrawal would not hold once the reservation is renewed or widened.
-	if deeper := reserved.goesOn(f); len(deeper) > 0 && !c.prohibitedBeneath() {
+	if deeper := reserved.longerThan(f); len(deeper) > 0 && !c.prohibitedBeneath() {
 		return stopsShort(f, "the reservation on", deeper[0])
 	}
 	covered := reserved.touches(f)
@@ -34,7 +34,7 @@ func (a *Adviser) missedByWithdrawal(ctx context.Context, c *Change) string {
 	if warning := a.unreserved.missedBy(ctx, f, c.Visible); warning != "" {
 		return warning
 	}
-	log := &probe{log: a.log}
+	log := &logProbe{log: a.log}
 	if c.Visible(widen(f)) && (isOpen(f) || c.flowsBeneath()) {
 		if warning := log.missedBy(ctx, f, c.Visible, true); warning != "" {
 			return warning
@@ -47,7 +47,7 @@ func (a *Adviser) missedByWithdrawal(ctx context.Context, c *Change) string {
 		return fmt.Sprintf("the filter %.120q leaves out the topics beneath it, where these purposes are still allowed%s",
 			f, didYouMean(widen(f)))
 	}
-	return oddity(f)
+	return warnOfOddFilter(f)
 }
 
 // stillAllowed returns a withdrawn purpose that the reservation on a filter still lets through on part, or "".
@@ -79,7 +79,7 @@ func (c *Change) flowsBeneath() bool {
 // twin warns of a second reservation that is spelt almost like the one withdrawn from, as an earlier slip leaves
 // behind.
 func (c *Change) twin() string {
-	other := lowerCase(neaten(c.Filter))
+	other := lowerCase(trimFilter(c.Filter))
 	if other == c.Filter || !c.Visible(other) {
 		return ""
 	}
@@ -92,7 +92,7 @@ func (c *Change) twin() string {
 
 // partOfOne warns of a withdrawal on some topics of what looks like one person's reservation: home/7/kwh of home/7/#.
 // One on a member of a fleet, such as cars/7/# of cars/#, is the usual case, and is told by the id that it adds.
-func (c *Change) partOfOne(ctx context.Context, log *probe) string {
+func (c *Change) partOfOne(ctx context.Context, log *logProbe) string {
 	const sample = 100
 	f := c.Filter
 	for _, r := range slices.Backward(c.reserved().overlapping(f)) {
@@ -122,7 +122,8 @@ func (c *Change) nothingToWithdraw() string {
 	var allowed []policies.Purpose
 	read := 0
 	for r := range c.Before.Overlapping(c.Filter) {
-		if read++; read > mostRead {
+		read++
+		if read > mostRead {
 			return ""
 		}
 		for _, p := range r.Allow {

@@ -64,7 +64,8 @@ func (s *Store) Append(ctx context.Context, from Head, entries []Entry, after *p
 		}
 		return err
 	}
-	if err = tx.Commit(); err != nil {
+	err = tx.Commit()
+	if err != nil {
 		s.db.Writer.Disconnect()
 		return fmt.Errorf("%w: %w", ErrOutcomeUnknown, err)
 	}
@@ -171,7 +172,8 @@ func (r Reader) entries(ctx context.Context, text string, args []any, visit func
 // RevisionAt returns the revision that was in force at a time, or 0.
 func (s *Store) RevisionAt(ctx context.Context, at time.Time) (revision uint64, err error) {
 	const query = "SELECT revision FROM changes WHERE seq = 0 AND at <= $1 ORDER BY at DESC, revision DESC LIMIT 1"
-	if err = s.db.QueryRowContext(ctx, query, at.UnixMicro()).Scan(&revision); errors.Is(err, sql.ErrNoRows) {
+	err = s.db.QueryRowContext(ctx, query, at.UnixMicro()).Scan(&revision)
+	if errors.Is(err, sql.ErrNoRows) {
 		return 0, nil
 	}
 	return revision, err

@@ -35,7 +35,8 @@ func (s *Store) LockLog(ctx context.Context, wait time.Duration) (*LockedLog, er
 	defer time.AfterFunc(wait, cancel).Stop()
 	l := &LockedLog{store: s, cancel: cancel}
 	err := s.db.Writer.With(ctx, func(conn *sql.Conn) (err error) {
-		if l.tx, err = conn.BeginTx(ctx, nil); err != nil {
+		l.tx, err = conn.BeginTx(ctx, nil)
+		if err != nil {
 			return err
 		}
 		// Unlike a row's lock, this one is granted in the order of asking. The hint goes out only with a commit.

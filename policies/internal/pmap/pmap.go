@@ -152,7 +152,8 @@ func (n *node[V]) without(edit Edit, hash uint64, shift uint, key string) *node[
 	}
 	n = n.own(edit)
 	if s := &n.slots[i]; s.below != nil {
-		if s.below = s.below.without(edit, hash, shift+stride, key); s.below != nil {
+		s.below = s.below.without(edit, hash, shift+stride, key)
+		if s.below != nil {
 			if only := s.below.slots; len(only) == 1 && only[0].below == nil {
 				*s = only[0]
 			}

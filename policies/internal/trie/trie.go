@@ -25,7 +25,8 @@ func (t Tree[V]) Get(filter string) *V {
 			return n.here
 		}
 		var level string
-		if level, filter, more = strings.Cut(filter, "/"); level == "#" {
+		level, filter, more = strings.Cut(filter, "/")
+		if level == "#" {
 			return n.rest
 		}
 		n = n.child(level)
@@ -102,7 +103,8 @@ func (n *node[V]) match(topic string, more bool, found []*V) []*V {
 		}
 		level := topic
 		slash := strings.IndexByte(topic, '/')
-		if more = slash >= 0; more {
+		more = slash >= 0
+		if more {
 			level, topic = topic[:slash], topic[slash+1:]
 		}
 		if n.plus != nil {

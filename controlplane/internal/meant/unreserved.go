@@ -9,30 +9,31 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// sightings is the sample of unreserved topics that carry traffic, which no log has.
-type sightings struct {
+// unreservedSample is the sample of unreserved topics that carry traffic, which no log has.
+type unreservedSample struct {
 	sample func() []policies.Sighting
 
 	mu     sync.Mutex // guards latest
-	latest *sighted
+	latest *sampleReading
 }
 
-// sighted is one reading of the sample. Its other fields are set once done is closed.
-type sighted struct {
+// sampleReading is one reading of the sample. Its other fields are set once done is closed.
+type sampleReading struct {
 	done   chan struct{}
 	topics known
-	stale  time.Time
+	stale  time.Time // from when it is not reused
 }
 
-// read keeps a reading for many times as long as it took, so that a fleet that reserves all at once shares few.
-func (s *sightings) read() *sighted {
+// read reuses a reading for twenty times as long as it took to make. When a whole fleet reserves at once, its changes
+// then share a few readings.
+func (s *unreservedSample) read() *sampleReading {
 	const keptLonger = 20
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.latest != nil && !s.latest.isStale() {
 		return s.latest
 	}
-	reading := &sighted{done: make(chan struct{})}
+	reading := &sampleReading{done: make(chan struct{})}
 	s.latest = reading
 	go func() { // in a cluster it asks every node, and a change does not wait for one that is away
 		defer close(reading.done)
@@ -47,7 +48,7 @@ func (s *sightings) read() *sighted {
 	return reading
 }
 
-func (r *sighted) isStale() bool {
+func (r *sampleReading) isStale() bool {
 	select {
 	case <-r.done:
 		return time.Now().After(r.stale)
@@ -57,7 +58,7 @@ func (r *sighted) isStale() bool {
 }
 
 // missedBy warns of an unreserved topic that f narrowly misses.
-func (s *sightings) missedBy(ctx context.Context, f policies.Filter, visible func(policies.Filter) bool) string {
+func (s *unreservedSample) missedBy(ctx context.Context, f policies.Filter, visible func(policies.Filter) bool) string {
 	reading := s.read()
 	select {
 	case <-reading.done:
@@ -65,7 +66,7 @@ func (s *sightings) missedBy(ctx context.Context, f policies.Filter, visible fun
 		return ""
 	}
 	topics := known{reading.topics.Snapshot, visible}
-	if deeper := topics.goesOn(f); len(deeper) > 0 {
+	if deeper := topics.longerThan(f); len(deeper) > 0 {
 		return stopsShort(f, "the unreserved topic", deeper[0])
 	}
 	if meant := topics.respell(f, false); meant != "" {
