@@ -165,6 +165,7 @@ func (p *Postgres) must(err error) {
 
 func postgresBin(tb Owner) string {
 	tb.Helper()
+	skipIfShort(tb, "Postgres")
 	if found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb"); len(found) > 0 {
 		return filepath.Dir(found[len(found)-1])
 	}

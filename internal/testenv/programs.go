@@ -6,6 +6,7 @@ import (
 	"os/exec"
 	"path"
 	"path/filepath"
+	"testing"
 )
 
 // Go programs that tests and benchmarks run, as "go install" names them.
@@ -33,9 +34,18 @@ func Missing(tb Owner, debianPackage string) {
 	tb.Skipf("SKIPPED: install the package %s to run this test", debianPackage)
 }
 
+// skipIfShort keeps other programs out of "go test -short", which make test-quick runs.
+func skipIfShort(tb Owner, program string) {
+	tb.Helper()
+	if testing.Testing() && testing.Short() {
+		tb.Skipf("-short leaves out the tests that need %s", program)
+	}
+}
+
 // Program returns the path of a program that comes from a system package.
 func Program(tb Owner, name, debianPackage string) string {
 	tb.Helper()
+	skipIfShort(tb, name)
 	for _, candidate := range []string{name, "/usr/sbin/" + name} {
 		if found, err := exec.LookPath(candidate); err == nil {
 			return found
@@ -48,6 +58,7 @@ func Program(tb Owner, name, debianPackage string) string {
 // GoProgram returns the path of the program called name that module builds.
 func GoProgram(tb Owner, name, module string) string {
 	tb.Helper()
+	skipIfShort(tb, name)
 	program, err := Install(name, module)
 	if err != nil {
 		tb.Fatal(err)
