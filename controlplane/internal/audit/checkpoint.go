@@ -15,16 +15,6 @@ const (
 	signInterval      = time.Minute
 )
 
-// Checkpoint is the end of both logs at one moment. Kept where the database's
-// administrators cannot reach, it shows a cut or rewritten tail later.
-type Checkpoint struct {
-	Version   int             `json:"version"`
-	Time      time.Time       `json:"time"`
-	Changes   checkpoint.Mark `json:"changes"`
-	Decisions checkpoint.Mark `json:"decisions"`
-	Note      string          `json:"note,omitempty" doc:"The same as a C2SP signed note."`
-}
-
 func newCheckpoint(changes store.Head, decisions store.Extent) Checkpoint {
 	return Checkpoint{
 		Version: checkpointVersion, Time: time.Now().UTC(),
@@ -63,12 +53,6 @@ func (t *Trail) keepSigning() {
 	for ok := true; ok; ok = pause(t.running, signInterval, nil) {
 		_, _ = t.sign(t.running) // it has reported its failure
 	}
-}
-
-// Key is what checkpoints are verified with.
-type Key struct {
-	Key      string `json:"key" doc:"The public key, as a verifier of C2SP signed notes takes it."`
-	Previous string `json:"previous,omitempty" doc:"The one that it has just replaced."`
 }
 
 // Key returns this node's.

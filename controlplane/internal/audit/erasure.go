@@ -28,14 +28,6 @@ type ErasureRequest struct {
 	DryRun bool   `json:"-" query:"dry_run" doc:"Change nothing, and show who would be notified."`
 }
 
-// ErasureView is an erasure with those who received its data.
-type ErasureView struct {
-	store.Erasure
-	Recipients []*store.Holder `json:"recipients"`
-	Warnings   []string        `json:"warnings"`
-	DryRun     bool            `json:"dry_run,omitempty"`
-}
-
 func viewOf(e store.Erasure, holders []*store.Holder) ErasureView {
 	slices.SortFunc(holders, func(a, b *store.Holder) int {
 		return cmp.Or(cmp.Compare(a.Client, b.Client), cmp.Compare(a.Principal, b.Principal))

@@ -43,7 +43,7 @@ func VerifyEvidence(ctx context.Context, dir string, r VerifyRequest, progress P
 		v.Note("Row %d of the checkpoint is not in this export, so it vouches for no decision here.", seq)
 	}
 	err = folder.Verify(ctx, v, r.Keys)
-	return Verification{v.Result, checkpointOf(folder.Manifest, folder.Manifest.Time)}, err
+	return Verification{Proof: v.Result, Checkpoint: checkpointOf(folder.Manifest, folder.Manifest.Time)}, err
 }
 
 // ReplayEvidence is Replay for a folder that ExportEvidence has filled. It takes the files as they are.

@@ -118,7 +118,7 @@ func (f *fixture) logAsReleased(decisions ...policies.Decision) {
 			Seq: head.Seq + 1, Kind: d.Kind, Client: d.Client, Topic: d.Topic, Purpose: d.Purpose, Verdict: d.Verdict,
 			Revision: d.Revision, Count: d.Count, First: d.First, Last: d.Last,
 		}
-		head = logged.Link{Seq: row.Seq, Hash: row.Digest(head.Hash)}
+		head = logged.Link{Seq: row.Seq, Hash: logged.Digest(&row, head.Hash)}
 		first, last := d.First.UnixMicro(), d.Last.UnixMicro()
 		values = append(values, fmt.Sprintf("(%d, %d, %d, %d, %d, %d, '', '%s', '%s', '', '%s', '%s', '%s', '', '', '%s')", row.Seq,
 			map[bool]int{true: 1}[d.Allowed], d.Revision, d.Count, first, last, d.Kind, d.Client, d.Topic, d.Purpose, d.Reason, head.Hash))

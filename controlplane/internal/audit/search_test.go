@@ -117,7 +117,7 @@ func (m *motley) checkExport(t *testing.T) (all []logged.Decision) {
 	previous := ""
 	m.must(m.Export(t.Context(), Selection{Kind: []string{"all"}}, func(e Event) bool {
 		d, given := *e.Custom, m.given[e.Custom.Revision]
-		if d.Seq != uint64(len(all)+1) || d.Hash != d.Digest(previous) || d.Topic != given.Topic || d.Client != given.Client ||
+		if d.Seq != uint64(len(all)+1) || d.Hash != logged.Digest(&d, previous) || d.Topic != given.Topic || d.Client != given.Client ||
 			d.Verdict != given.Verdict || d.Count != given.Count || !d.First.Equal(given.First) || !d.Last.Equal(given.Last) {
 			t.Fatalf("after %d rows comes %+v, which was given as %+v", len(all), d, given)
 		}
@@ -174,7 +174,7 @@ func (m *motley) checkSummaries(t *testing.T) {
 				total.Add(d.Allowed, d.Count)
 			}
 		}
-		wrong := func(f *Flow) bool { return f.Totals != flows[f.Route] }
+		wrong := func(f *Flow) bool { return f.Totals != flows[sums.Route(f.Route)] }
 		if summary.Totals != total || summary.Truncated || len(summary.Flows) != min(len(flows), mostFlowsShown) ||
 			slices.ContainsFunc(summary.Flows, wrong) {
 			t.Errorf("%+v gives %+v in %d flows, want %+v in %d", s, summary.Totals, len(summary.Flows), total, len(flows))

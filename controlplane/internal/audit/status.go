@@ -16,29 +16,6 @@ import (
 
 const mostGapsShown = 20
 
-// Standing is how the decision log stands.
-type Standing struct {
-	Enabled          bool              `json:"enabled"`
-	Unreserved       bool              `json:"unreserved"`
-	Overflow         string            `json:"overflow" enum:"gap,hold"`
-	Holding          bool              `json:"holding"`
-	SpoolBytes       int               `json:"spool_bytes"`
-	SpoolLimit       int               `json:"spool_limit"`
-	RetentionSeconds float64           `json:"retention_seconds" doc:"0 keeps rows for ever."`
-	Rows             uint64            `json:"rows"`
-	Pruned           uint64            `json:"pruned"`
-	Checkpoint       Checkpoint        `json:"checkpoint"`
-	Gaps             []logged.Decision `json:"gaps" doc:"The latest 20."`
-	Verified         *Verification     `json:"verified,omitempty" doc:"The last verification since this process started."`
-	Key              string            `json:"key" doc:"The public key that this node signs checkpoints with."`
-	SignedAt         time.Time         `json:"signed_at,omitzero" doc:"When it last signed one. It signs none while the logs stand still."`
-	Archive          string            `json:"archive,omitempty"`
-	Batches          store.Holding     `json:"batches" doc:"Rows that are yet to be sealed."`
-	Sealed           store.Holding     `json:"sealed" doc:"Segments in the database."`
-	Archived         store.Holding     `json:"archived" doc:"Segments in the archive alone, which no backup holds."`
-	Troubles         []string          `json:"troubles" doc:"What is failing on this node."`
-}
-
 // Standing returns how the log stands, without reading it through.
 func (t *Trail) Standing(ctx context.Context) (Standing, error) {
 	extent, err := t.Store.Extent(ctx)

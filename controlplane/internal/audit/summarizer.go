@@ -10,6 +10,7 @@ import (
 	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/controlplane/internal/sums"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -169,7 +170,7 @@ func (s *summarizer) flow(route sums.Route) *Flow {
 	route = route.At(s.grain)
 	f := s.flows[route]
 	if f == nil {
-		f = &Flow{Route: route}
+		f = &Flow{Route: restapi.Route(route)}
 		s.flows[route] = f
 	}
 	return f
@@ -216,11 +217,11 @@ func (s *summarizer) finish() Summary {
 	s.Depth = int(max(s.grain, min(s.grain+1, 1)))
 	s.Purposes = slices.AppendSeq([]*PurposeSeries{}, maps.Values(s.purposes))
 	slices.SortFunc(s.Purposes, func(a, b *PurposeSeries) int {
-		return cmp.Or(a.busier(b.Totals), cmp.Compare(a.Purpose, b.Purpose))
+		return cmp.Or(busierFirst(a.Totals, b.Totals), cmp.Compare(a.Purpose, b.Purpose))
 	})
 	s.Flows = slices.AppendSeq([]*Flow{}, maps.Values(s.flows))
 	slices.SortFunc(s.Flows, func(a, b *Flow) int {
-		return cmp.Or(a.busier(b.Totals), cmp.Compare(a.Topic, b.Topic), cmp.Compare(a.Purpose, b.Purpose),
+		return cmp.Or(busierFirst(a.Totals, b.Totals), cmp.Compare(a.Topic, b.Topic), cmp.Compare(a.Purpose, b.Purpose),
 			cmp.Compare(a.Client, b.Client))
 	})
 	s.Flows = s.Flows[:min(len(s.Flows), mostFlowsShown)]

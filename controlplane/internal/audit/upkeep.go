@@ -117,13 +117,6 @@ func (t *Trail) prune(ctx context.Context, before time.Time) error {
 	return errors.Join(err, t.Store.SweepChunks(ctx, time.Now().Add(-strayAge)))
 }
 
-// Sealing is what a request to seal has done.
-type Sealing struct {
-	Sealed   int    `json:"sealed" doc:"New segments."`
-	Archived int    `json:"archived" doc:"Segments that went to the archive."`
-	Archive  string `json:"archive,omitempty"`
-}
-
 func (t *Trail) sealAndUpload(ctx context.Context, before time.Time) (s Sealing, err error) {
 	s.Sealed, err = t.Decisions.Seal(ctx, before)
 	if t.report(ctx, jobSeal, err); t.Decisions.Archive == nil {

@@ -22,12 +22,6 @@ type VerifyRequest struct {
 	Keys       []string    `json:"keys,omitempty" doc:"Public keys to trust beside this node's own."`
 }
 
-// Verification is the result of reading both logs through.
-type Verification struct {
-	proof.Result
-	Checkpoint Checkpoint `json:"checkpoint" doc:"The end of what was read."`
-}
-
 // given returns the checkpoint of r, which is empty if it has none.
 func (r VerifyRequest) given() (Checkpoint, error) {
 	for _, key := range r.Keys {
@@ -96,7 +90,7 @@ func (t *Trail) verify(ctx context.Context, given Checkpoint, keys []string, pro
 		v.BeginDecisions(pruned)
 		err = t.walkDecisions(ctx, v, extent.Head)
 	}
-	return Verification{v.Result, newCheckpoint(changes, extent)}, err
+	return Verification{Proof: v.Result, Checkpoint: newCheckpoint(changes, extent)}, err
 }
 
 func expectGiven(v *proof.Verifier, given Checkpoint, retention time.Duration) {

@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"golang.org/x/mod/sumdb/note"
+
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 )
 
 const (
@@ -23,11 +25,7 @@ const (
 )
 
 // Mark is the last row of a log.
-type Mark struct {
-	Seq  uint64    `json:"seq" doc:"In the change log, the revision."`
-	Hash string    `json:"hash"`
-	Time time.Time `json:"time"`
-}
+type Mark = restapi.Mark
 
 // Statement is what a checkpoint says.
 type Statement struct {

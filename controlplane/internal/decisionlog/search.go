@@ -210,7 +210,7 @@ func (l *Log) Bounds(ctx context.Context, q logged.Query) (first, last uint64, e
 func (l *Log) Pruned(ctx context.Context) (through logged.Link, err error) {
 	q := logged.Query{Kinds: []policies.DecisionKind{logged.KindPrune}, NewestFirst: true, Wanted: 1}
 	err = l.Each(ctx, q, func(d *logged.Decision) bool {
-		through = d.PrunedThrough()
+		through = logged.PrunedThrough(d)
 		return false
 	})
 	return through, err

@@ -43,10 +43,10 @@ const (
 
 // Caller is the bearer of a REST token.
 type Caller struct {
-	Name    string            `json:"name"`
-	Scope   Scope             `json:"scope"`
-	Filters []policies.Filter `json:"filters,omitempty"`
-	created uint64            // the revision that made the token; 0 for the admin token
+	Name    string
+	Scope   Scope
+	Filters []policies.Filter
+	created uint64 // the revision that made the token; 0 for the admin token
 }
 
 // Covers reports whether all of filter is the caller's business.

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -18,20 +19,7 @@ import (
 // by no others than it, and so differs in the same way.
 
 // Impact is what happens to one subscription.
-type Impact struct {
-	Client    string           `json:"client"`
-	Principal string           `json:"principal,omitempty"`
-	Filter    policies.Filter  `json:"filter"`
-	Group     string           `json:"group,omitempty"`
-	Purpose   policies.Purpose `json:"purpose,omitempty"`
-	Before    policies.Reach   `json:"before" enum:"all,some,none"`
-	After     policies.Reach   `json:"after" enum:"all,some,none"`
-	Gains     bool             `json:"gains"`
-	Loses     bool             `json:"loses"`
-	// In these examples a level "+" stands for any name that no reservation spells out.
-	GainedTopic string `json:"gained_topic,omitempty"`
-	LostTopic   string `json:"lost_topic,omitempty"`
-}
+type Impact = restapi.Impact
 
 // side is one snapshot, with the withdrawals that it has no index for.
 type side struct {

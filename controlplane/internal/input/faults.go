@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -17,14 +18,7 @@ const (
 )
 
 // Fault is one thing wrong with a request.
-type Fault struct {
-	Location string `json:"location" doc:"The field, the row, or the file and line."`
-	Message  string `json:"message"`
-	Field    string `json:"field,omitempty"`
-	Row      int    `json:"row,omitempty"`
-	File     string `json:"file,omitempty"`
-	Line     int    `json:"line,omitempty"`
-}
+type Fault = restapi.Fault
 
 // Faults is a refusal with several causes.
 type Faults struct {

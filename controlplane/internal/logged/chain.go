@@ -15,7 +15,7 @@ type Link struct {
 
 // Digest returns the Hash that d must have if it follows a row with the hash previous: SHA-256 over the fields
 // below, each after its length in 8 bytes. This is the formula of the manual; Chain is the fast way to the same.
-func (d *Decision) Digest(previous string) string {
+func Digest(d *Decision, previous string) string {
 	data := make([]byte, 0, 512)
 	for _, field := range [...]string{
 		previous, strconv.FormatUint(d.Seq, 10), d.Node, string(d.Kind), d.Client, d.Principal, d.Topic,

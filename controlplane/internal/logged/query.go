@@ -69,7 +69,7 @@ func (q *Query) Covers(p policies.Purpose) bool {
 // Keeps reports whether q selects d.
 func (q *Query) Keeps(d *Decision) bool {
 	m := q.Matcher()
-	return q.KeepsShape(new(d.Shape())) && m.KeepsTopic([]byte(d.Topic)) && m.KeepsSeq(d.Seq) &&
+	return q.KeepsShape(new(ShapeOf(d))) && m.KeepsTopic([]byte(d.Topic)) && m.KeepsSeq(d.Seq) &&
 		m.Overlaps(d.First.UnixMicro(), d.Last.UnixMicro())
 }
 

@@ -32,7 +32,7 @@ func TableOf(decisions ...*Decision) *Table {
 	for _, d := range decisions {
 		t.Add(Row{
 			Seq: d.Seq, First: d.First.UnixMicro(), Last: d.Last.UnixMicro(), Revision: d.Revision, Count: d.Count,
-			Shape: shapes.Number(d.Shape().Storable()),
+			Shape: shapes.Number(ShapeOf(d).Storable()),
 		}, []byte(Storable(d.Topic)))
 	}
 	t.Shapes = shapes.List
@@ -76,7 +76,7 @@ func (t *Table) Span() (earliest, latest int64) {
 
 // Decision sets d to a row of t, without its hash. d may be the one from the row before, which saves work.
 func (t *Table) Decision(r *Row, d *Decision) {
-	if s := &t.Shapes[r.Shape]; *s != d.Shape() {
+	if s := &t.Shapes[r.Shape]; *s != ShapeOf(d) {
 		d.Node, d.Kind, d.Client, d.Principal, d.Purpose = s.Node, s.Kind, s.Client, s.Principal, s.Purpose
 		d.Verdict, d.Basis, d.Detail = s.Verdict, s.Basis, s.Detail
 		d.ReadDetail()

@@ -20,25 +20,6 @@ const (
 	inCheckpoints = "checkpoints"
 )
 
-// Break is a place where a log is not as it was written.
-type Break struct {
-	Log     string `json:"log" enum:"changes,decisions,checkpoints"`
-	Seq     uint64 `json:"seq" doc:"In the change log, the revision. Of a checkpoint, its number."`
-	Message string `json:"message"`
-}
-
-// Result is what a Verifier has found.
-type Result struct {
-	OK        bool     `json:"ok"`
-	Changes   uint64   `json:"changes" doc:"Entries read."`
-	Decisions uint64   `json:"decisions" doc:"Rows read."`
-	Pruned    uint64   `json:"pruned"`
-	Gaps      uint64   `json:"gaps"`
-	Problems  []Break  `json:"problems" doc:"The first 100."`
-	Notes     []string `json:"notes"`
-	Signed    Vouched  `json:"signed"`
-}
-
 // Verifier is first given what the logs must pass through, and then their rows in order.
 type Verifier struct {
 	Result
@@ -55,25 +36,25 @@ func New(progress func(rows uint64)) *Verifier {
 	return v
 }
 
-func (r *Result) fail(log string, seq uint64, format string, args ...any) {
+func addBreak(r *Result, log string, seq uint64, format string, args ...any) {
 	if r.OK = false; len(r.Problems) < mostBreaks {
-		r.Problems = append(r.Problems, Break{log, seq, fmt.Sprintf(format, args...)})
+		r.Problems = append(r.Problems, Break{Log: log, Seq: seq, Message: fmt.Sprintf(format, args...)})
 	}
 }
 
 // Fail adds a problem with the decision log.
 func (v *Verifier) Fail(seq uint64, format string, args ...any) {
-	v.fail(inDecisions, seq, format, args...)
+	addBreak(&v.Result, inDecisions, seq, format, args...)
 }
 
 // FailChanges adds a problem with the change log, at the entry after the last that was taken.
 func (v *Verifier) FailChanges(format string, args ...any) {
-	v.fail(inChanges, v.changes.at.Seq+1, format, args...)
+	addBreak(&v.Result, inChanges, v.changes.at.Seq+1, format, args...)
 }
 
 // FailCheckpoint adds a problem with a signed checkpoint.
 func (v *Verifier) FailCheckpoint(number uint64, format string, args ...any) {
-	v.fail(inCheckpoints, number, format, args...)
+	addBreak(&v.Result, inCheckpoints, number, format, args...)
 }
 
 // Note adds a remark.
@@ -105,7 +86,7 @@ func (v *Verifier) At() uint64 { return v.decisions.at.Seq }
 
 // Row takes the next row of the decision log, of those that carry their own hash.
 func (v *Verifier) Row(d *logged.Decision, findable bool) {
-	v.decisions.step(logged.Link{Seq: d.Seq, Hash: d.Hash}, d.Digest(v.decisions.at.Hash), findable)
+	v.decisions.step(logged.Link{Seq: d.Seq, Hash: d.Hash}, logged.Digest(d, v.decisions.at.Hash), findable)
 	if v.Decisions++; d.Kind == logged.KindGap {
 		v.Gaps++
 	}
@@ -155,7 +136,7 @@ func (w *walk) next() *expectation {
 }
 
 func (w *walk) fail(seq uint64, format string, args ...any) {
-	w.result.fail(w.log, seq, format, args...)
+	addBreak(w.result, w.log, seq, format, args...)
 }
 
 func (w *walk) missing(from, to uint64) {

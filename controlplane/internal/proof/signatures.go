@@ -10,14 +10,6 @@ import (
 	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 )
 
-// Vouched says how far signed checkpoints reach.
-type Vouched struct {
-	Checkpoints uint64    `json:"checkpoints" doc:"Those that a trusted key vouches for."`
-	Since       time.Time `json:"since,omitzero" doc:"The time of the first. Older rows are vouched for as they were then."`
-	Revision    uint64    `json:"revision"`
-	Seq         uint64    `json:"seq"`
-}
-
 // Signatures checks signed checkpoints, which it is given by series and number.
 type Signatures struct {
 	v       *Verifier

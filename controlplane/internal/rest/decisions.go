@@ -11,7 +11,7 @@ import (
 
 	"github.com/telos-mqtt/telos/controlplane/internal/audit"
 	"github.com/telos-mqtt/telos/controlplane/internal/logged"
-	"github.com/telos-mqtt/telos/controlplane/internal/service"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -22,15 +22,9 @@ const (
 	keepAlive = 15 * time.Second
 )
 
-// pageDecision is a page of the decision log. Its name is that of its schema in the OpenAPI document.
-type pageDecision struct {
-	service.Page[logged.Decision]
-	Warnings []string `json:"warnings,omitempty" doc:"Rows that cannot be read, and on the first page what the query narrowly misses."`
-}
-
 func decisionRoutes(s *server) {
 	read(s, route{"listDecisions", get, "/v1/decisions", "Read the decision log", auditors},
-		func(c call, q audit.Listing) (page pageDecision, err error) {
+		func(c call, q audit.Listing) (page restapi.PageDecision, err error) {
 			asked := q.Selection
 			q.OnSkipped(warnOfSkipped(c, &page.Warnings))
 			page.Page, err = s.Audit.List(c.Context(), q)

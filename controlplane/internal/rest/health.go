@@ -6,15 +6,9 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/policies"
 )
-
-type health struct {
-	Status   string `json:"status" enum:"ok,degraded"`
-	Database string `json:"database" enum:"up,down"`
-	Revision uint64 `json:"revision"`
-	Disk     string `json:"disk,omitempty" doc:"Why what must be stored is refused, if the disk is full or failing."`
-}
 
 // healthRoutes need no token, and tell nothing about any topic or client.
 func healthRoutes(s *server) {
@@ -22,9 +16,9 @@ func healthRoutes(s *server) {
 		s.describe(route{id: id, method: get, path: path, summary: summary}, answers, nil)
 		s.router.Get(path, handle)
 	}
-	open("health", "/healthz", "Say that the process is alive", jsonOf[health](), s.sendHealth)
+	open("health", "/healthz", "Say that the process is alive", jsonOf[restapi.Health](), s.sendHealth)
 	// Without its database, or with a full disk, a broker on its own still delivers, so it stays ready.
-	open("ready", "/readyz", "Say whether the broker enforces and delivers", jsonOf[health](), func(w http.ResponseWriter, r *http.Request) {
+	open("ready", "/readyz", "Say whether the broker enforces and delivers", jsonOf[restapi.Health](), func(w http.ResponseWriter, r *http.Request) {
 		if !s.Service.Attached() || s.Service.Ledger.Stopped() {
 			s.fail(w, r, policies.Refuse(policies.Unavailable, "the broker is starting or stopping"))
 			return
@@ -43,7 +37,7 @@ func healthRoutes(s *server) {
 }
 
 func (s *server) sendHealth(w http.ResponseWriter, _ *http.Request) {
-	h := health{"ok", "up", s.Service.Ledger.State().Revision(), s.DiskTrouble()}
+	h := restapi.Health{Status: "ok", Database: "up", Revision: s.Service.Ledger.State().Revision(), Disk: s.DiskTrouble()}
 	if h.Disk != "" {
 		h.Status = "degraded"
 	}

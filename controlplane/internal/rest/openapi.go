@@ -10,6 +10,7 @@ import (
 
 	"github.com/telos-mqtt/telos/controlplane/internal/identity"
 	"github.com/telos-mqtt/telos/controlplane/internal/strictjson"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 )
 
 func newSpec(version string) *huma.OpenAPI {
@@ -45,7 +46,7 @@ func (s *server) describe(rt route, answers map[string]reflect.Type, in reflect.
 		OperationID: rt.id, Method: rt.method, Path: rt.path, Summary: rt.summary,
 		Responses: map[string]*huma.Response{
 			"200":     {Description: "OK", Content: s.content(answers)},
-			"default": {Description: "A problem", Content: s.content(map[string]reflect.Type{"application/problem+json": reflect.TypeFor[problem]()})},
+			"default": {Description: "A problem", Content: s.content(map[string]reflect.Type{"application/problem+json": reflect.TypeFor[restapi.Problem]()})},
 		},
 	}
 	if in != nil {

@@ -8,21 +8,12 @@ import (
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/input"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/policies"
 )
 
 // sendTime is how long a client gets to take an answer.
 const sendTime = 5 * time.Minute
-
-// problem is an error as RFC 9457 has it.
-type problem struct {
-	Type   string        `json:"type"`
-	Title  string        `json:"title"`
-	Status int           `json:"status"`
-	Detail string        `json:"detail"`
-	Field  string        `json:"field,omitempty" doc:"The field, query parameter or header at fault."`
-	Errors []input.Fault `json:"errors,omitempty"`
-}
 
 // statusError is a fault in the use of HTTP itself. It is safe to show.
 type statusError struct {
@@ -38,18 +29,18 @@ var statusOf = map[policies.RefusalKind]int{
 	policies.OverLimit: http.StatusTooManyRequests, policies.Unavailable: http.StatusServiceUnavailable,
 }
 
-func problemOf(err error) problem {
+func problemOf(err error) restapi.Problem {
 	if e, ok := errors.AsType[*statusError](err); ok {
-		return problem{Status: e.status, Detail: e.message}
+		return restapi.Problem{Status: e.status, Detail: e.message}
 	}
 	refusal, ok := errors.AsType[*policies.Refusal](err)
 	if !ok && errors.Is(err, context.Canceled) {
-		return problem{Status: http.StatusServiceUnavailable, Detail: "the request was cut short"}
+		return restapi.Problem{Status: http.StatusServiceUnavailable, Detail: "the request was cut short"}
 	}
 	if !ok {
-		return problem{Status: http.StatusInternalServerError, Detail: "something went wrong in the server; its log has the cause"}
+		return restapi.Problem{Status: http.StatusInternalServerError, Detail: "something went wrong in the server; its log has the cause"}
 	}
-	p := problem{Status: statusOf[refusal.Kind], Detail: refusal.Message, Field: refusal.Field}
+	p := restapi.Problem{Status: statusOf[refusal.Kind], Detail: refusal.Message, Field: refusal.Field}
 	if refusal.Kind == policies.Conflict && p.Field == "If-Match" {
 		p.Status = http.StatusPreconditionFailed
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/telos-mqtt/telos/controlplane/internal/identity"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/service"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -128,5 +129,7 @@ func identityRoutes(s *server) {
 	write(s, route{"revokeToken", remove, "/v1/tokens/{name}", "Revoke a REST token", nobody}, x.RevokeToken)
 	list(s, route{"listTokens", get, "/v1/tokens", "List REST tokens", nobody}, x.Tokens)
 	read(s, route{"whoAmI", get, "/v1/whoami", "Describe the caller's own token", everyone},
-		func(c call, _ struct{}) (identity.Caller, error) { return c.caller, nil })
+		func(c call, _ struct{}) (restapi.Caller, error) {
+			return restapi.Caller{Name: c.caller.Name, Scope: string(c.caller.Scope), Filters: c.caller.Filters}, nil
+		})
 }

@@ -8,6 +8,8 @@ import (
 	"net/http"
 	"strconv"
 	"time"
+
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 )
 
 // drainTime is how long a client may go on sending a file that has been refused.
@@ -81,7 +83,7 @@ func blameBody(r *http.Request, err error) error {
 
 // sendProblem sends a problem. If a file is still arriving, it then takes the rest and drops it:
 // many clients read no answer until they have sent all, and would see only a broken connection.
-func sendProblem(w http.ResponseWriter, r *http.Request, p problem) {
+func sendProblem(w http.ResponseWriter, r *http.Request, p restapi.Problem) {
 	const mediaType = "application/problem+json"
 	u, ok := r.Body.(*upload)
 	if !ok || !u.begun || u.err != nil {

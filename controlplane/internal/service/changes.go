@@ -6,7 +6,6 @@ import (
 	"maps"
 	"math"
 	"slices"
-	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
@@ -17,19 +16,6 @@ var changeKinds = []policies.ChangeKind{
 	policies.Reserve, policies.Unreserve, policies.Withdraw, policies.Lift, policies.Presubscribe, policies.Unpresubscribe,
 	policies.SetPolicy, policies.SetSetting, policies.PutPrincipal, policies.DeletePrincipal, store.CreateToken, store.RevokeToken,
 	policies.Clear, policies.Mark, policies.Reload,
-}
-
-// ChangeView is one entry of the change log.
-type ChangeView struct {
-	Revision     uint64    `json:"revision"`
-	Seq          int       `json:"seq" doc:"The place among the entries of one revision."`
-	Time         time.Time `json:"time"`
-	Author       string    `json:"author"`
-	AuthorClient string    `json:"author_client,omitempty" doc:"The MQTT client id that sent it."`
-	Via          store.Via `json:"via" enum:"rest,mqtt,startup"`
-	store.Record
-	Modules []string `json:"modules,omitempty" doc:"The names of a policy's files."`
-	Hash    string   `json:"hash"`
 }
 
 // ChangeQuery narrows the change log.
@@ -77,12 +63,22 @@ func (s *Service) Changes(ctx context.Context, q ChangeQuery) (Page[ChangeView],
 			page.Next = cursorAfter(fmt.Sprintf("%d.%d", last.Revision, last.Seq))
 			return false
 		}
-		names := slices.Sorted(maps.Keys(e.Record.Modules))
-		read, e.Record.Policy, e.Record.Modules = read+len(e.Body), nil, nil
-		page.Items = append(page.Items, ChangeView{e.Revision, e.Seq, e.At, e.Author, e.Client, e.Via, e.Record, names, e.Hash})
+		read += len(e.Body)
+		page.Items = append(page.Items, viewOfChange(e))
 		return true
 	})
 	return page, err
+}
+
+// viewOfChange leaves out a policy's text and compiled form, which are large, and names only its files.
+func viewOfChange(e store.Entry) ChangeView {
+	r := e.Record
+	r.Policy = nil
+	return ChangeView{
+		Revision: e.Revision, Seq: e.Seq, Time: e.At, Author: e.Author, AuthorClient: e.Client, Via: string(e.Via),
+		Change: r.Change, Scope: r.Scope, Filters: r.Filters, Since: r.Since, NewPassword: r.NewPassword,
+		Modules: slices.Sorted(maps.Keys(r.Modules)), Hash: e.Hash,
+	}
 }
 
 // PolicyHistory lists the changes of policy, newest first.

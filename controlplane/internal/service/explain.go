@@ -82,19 +82,6 @@ func (s *Service) moment(
 	return snapshot, when, err
 }
 
-// ClientView is an MQTT session.
-type ClientView struct {
-	policies.Client
-	Principal     string             `json:"principal,omitempty"`
-	Subscriptions []SubscriptionView `json:"subscriptions"`
-}
-
-// SubscriptionView is a subscription with how many of its topics are delivered.
-type SubscriptionView struct {
-	policies.Subscription
-	Reach policies.Reach `json:"reach" enum:"all,some,none"`
-}
-
 // ClientQuery narrows a list of sessions.
 type ClientQuery struct {
 	Client    string `json:"-" query:"client"`
@@ -111,9 +98,10 @@ func (s *Service) Clients(state *ledger.State, q ClientQuery) (Page[ClientView],
 		})
 	now := time.Now()
 	return mapPage(page, func(c policies.Client) ClientView {
-		view := ClientView{c, c.Identity.Principal, make([]SubscriptionView, len(c.Subscriptions))}
+		view := ClientView{Client: c, Principal: c.Identity.Principal}
+		view.Subscriptions = make([]SubscriptionView, len(c.Subscriptions))
 		for i, sub := range c.Subscriptions {
-			view.Subscriptions[i] = SubscriptionView{sub, state.ReachOf(&c, sub, now)}
+			view.Subscriptions[i] = SubscriptionView{Subscription: sub, Reach: state.ReachOf(&c, sub, now)}
 		}
 		return view
 	}), err

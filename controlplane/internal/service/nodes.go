@@ -10,19 +10,6 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// NodeView is one node of a cluster.
-type NodeView struct {
-	Name         string    `json:"name"`
-	Role         string    `json:"role" enum:"all,broker,control"`
-	State        string    `json:"state" enum:"starting,up,lapsed,stopped" doc:"Changes wait only for nodes that are up."`
-	Revision     uint64    `json:"revision" doc:"The last that it has reported to be in force."`
-	Version      string    `json:"version"`
-	LeaseSeconds float64   `json:"lease_seconds"`
-	Started      time.Time `json:"started"`
-	Seen         time.Time `json:"seen" doc:"When it last renewed or gave up its lease, by the database's clock."`
-	Self         bool      `json:"self" doc:"It is the node that answers."`
-}
-
 // Nodes lists the cluster's nodes by name. A server on its own has none.
 func (s *Service) Nodes(ctx context.Context, p Paging) (Page[NodeView], error) {
 	nodes, err := s.Ledger.Nodes(ctx)
@@ -34,7 +21,10 @@ func (s *Service) Nodes(ctx context.Context, p Paging) (Page[NodeView], error) {
 }
 
 func (s *Service) nodeView(n store.Node) NodeView {
-	return NodeView{n.Name, n.Role, string(n.Standing), n.Applied, n.Version, n.Lease.Seconds(), n.Started.UTC(), n.Seen.UTC(), n.Name == s.Ledger.Node()}
+	return NodeView{
+		Name: n.Name, Role: n.Role, State: string(n.Standing), Revision: n.Applied, Version: n.Version,
+		LeaseSeconds: n.Lease.Seconds(), Started: n.Started.UTC(), Seen: n.Seen.UTC(), Self: n.Name == s.Ledger.Node(),
+	}
 }
 
 // nodeRemover is a broker that is part of a cluster.

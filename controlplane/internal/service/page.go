@@ -23,12 +23,6 @@ type Paging struct {
 	Cursor string `json:"-" query:"cursor" doc:"The next of the page before."`
 }
 
-// Page is part of a list.
-type Page[T any] struct {
-	Items []T    `json:"items"`
-	Next  string `json:"next" doc:"The cursor of the next page, or empty on the last."`
-}
-
 var errBadCursor = input.Invalid("cursor", "cursor must be the next of an earlier page of this list")
 
 // parse returns the size of the page, and the key that it comes after.
@@ -95,5 +89,5 @@ func mapPage[T, U any](page Page[T], convert func(T) U) Page[U] {
 	for i, item := range page.Items {
 		items[i] = convert(item)
 	}
-	return Page[U]{items, page.Next}
+	return Page[U]{Items: items, Next: page.Next}
 }

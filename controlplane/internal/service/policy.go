@@ -26,18 +26,6 @@ type NewPolicy struct {
 	Revision uint64            `json:"revision,omitempty" doc:"Ignored, so that what GET gave can be sent back. Use If-Match."`
 }
 
-// PolicySource is the Rego of a policy.
-type PolicySource struct {
-	Revision uint64            `json:"revision" doc:"The revision that set this policy."`
-	Modules  map[string]string `json:"modules"`
-}
-
-// Violation is a reservation that the refuse rules would not let be made.
-type Violation struct {
-	Filter   policies.Filter `json:"filter"`
-	Messages []string        `json:"messages"`
-}
-
 func policyVersion(state *ledger.State) uint64 { return state.Rules.Revision }
 
 func policyRecord(program *regopolicy.Program, modules map[string]string) store.Record {
@@ -97,7 +85,7 @@ func (r *Result) addViolations(ctx context.Context, program *regopolicy.Program)
 			messages = []string{"the refuse rules could not be run"}
 		}
 		if unchecked--; len(messages) > 0 {
-			r.Violations = append(r.Violations, Violation{reservation.Filter, messages})
+			r.Violations = append(r.Violations, Violation{Filter: reservation.Filter, Messages: messages})
 		}
 	}
 	slices.SortFunc(r.Violations, func(a, b Violation) int { return cmp.Compare(a.Filter, b.Filter) })
@@ -136,13 +124,13 @@ func (s *Service) Policy(ctx context.Context, at AtRevision) (PolicySource, erro
 	case at.Revision > state.Revision():
 		return PolicySource{}, ledger.NoSuchRevision(at.Revision, state)
 	case at.Revision == 0 || at.Revision >= state.Rules.Revision:
-		return PolicySource{state.Rules.Revision, state.Rules.Modules}, nil
+		return PolicySource{Revision: state.Rules.Revision, Modules: state.Rules.Modules}, nil
 	}
 	entry, found, err := s.Ledger.First(ctx, store.Query{Kind: policies.SetPolicy, Until: at.Revision, NewestFirst: true})
 	if err == nil && !found {
 		err = policies.Refuse(policies.NotFound, "there was no policy at revision %d", at.Revision).At("revision")
 	}
-	return PolicySource{entry.Revision, entry.Record.Modules}, err
+	return PolicySource{Revision: entry.Revision, Modules: entry.Record.Modules}, err
 }
 
 // RollBack sets again the policy of a revision or, given none, the one before the current.
@@ -163,19 +151,16 @@ func (s *Service) RollBack(ctx context.Context, w Write, to AtRevision) (Result,
 	return s.SetPolicy(ctx, w, NewPolicy{Modules: old.Modules})
 }
 
-// PurposeView is a declared purpose in its place.
-type PurposeView struct {
-	policies.Declaration
-	Parents   []policies.Purpose `json:"parents"`
-	Ancestors []policies.Purpose `json:"ancestors"`
-}
-
 // Purposes lists the declared purposes by name, all on one page unless a limit is given.
 func (s *Service) Purposes(state *ledger.State, p Paging) (Page[PurposeView], error) {
 	h := state.Policy().Hierarchy
 	p.Limit = cmp.Or(p.Limit, policies.MaxDeclaredPurposes)
 	page, err := pageOf(p, slices.Values(h.Declarations()), func(d policies.Declaration) string { return string(d.Name) }, nil)
 	return mapPage(page, func(d policies.Declaration) PurposeView {
-		return PurposeView{d, append([]policies.Purpose{}, d.Parents()...), append([]policies.Purpose{}, h.Ancestors(d.Name)...)}
+		return PurposeView{
+			Declaration: d,
+			Parents:     append([]policies.Purpose{}, d.Parents()...),
+			Ancestors:   append([]policies.Purpose{}, h.Ancestors(d.Name)...),
+		}
 	}), err
 }

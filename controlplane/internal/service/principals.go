@@ -87,16 +87,9 @@ func (s *Service) DeletePrincipal(ctx context.Context, w Write, in Named) (Resul
 	}})
 }
 
-// PrincipalView is a principal without its secret.
-type PrincipalView struct {
-	policies.Principal
-	HasPassword bool   `json:"has_password"`
-	Revision    uint64 `json:"revision"`
-}
-
 func (s *Service) viewOf(p policies.Principal) PrincipalView {
 	account, _ := s.Ledger.Account(p.Name)
-	return PrincipalView{p, account.Hash != "", account.Revision}
+	return PrincipalView{Principal: p, HasPassword: account.Hash != "", Revision: account.Revision}
 }
 
 // Principal returns one principal.

@@ -121,12 +121,6 @@ type ReservationQuery struct {
 	Warnings bool `json:"-" query:"warnings" doc:"Add the warnings that each would get if it were made now."`
 }
 
-// ReservationView is a reservation in a list.
-type ReservationView struct {
-	policies.Reservation
-	Warnings []string `json:"warnings,omitzero" required:"false"`
-}
-
 // Reservations lists reservations by filter.
 func (s *Service) Reservations(state *ledger.State, caller identity.Caller, q ReservationQuery) (Page[ReservationView], error) {
 	keep, now := q.keep(caller), time.Now()
@@ -137,12 +131,12 @@ func (s *Service) Reservations(state *ledger.State, caller identity.Caller, q Re
 	return mapPage(page, func(r policies.Reservation) ReservationView {
 		switch {
 		case !q.Warnings:
-			return ReservationView{r, nil}
+			return ReservationView{Reservation: r}
 		case caller.Scope == identity.ScopeReservations: // the other warnings name filters that may not be its own
-			return ReservationView{r, append([]string{}, state.Undeclared(slices.Concat(r.Allow, r.Prohibit)...)...)}
+			return ReservationView{Reservation: r, Warnings: append([]string{}, state.Undeclared(slices.Concat(r.Allow, r.Prohibit)...)...)}
 		}
 		c := policies.Change{Kind: policies.Reserve, Filter: r.Filter, Allow: r.Allow, Prohibit: r.Prohibit, ExpiresAt: r.ExpiresAt}
-		return ReservationView{r, append([]string{}, state.Warnings(c, now)...)}
+		return ReservationView{Reservation: r, Warnings: append([]string{}, state.Warnings(c, now)...)}
 	}), err
 }
 

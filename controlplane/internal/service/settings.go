@@ -11,19 +11,13 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// SettingsView is the settings in force.
-type SettingsView struct {
-	Mode              policies.Mode `json:"mode" enum:"subscribe,publish,hybrid"`
-	Strict            bool          `json:"strict"`
-	ProhibitAncestors bool          `json:"prohibit_ancestors"`
-	DeclaredOnly      bool          `json:"declared_only"`
-	Revision          uint64        `json:"revision" doc:"The revision in force."`
-}
-
 // Settings returns the settings of state.
 func (s *Service) Settings(state *ledger.State) SettingsView {
 	x := state.Settings()
-	return SettingsView{x.Mode, x.Strict, x.ProhibitAncestors, x.DeclaredOnly, state.Revision()}
+	return SettingsView{
+		Mode: x.Mode, Strict: x.Strict, ProhibitAncestors: x.ProhibitAncestors, DeclaredOnly: x.DeclaredOnly,
+		Revision: state.Revision(),
+	}
 }
 
 // NewSettings holds the settings to change. The others stay as they are.

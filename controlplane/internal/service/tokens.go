@@ -87,17 +87,10 @@ func (s *Service) RevokeToken(ctx context.Context, w Write, in Named) (Result, e
 	return s.remove(ctx, w, policies.Change{Kind: store.RevokeToken, Key: in.Name}, tokenVersion(in.Name), missing)
 }
 
-// TokenView is a token without its secret.
-type TokenView struct {
-	Name      string            `json:"name"`
-	Scope     string            `json:"scope"`
-	Filters   []policies.Filter `json:"filters,omitempty"`
-	ExpiresAt time.Time         `json:"expires_at,omitzero"`
-	Revision  uint64            `json:"revision"`
-}
-
 // Tokens lists tokens by name.
 func (s *Service) Tokens(state *ledger.State, p Paging) (Page[TokenView], error) {
 	page, err := pageOf(p, maps.Values(state.Tokens), func(r store.Record) string { return r.Key }, nil)
-	return mapPage(page, func(r store.Record) TokenView { return TokenView{r.Key, r.Scope, r.Filters, r.ExpiresAt, r.Revision} }), err
+	return mapPage(page, func(r store.Record) TokenView {
+		return TokenView{Name: r.Key, Scope: r.Scope, Filters: r.Filters, ExpiresAt: r.ExpiresAt, Revision: r.Revision}
+	}), err
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -37,12 +38,7 @@ type Precondition struct {
 
 // Result is the answer to a Write.
 type Result struct {
-	policies.Receipt
-	DryRun     bool            `json:"dry_run,omitempty"`
-	Impact     []impact.Impact `json:"impact,omitzero" required:"false" doc:"On a dry run: the subscriptions that would gain or lose topics."`
-	Violations []Violation     `json:"violations,omitempty" doc:"On a policy: the reservations that its refuse rules object to."`
-	Imported   *int            `json:"imported,omitempty" doc:"On an import: how many rows were taken."`
-	Token      string          `json:"token,omitempty" doc:"A new token. It is not shown again."`
+	restapi.Result
 
 	after *ledger.State
 }
@@ -173,7 +169,7 @@ func (s *Service) write(ctx context.Context, w Write, p proposal) (Result, error
 	if err != nil {
 		return Result{}, err
 	}
-	result := Result{Receipt: receipt(outcome, p.records), after: outcome.After}
+	result := Result{Result: restapi.Result{Receipt: receipt(outcome, p.records)}, after: outcome.After}
 	result.Warnings = slices.Insert(result.Warnings, 0, s.misses(ctx, outcome, p.records, w.Caller.Covers)...)
 	if w.DryRun {
 		result.Revision, result.DryRun = outcome.Before.Revision(), true

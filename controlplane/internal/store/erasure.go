@@ -14,38 +14,9 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// Erasure is the record of one request to erase the data under a filter.
-type Erasure struct {
-	ID        uint64          `json:"id"`
-	Filter    policies.Filter `json:"filter"`
-	Note      string          `json:"note,omitempty"`
-	Author    string          `json:"author"`
-	Time      time.Time       `json:"time"`
-	Revision  uint64          `json:"revision"`
-	Node      string          `json:"node,omitempty"`
-	Erased    policies.Erased `json:"erased" doc:"The stored messages that were dropped."`
-	Notified  int             `json:"notified" doc:"Recipients that have a notice, fetched or not."`
-	Confirmed int             `json:"confirmed"`
-}
-
-// Party is a client id as one principal uses it.
-type Party struct {
-	Client    string `json:"client"`
-	Principal string `json:"principal"`
-}
-
-// key is short enough to index, however long the names are.
-func (p Party) key() string {
+// partyKey is short enough to index, however long the names are.
+func partyKey(p Party) string {
 	return fmt.Sprintf("%x", sha256.Sum256([]byte(p.Principal+"\x00"+p.Client)))
-}
-
-// Holder is a client that received data which an erasure covers.
-type Holder struct {
-	Party
-	Count       uint64    `json:"count" doc:"The messages that it received."`
-	Topics      []string  `json:"topics" doc:"Some of their topics."`
-	ConfirmedAt time.Time `json:"confirmed_at,omitzero"`
-	ConfirmedBy string    `json:"confirmed_by,omitempty" doc:"The token that confirmed for the client, if it did not itself."`
 }
 
 const erasureColumns = "id, at, revision, node, author, filter, note, retained, queued, wills, notified, confirmed"
@@ -66,17 +37,17 @@ func (s *Store) AddErasure(ctx context.Context, e *Erasure, holders []*Holder) e
 		err = s.db.Insert(ctx, c.Tx, "INSERT INTO erasure_recipients", "", 8, len(holders), func(i int) []any {
 			h := holders[i]
 			topics, _ := json.Marshal(h.Topics) // strings always marshal
-			return []any{e.ID, h.key(), s.db.Storable(h.Principal), s.db.Storable(h.Client), h.Count, s.db.Storable(string(topics)), 0, ""}
+			return []any{e.ID, partyKey(h.Party), s.db.Storable(h.Principal), s.db.Storable(h.Client), h.Count, s.db.Storable(string(topics)), 0, ""}
 		})
 		if err != nil {
 			return err
 		}
-		return c.add(ctx, e.event("requested", Party{}, e.Node, e.Time, fmt.Sprintf("by %s; dropped %d retained, %d queued, %d wills; recipients: %d",
+		return c.add(ctx, erasureEvent(e, "requested", Party{}, e.Node, e.Time, fmt.Sprintf("by %s; dropped %d retained, %d queued, %d wills; recipients: %d",
 			e.Author, e.Erased.Retained, e.Erased.Queued, e.Erased.Wills, e.Notified)))
 	})
 }
 
-func (e *Erasure) event(reason policies.Reason, who Party, node string, at time.Time, detail string) *logged.Decision {
+func erasureEvent(e *Erasure, reason policies.Reason, who Party, node string, at time.Time, detail string) *logged.Decision {
 	return &logged.Decision{
 		Kind: logged.KindErasure, Client: who.Client, Principal: who.Principal, Topic: string(e.Filter), Verdict: policies.Verdict{Reason: reason},
 		Detail: fmt.Sprintf("erasure %d %s", e.ID, detail), Revision: e.Revision, First: at, Last: at, Node: node,
@@ -87,14 +58,14 @@ func (e *Erasure) event(reason policies.Reason, who Party, node string, at time.
 // own. A repeat changes nothing. It reports whether who is a holder.
 func (s *Store) ConfirmErasure(ctx context.Context, node string, id uint64, who Party, by string) (found bool, err error) {
 	const which = "WHERE erasure = $1 AND recipient = $2"
-	holders, err := s.holders(ctx, which, id, who.key())
+	holders, err := s.holders(ctx, which, id, partyKey(who))
 	if err != nil || len(holders) == 0 || !holders[0].ConfirmedAt.IsZero() {
 		return len(holders) > 0, err
 	}
 	return true, s.withChain(ctx, func(c *chain) error {
 		now := time.Now()
 		result, err := c.ExecContext(ctx, "UPDATE erasure_recipients SET confirmed_at = $3, confirmed_by = $4 "+which+" AND confirmed_at = 0",
-			id, who.key(), now.UnixMicro(), s.db.Storable(by))
+			id, partyKey(who), now.UnixMicro(), s.db.Storable(by))
 		if err != nil {
 			return err
 		}
@@ -107,7 +78,7 @@ func (s *Store) ConfirmErasure(ctx context.Context, node string, id uint64, who 
 		if err != nil {
 			return err
 		}
-		return c.add(ctx, e.event("confirmed", who, node, now, "confirmed by "+cmp.Or(by, "the client")))
+		return c.add(ctx, erasureEvent(&e, "confirmed", who, node, now, "confirmed by "+cmp.Or(by, "the client")))
 	})
 }
 
@@ -180,6 +151,6 @@ func (s *Store) PendingNotices(ctx context.Context, who Party, limit int) (found
 		err := json.Unmarshal([]byte(topics), &n.Topics)
 		found = append(found, n)
 		return err
-	}, query, who.key(), limit)
+	}, query, partyKey(who), limit)
 	return found, err
 }

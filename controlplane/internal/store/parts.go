@@ -126,13 +126,6 @@ func (s *Store) Extent(ctx context.Context) (e Extent, err error) {
 	return e, err
 }
 
-// Holding counts the parts of one form.
-type Holding struct {
-	Parts uint64 `json:"parts"`
-	Rows  uint64 `json:"rows"`
-	Bytes uint64 `json:"bytes"`
-}
-
 // Holdings returns one for each form that has any parts.
 func (s *Store) Holdings(ctx context.Context) (map[Form]Holding, error) {
 	const query = `SELECT form, count(*), CAST(sum(last_seq - first_seq + 1) AS BIGINT), CAST(sum(bytes) AS BIGINT)

@@ -5,16 +5,11 @@ package sums
 import (
 	"strings"
 
-	"github.com/telos-mqtt/telos/policies"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 )
 
 // Route leads from topics through a purpose to a recipient.
-type Route struct {
-	Topic     string           `json:"topic"`
-	Purpose   policies.Purpose `json:"purpose"`
-	Client    string           `json:"client"`
-	Principal string           `json:"principal"`
-}
+type Route restapi.Route
 
 // Grain says how finely routes are told apart. From 1 up it is the number of topic levels. Where there would be
 // too many routes, a coarser grain merges them, and so every count stays exact.

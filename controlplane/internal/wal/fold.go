@@ -136,7 +136,7 @@ func (f *Folder) foldNeighbours() {
 func (f *Folder) AddRow(d *logged.Decision) {
 	d.Node = f.node
 	row := logged.Row{
-		First: d.First.UnixMicro(), Last: d.Last.UnixMicro(), Count: d.Count, Shape: f.shapes.Number(d.Shape().Storable()),
+		First: d.First.UnixMicro(), Last: d.Last.UnixMicro(), Count: d.Count, Shape: f.shapes.Number(logged.ShapeOf(d).Storable()),
 	}
 	f.table.Add(row, nil)
 }

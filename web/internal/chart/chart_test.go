@@ -7,13 +7,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/telos-mqtt/telos/web/internal/api"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/policies"
 )
 
 func TestBarsShareOneScaleAndLoseNoPurpose(t *testing.T) {
-	var series []api.Series
+	var series []*restapi.PurposeSeries
 	for i := range Colours + 3 {
-		series = append(series, api.Series{Purpose: fmt.Sprint("p", i), DeliveredSeries: []uint64{30, 0}, DeniedSeries: []uint64{0, 10}})
+		series = append(series, &restapi.PurposeSeries{Purpose: policies.Purpose(fmt.Sprint("p", i)), DeliveredSeries: []uint64{30, 0}, DeniedSeries: []uint64{0, 10}})
 	}
 	timeline := NewTimeline(make([]time.Time, 2), Legend(series))
 	heights := map[bool]float64{}
@@ -31,11 +32,11 @@ func TestBarsShareOneScaleAndLoseNoPurpose(t *testing.T) {
 }
 
 func TestTheFlowAddsUpAndDenialsReachNobody(t *testing.T) {
-	flows := []api.Flow{{Topic: "t0", Purpose: "ads", Client: "snoop", Totals: api.Totals{Denied: 7}}}
+	flows := []*restapi.Flow{{Route: restapi.Route{Topic: "t0", Purpose: "ads", Client: "snoop"}, Totals: restapi.Totals{Denied: 7}}}
 	for i := range 3 * MostNodes {
-		flows = append(flows, api.Flow{Topic: fmt.Sprint("t", i), Purpose: "billing", Client: fmt.Sprint("c", i), Totals: api.Totals{Delivered: 10}})
+		flows = append(flows, &restapi.Flow{Route: restapi.Route{Topic: fmt.Sprint("t", i), Purpose: "billing", Client: fmt.Sprint("c", i)}, Totals: restapi.Totals{Delivered: 10}})
 	}
-	flow := NewFlow(flows, Legend([]api.Series{{Purpose: "billing"}, {Purpose: "ads"}}))
+	flow := NewFlow(flows, Legend([]*restapi.PurposeSeries{{Purpose: "billing"}, {Purpose: "ads"}}))
 	for _, nodes := range [][]*Node{flow.Topics, flow.Purposes, flow.Recipients} {
 		var delivered uint64
 		var end float64

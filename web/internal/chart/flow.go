@@ -6,7 +6,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/telos-mqtt/telos/web/internal/api"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 )
 
 // MostNodes is how many topics, and how many recipients, are drawn by name.
@@ -33,7 +33,7 @@ type Flow struct {
 
 // Node is a topic filter, a purpose or a recipient.
 type Node struct {
-	api.Totals
+	restapi.Totals
 	Name         string
 	Colour       int
 	X, Y, Height float64
@@ -64,7 +64,7 @@ type column struct {
 	nodes map[string]*Node
 }
 
-func (c column) count(name string, t api.Totals) *Node {
+func (c column) count(name string, t restapi.Totals) *Node {
 	colour, ok := c.named[name]
 	if !ok {
 		name = rest
@@ -92,7 +92,7 @@ func busiest(weights map[string]uint64) column {
 }
 
 // NewFlow lays out flows, in the colours of keys.
-func NewFlow(flows []api.Flow, keys []Key) Flow {
+func NewFlow(flows []*restapi.Flow, keys []Key) Flow {
 	byTopic, byClient := map[string]uint64{}, map[string]uint64{}
 	for _, f := range flows {
 		byTopic[f.Topic] += f.Delivered + f.Denied
@@ -101,17 +101,17 @@ func NewFlow(flows []api.Flow, keys []Key) Flow {
 	topics, purposes, clients := busiest(byTopic), busiest(nil), busiest(byClient)
 	for _, key := range keys {
 		if !key.Rest {
-			purposes.named[key.Purpose] = key.Colour
+			purposes.named[string(key.Purpose)] = key.Colour
 		}
 	}
 	var picture Flow
 	var total uint64
 	for _, f := range flows {
-		topic, purpose := topics.count(f.Topic, f.Totals), purposes.count(f.Purpose, f.Totals)
+		topic, purpose := topics.count(f.Topic, f.Totals), purposes.count(string(f.Purpose), f.Totals)
 		picture.join(topic, purpose, purpose.Colour, true, f.Denied)
 		picture.join(topic, purpose, purpose.Colour, false, f.Delivered)
 		if total += f.Delivered + f.Denied; f.Delivered > 0 {
-			picture.join(purpose, clients.count(f.Client, api.Totals{Delivered: f.Delivered}), purpose.Colour, false, f.Delivered)
+			picture.join(purpose, clients.count(f.Client, restapi.Totals{Delivered: f.Delivered}), purpose.Colour, false, f.Delivered)
 		}
 	}
 	picture.Topics, picture.Purposes, picture.Recipients = topics.sorted(), purposes.sorted(), clients.sorted()

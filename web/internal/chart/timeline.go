@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/telos-mqtt/telos/web/internal/api"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 )
 
 // Colours is how many purposes get a colour of their own, counted from 1. The others share colour 0.
@@ -19,16 +19,16 @@ const (
 
 // Key is a line of the legend.
 type Key struct {
-	api.Series
+	restapi.PurposeSeries
 	Colour int
 	Rest   bool // it stands for all the purposes without a colour
 }
 
 // Legend returns the busiest purposes by name, so that they keep their colours as their ranks change.
-func Legend(busiestFirst []api.Series) []Key {
+func Legend(busiestFirst []*restapi.PurposeSeries) []Key {
 	var keys []Key
 	for _, s := range busiestFirst[:min(len(busiestFirst), Colours)] {
-		keys = append(keys, Key{Series: s})
+		keys = append(keys, Key{PurposeSeries: *s})
 	}
 	slices.SortFunc(keys, func(a, b Key) int { return cmp.Compare(sortName(a.Purpose), sortName(b.Purpose)) })
 	for i := range keys {
@@ -46,7 +46,7 @@ func Legend(busiestFirst []api.Series) []Key {
 }
 
 // sortName puts the empty name, which stands for no purpose, last.
-func sortName(name string) string { return cmp.Or(name, "\xff") }
+func sortName[S ~string](name S) S { return cmp.Or(name, "\xff") }
 
 func add(sums, more []uint64) []uint64 {
 	for i, n := range more {

@@ -7,34 +7,35 @@ import (
 	"net/url"
 	"slices"
 
-	"github.com/telos-mqtt/telos/web/internal/api"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 func principalsPage(v *visit) error {
-	return showList[api.Principal](v, "principals", "/v1/principals", nil, "search")
+	return showList[restapi.PrincipalView](v, "principals", "/v1/principals", nil, "search")
 }
 
-func rolesPage(v *visit) error { return showList[api.Role](v, "roles", "/v1/roles", nil) }
+func rolesPage(v *visit) error { return showList[restapi.RoleView](v, "roles", "/v1/roles", nil) }
 
 func principalRoute(name string) string { return "/v1/principals/" + url.PathEscape(name) }
 
 func principalPage(v *visit) error {
-	var roles api.Page[api.Role]
-	var status api.Status
-	if err := cmp.Or(v.need(v.User.IsAdmin()), v.api.Get(&roles, "/v1/roles"), v.api.Get(&status, "/v1/status")); err != nil {
+	var roles restapi.Page[restapi.RoleView]
+	var status restapi.Status
+	if err := cmp.Or(v.need(v.User.IsAdmin()), v.get(&roles, "/v1/roles"), v.get(&status, "/v1/status")); err != nil {
 		return err
 	}
 	if name := v.Form.Get("name"); name != "" && !v.posted() {
-		var p api.Principal
-		if err := v.api.Get(&p, principalRoute(name)); err != nil {
+		var p restapi.PrincipalView
+		if err := v.get(&p, principalRoute(name)); err != nil {
 			return err
 		}
 		v.Form["roles"], v.Form["revision"] = p.Roles, []string{fmt.Sprint(p.Revision)}
 	}
 	// A role that the policy lacks is offered too, lest saving drop it.
 	for _, name := range v.Form["roles"] {
-		if !slices.ContainsFunc(roles.Items, func(r api.Role) bool { return r.Name == name }) {
-			roles.Items = append(roles.Items, api.Role{Name: name})
+		if !slices.ContainsFunc(roles.Items, func(r restapi.RoleView) bool { return r.Name == name }) {
+			roles.Items = append(roles.Items, restapi.RoleView{Name: name})
 		}
 	}
 	return v.render("principal", object{"Roles": roles.Items, "First": status.Principals == 0})
@@ -45,7 +46,7 @@ func putPrincipal(v *visit) (change, error) {
 	if name == "" {
 		return change{}, refuse(http.StatusBadRequest, "name", "enter a name")
 	}
-	if revision == "" && v.api.Get(&api.Principal{}, principalRoute(name)) == nil {
+	if revision == "" && v.get(&restapi.PrincipalView{}, principalRoute(name)) == nil {
 		return change{}, refuse(http.StatusConflict, "name", "there is a principal %.120q already; edit it from the list", name)
 	}
 	body := object{"roles": v.picked("roles")}
@@ -53,7 +54,7 @@ func putPrincipal(v *visit) (change, error) {
 		body["password"] = password
 	}
 	return change{
-		Request: api.Request{Method: http.MethodPut, Path: principalRoute(name), Body: body, IfMatch: revision},
+		Request: restclient.Request{Method: http.MethodPut, Path: principalRoute(name), Body: body, IfMatch: revision},
 		done:    "The principal was saved.", then: link("/access"),
 	}, nil
 }
@@ -61,7 +62,7 @@ func putPrincipal(v *visit) (change, error) {
 func deletePrincipal(v *visit) (change, error) {
 	name := v.Form.Get("name")
 	return change{
-		Request: api.Request{Method: http.MethodDelete, Path: principalRoute(name)},
+		Request: restclient.Request{Method: http.MethodDelete, Path: principalRoute(name)},
 		review: &review{
 			Question: "Remove the principal?", Subject: name, Button: "Remove it",
 			Consequence: "Its clients lose their rights at once, and its password and presubscriptions are deleted.",
@@ -70,7 +71,7 @@ func deletePrincipal(v *visit) (change, error) {
 	}, nil
 }
 
-func tokensPage(v *visit) error { return showList[api.Token](v, "tokens", "/v1/tokens", nil) }
+func tokensPage(v *visit) error { return showList[restapi.TokenView](v, "tokens", "/v1/tokens", nil) }
 
 func createToken(v *visit) (change, error) {
 	body := object{"name": v.Form.Get("name"), "scope": v.Form.Get("scope"), "filters": items(v.Form.Get("filters"), "\n")}
@@ -79,7 +80,7 @@ func createToken(v *visit) (change, error) {
 		body["expires_at"] = expires
 	}
 	return change{
-		Request: api.Request{Method: http.MethodPost, Path: "/v1/tokens", Body: body},
+		Request: restclient.Request{Method: http.MethodPost, Path: "/v1/tokens", Body: body},
 		done:    "The token was made.", then: link("/access/tokens"),
 	}, err
 }
@@ -87,7 +88,7 @@ func createToken(v *visit) (change, error) {
 func revokeToken(v *visit) (change, error) {
 	name := v.Form.Get("name")
 	return change{
-		Request: api.Request{Method: http.MethodDelete, Path: "/v1/tokens/" + url.PathEscape(name)},
+		Request: restclient.Request{Method: http.MethodDelete, Path: "/v1/tokens/" + url.PathEscape(name)},
 		review: &review{
 			Question: "Revoke the token?", Subject: name, Button: "Revoke it",
 			Consequence: "It stops working at once, and whoever is signed in to the console with it is signed out.",

@@ -8,7 +8,8 @@ import (
 	"net/url"
 	"strings"
 
-	"github.com/telos-mqtt/telos/web/internal/api"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 // decisionQuery returns the API's query for the filters of the page. A purpose includes those under it unless the
@@ -18,7 +19,7 @@ func (v *visit) decisionQuery() url.Values {
 	if v.Has("match", "exact") {
 		purpose = "purpose"
 	}
-	maps.Copy(query, api.Query(purpose, v.Form.Get("purpose")))
+	maps.Copy(query, restclient.Query(purpose, v.Form.Get("purpose")))
 	return v.withTopics(query)
 }
 
@@ -33,7 +34,8 @@ func (v *visit) withTopics(query url.Values) url.Values {
 }
 
 func decisionsPage(v *visit) error {
-	list, err := readList[api.Decision](v, "/v1/decisions", v.decisionQuery())
+	var list restapi.PageDecision
+	err := v.readPage(&list, "/v1/decisions", v.decisionQuery())
 	if err != nil {
 		return err
 	}
@@ -43,11 +45,11 @@ func decisionsPage(v *visit) error {
 }
 
 func exportDecisions(v *visit) error {
-	return v.api.Relay(api.Request{Method: http.MethodGet, Path: "/v1/decisions/export", Query: v.decisionQuery()}, v.w, "decisions.jsonl")
+	return v.relay(restclient.Request{Path: "/v1/decisions/export", Query: v.decisionQuery()}, "decisions.jsonl")
 }
 
 func changesPage(v *visit) error {
-	return showList[api.Change](v, "changes", "/v1/changes", api.Query("order", "newest"), "filter", "kind")
+	return showList[restapi.ChangeView](v, "changes", "/v1/changes", restclient.Query("order", "newest"), "filter", "kind")
 }
 
 // reportsPage shows the form, or the report that it asks for.
@@ -67,7 +69,7 @@ func reportsPage(v *visit) error {
 		filename = report + "-report." + format
 	}
 	query := v.withTopics(v.query("since", "until", "format"))
-	err := v.api.Relay(api.Request{Method: http.MethodGet, Path: "/v1/reports/" + report, Query: query}, v.w, filename)
+	err := v.relay(restclient.Request{Path: "/v1/reports/" + report, Query: query}, filename)
 	if err == nil {
 		return nil
 	}
@@ -75,27 +77,27 @@ func reportsPage(v *visit) error {
 }
 
 type integrity struct {
-	api.Standing
-	Replay *api.Replay
+	restapi.Standing
+	Replay *restapi.Replay
 }
 
 // integrityPage shows how the logs stand, after running the check that was posted, if any.
 func integrityPage(v *visit) error {
 	var page integrity
-	var verified *api.Verification
+	var verified *restapi.Verification
 	var err error
 	switch checkpoint := strings.Trim(v.Form.Get("checkpoint"), "\ufeff \t\r\n"); {
 	case !v.posted():
 	case v.Form.Has("replay"):
-		err = v.api.Do(api.Request{Method: http.MethodPost, Path: "/v1/audit/replay", Query: api.Query("since", v.Form.Get("since"))}, &page.Replay)
+		err = v.call(restclient.Request{Method: http.MethodPost, Path: "/v1/audit/replay", Query: restclient.Query("since", v.Form.Get("since"))}, &page.Replay)
 	case checkpoint == "":
-		err = v.api.Do(api.Request{Method: http.MethodPost, Path: "/v1/audit/verify"}, &verified)
+		err = v.call(restclient.Request{Method: http.MethodPost, Path: "/v1/audit/verify"}, &verified)
 	case !json.Valid([]byte(checkpoint)):
 		err = refuse(http.StatusBadRequest, "checkpoint", "the checkpoint is not JSON; paste the whole of a file that was exported here")
 	default:
-		err = v.api.Do(api.Request{Method: http.MethodPost, Path: "/v1/audit/verify", Body: object{"checkpoint": json.RawMessage(checkpoint)}}, &verified)
+		err = v.call(restclient.Request{Method: http.MethodPost, Path: "/v1/audit/verify", Body: object{"checkpoint": json.RawMessage(checkpoint)}}, &verified)
 	}
-	if err := cmp.Or(v.shown(err), v.api.Get(&page.Standing, "/v1/audit")); err != nil {
+	if err := cmp.Or(v.shown(err), v.get(&page.Standing, "/v1/audit")); err != nil {
 		return err
 	}
 	page.Verified = cmp.Or(verified, page.Verified)
@@ -103,5 +105,5 @@ func integrityPage(v *visit) error {
 }
 
 func exportCheckpoint(v *visit) error {
-	return v.api.Relay(api.Request{Method: http.MethodGet, Path: "/v1/audit/checkpoint"}, v.w, "checkpoint.json")
+	return v.relay(restclient.Request{Path: "/v1/audit/checkpoint"}, "checkpoint.json")
 }

@@ -9,13 +9,14 @@ import (
 	"strings"
 	"time"
 
-	"github.com/telos-mqtt/telos/web/internal/api"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 	"github.com/telos-mqtt/telos/web/internal/session"
 )
 
 // change is the write that a form asks for.
 type change struct {
-	api.Request
+	restclient.Request
 	review *review // if set, it is put to the user first
 	done   string
 	then   string // the page that follows
@@ -45,10 +46,10 @@ func submit(read func(*visit) (change, error), page handler) handler {
 		}
 		asking := c.review != nil && !v.Form.Has("confirmed")
 		if previewing || asking {
-			c.Query = api.Query("dry_run", "true")
+			c.Query = restclient.Query("dry_run", "true")
 		}
-		var result api.Result
-		if err := v.api.Do(c.Request, &result); err != nil {
+		var result restapi.Result
+		if err := v.call(c.Request, &result); err != nil {
 			return v.again(err, page)
 		}
 		switch {

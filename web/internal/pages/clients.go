@@ -4,12 +4,13 @@ import (
 	"cmp"
 	"net/http"
 
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 	"github.com/telos-mqtt/telos/policies"
-	"github.com/telos-mqtt/telos/web/internal/api"
 )
 
 func clientsPage(v *visit) error {
-	return showList[api.Session](v, "clients", "/v1/clients", nil, "search")
+	return showList[restapi.ClientView](v, "clients", "/v1/clients", nil, "search")
 }
 
 func presubscriptionsPage(v *visit) error {
@@ -25,7 +26,7 @@ func presubscribe(v *visit) (change, error) {
 	filter, err := v.typedFilter()
 	body := object{"client": v.Form.Get("client"), "filter": filter, "purpose": v.Form.Get("purpose"), "principal": v.Form.Get("principal")}
 	return change{
-		Request: api.Request{Method: http.MethodPut, Path: "/v1/presubscriptions", Body: body},
+		Request: restclient.Request{Method: http.MethodPut, Path: "/v1/presubscriptions", Body: body},
 		done:    "The presubscription was saved.", then: link("/clients/presubscriptions"),
 	}, err
 }
@@ -33,7 +34,7 @@ func presubscribe(v *visit) (change, error) {
 func unpresubscribe(v *visit) (change, error) {
 	client, filter := v.Form.Get("client"), v.Form.Get("filter")
 	return change{
-		Request: api.Request{Method: http.MethodDelete, Path: "/v1/presubscriptions", Body: object{"client": client, "filter": filter}},
+		Request: restclient.Request{Method: http.MethodDelete, Path: "/v1/presubscriptions", Body: object{"client": client, "filter": filter}},
 		review: &review{
 			Question: "Remove the presubscription?", Subject: client + " on " + filter, Button: "Remove it",
 			Consequence: "The client's plain subscription is left without a purpose, and so gets no reserved topic.",

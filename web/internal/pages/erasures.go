@@ -4,21 +4,24 @@ import (
 	"net/http"
 	"net/url"
 
-	"github.com/telos-mqtt/telos/web/internal/api"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 	"github.com/telos-mqtt/telos/web/internal/session"
 )
 
-func erasuresPage(v *visit) error { return showList[api.Erasure](v, "erasures", "/v1/erasures", nil) }
+func erasuresPage(v *visit) error {
+	return showList[restapi.Erasure](v, "erasures", "/v1/erasures", nil)
+}
 
 // erase shows who would be notified, and erases once that is confirmed.
 func erase(v *visit) error {
-	request := api.Request{Method: http.MethodPost, Path: "/v1/erasures", Body: object{"filter": v.Form.Get("filter"), "note": v.Form.Get("note")}}
+	request := restclient.Request{Method: http.MethodPost, Path: "/v1/erasures", Body: object{"filter": v.Form.Get("filter"), "note": v.Form.Get("note")}}
 	confirmed := v.Form.Has("confirmed")
 	if !confirmed {
-		request.Query = api.Query("dry_run", "true")
+		request.Query = restclient.Query("dry_run", "true")
 	}
-	var erasure api.Erasure
-	if err := v.api.Do(request, &erasure); err != nil {
+	var erasure restapi.ErasureView
+	if err := v.call(request, &erasure); err != nil {
 		return v.again(err, erasuresPage)
 	}
 	if !confirmed {
@@ -30,8 +33,8 @@ func erase(v *visit) error {
 func (v *visit) erasureRoute() string { return "/v1/erasures/" + url.PathEscape(v.Form.Get("id")) }
 
 func erasurePage(v *visit) error {
-	var erasure api.Erasure
-	if err := v.api.Get(&erasure, v.erasureRoute()); err != nil {
+	var erasure restapi.ErasureView
+	if err := v.get(&erasure, v.erasureRoute()); err != nil {
 		return err
 	}
 	return v.render("erasure", erasure)
@@ -39,8 +42,8 @@ func erasurePage(v *visit) error {
 
 func confirmErasure(v *visit) error {
 	body := object{"client": v.Form.Get("client"), "principal": v.Form.Get("principal")}
-	var erasure api.Erasure
-	if err := v.api.Do(api.Request{Method: http.MethodPost, Path: v.erasureRoute() + "/confirmations", Body: body}, &erasure); err != nil {
+	var erasure restapi.ErasureView
+	if err := v.call(restclient.Request{Method: http.MethodPost, Path: v.erasureRoute() + "/confirmations", Body: body}, &erasure); err != nil {
 		return v.again(err, erasurePage)
 	}
 	return v.finish(link("/audit/erasures/one", "id", erasure.ID), session.Notice{Text: "The confirmation was recorded."})

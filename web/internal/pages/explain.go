@@ -6,8 +6,9 @@ import (
 	"net/http"
 	"slices"
 
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 	"github.com/telos-mqtt/telos/policies"
-	"github.com/telos-mqtt/telos/web/internal/api"
 )
 
 // answer says whether a client, or a purpose, gets a topic.
@@ -16,14 +17,14 @@ type answer struct {
 	Sentence string
 	Notes    []string
 	Grounds  []ground
-	Logged   []api.Decision
+	Logged   []restapi.Decision
 }
 
 // ground is the API's explanation for one purpose, and the subscription that has it, if any.
 type ground struct {
 	policies.Explanation
 	Purpose      policies.Purpose
-	Subscription *api.Subscription
+	Subscription *restapi.SubscriptionView
 }
 
 func explainPage(v *visit) error {
@@ -45,10 +46,10 @@ func explainPage(v *visit) error {
 
 func (v *visit) answer() (*answer, error) {
 	client, topic := v.Form.Get("client"), v.Form.Get("topic")
-	var sessions api.Page[api.Session]
-	var logged api.Page[api.Decision]
+	var sessions restapi.Page[restapi.ClientView]
+	var logged restapi.Page[restapi.Decision]
 	if client != "" {
-		if err := v.api.Get(&sessions, "/v1/clients", "client", client); err != nil {
+		if err := v.get(&sessions, "/v1/clients", "client", client); err != nil {
 			return nil, err
 		}
 	}
@@ -61,7 +62,7 @@ func (v *visit) answer() (*answer, error) {
 		err = a.follow(v, sessions.Items)
 	}
 	if err == nil && client != "" && spellable(topic) {
-		err = v.api.Get(&logged, "/v1/decisions", "client", client, "topic", topic, "limit", "5")
+		err = v.get(&logged, "/v1/decisions", "client", client, "topic", topic, "limit", "5")
 	}
 	if a.Logged = logged.Items; err != nil {
 		return nil, err
@@ -88,7 +89,7 @@ func (v *visit) explain(purpose policies.Purpose, withRoles bool) (g ground, err
 		body["revision"] = revision
 	}
 	g.Purpose = purpose
-	return g, v.api.Do(api.Request{Method: http.MethodPost, Path: "/v1/explain", Body: body}, &g.Explanation)
+	return g, v.call(restclient.Request{Method: http.MethodPost, Path: "/v1/explain", Body: body}, &g.Explanation)
 }
 
 // suppose answers for a subscription with the purpose that was asked about.
@@ -110,7 +111,7 @@ func (a *answer) suppose(v *visit, hasSession bool) error {
 }
 
 // follow answers for the subscriptions that the client has. It gets the topic if any of them does.
-func (a *answer) follow(v *visit, sessions []api.Session) error {
+func (a *answer) follow(v *visit, sessions []restapi.ClientView) error {
 	client, topic := v.Form.Get("client"), v.Form.Get("topic")
 	for _, s := range sessions {
 		for _, sub := range s.Subscriptions {
@@ -148,11 +149,11 @@ func (a *answer) unsubscribed(v *visit, hasSession bool) error {
 	if err := policies.CheckTopic(topic); err != nil {
 		return refuse(http.StatusBadRequest, "topic", "%s", err)
 	}
-	var asked api.Page[api.Decision]
-	if err := v.api.Get(&asked, "/v1/decisions", "client", client, "kind", "subscription", "limit", "200"); err != nil {
+	var asked restapi.Page[restapi.Decision]
+	if err := v.get(&asked, "/v1/decisions", "client", client, "kind", "subscription", "limit", "200"); err != nil {
 		return err
 	}
-	latest := slices.IndexFunc(asked.Items, func(d api.Decision) bool {
+	latest := slices.IndexFunc(asked.Items, func(d restapi.Decision) bool {
 		filter, err := policies.ParseFilter(d.Topic)
 		return err == nil && filter.Matches(topic)
 	})
@@ -166,7 +167,7 @@ func (a *answer) unsubscribed(v *visit, hasSession bool) error {
 		return nil
 	}
 	refused := asked.Items[latest]
-	g, err := v.explain(policies.Purpose(refused.Purpose), hasSession)
+	g, err := v.explain(refused.Purpose, hasSession)
 	a.Grounds = []ground{g}
 	a.Sentence = fmt.Sprintf("%q does not get this topic, because its subscription to %q was refused: %s.", client, refused.Topic, refused.Detail)
 	a.Notes = []string{fmt.Sprintf("That was at revision %d. As things stand now, %s.", refused.Revision, g.Detail)}
@@ -174,7 +175,7 @@ func (a *answer) unsubscribed(v *visit, hasSession bool) error {
 }
 
 // otherCauses lists why a message may be missed on a topic that is allowed.
-func otherCauses(s api.Session, sub *api.Subscription) (notes []string) {
+func otherCauses(s restapi.ClientView, sub *restapi.SubscriptionView) (notes []string) {
 	if !s.Connected {
 		notes = append(notes, "The client is offline. Messages at QoS 1 and 2 wait for it; those at QoS 0 do not.")
 	}

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/telos-mqtt/telos/web/internal/api"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/web/internal/session"
 )
 
@@ -48,11 +48,11 @@ func login(v *visit) error {
 		return err
 	}
 	// Editors put a byte order mark before a token, and it comes along when the token is copied.
-	v.api.Token = strings.Trim(v.r.PostForm.Get("token"), "\ufeff \t\r\n")
-	var user api.Caller
+	v.token = strings.Trim(v.r.PostForm.Get("token"), "\ufeff \t\r\n")
+	var user restapi.Caller
 	var err error = refuse(http.StatusBadRequest, "token", "enter a token")
-	if v.api.Token != "" {
-		err = v.api.Get(&user, "/v1/whoami")
+	if v.token != "" {
+		err = v.get(&user, "/v1/whoami")
 	}
 	if err == nil && !user.MayAudit() && !user.MayReserve() {
 		err = refuse(http.StatusForbidden, "token", "a token with the scope %s has nothing to see in the console", user.Scope)
@@ -63,7 +63,7 @@ func login(v *visit) error {
 	if old, err := v.r.Cookie(cookieName(v.r)); err == nil {
 		v.server.sessions.End(old.Value)
 	}
-	v.setCookie(v.server.sessions.Open(v.api.Token, time.Now()).ID, session.Lifetime)
+	v.setCookie(v.server.sessions.Open(v.token, time.Now()).ID, session.Lifetime)
 	v.server.log.Info("signed in to the console", "token", user.Name, "from", v.r.RemoteAddr)
 	return v.redirect(ownPage(v.Form.Get("next")))
 }

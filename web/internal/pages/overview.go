@@ -6,8 +6,8 @@ import (
 	"net/http"
 	"slices"
 
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/policies"
-	"github.com/telos-mqtt/telos/web/internal/api"
 	"github.com/telos-mqtt/telos/web/internal/chart"
 )
 
@@ -29,11 +29,11 @@ type overview struct {
 	Window   window
 	Windows  []window
 	Depth    string
-	Status   api.Status
+	Status   restapi.Status
 	Settings policies.Settings
-	Audit    api.Standing
-	Summary  api.Summary
-	Step     int64
+	Audit    restapi.Standing
+	Summary  restapi.Summary
+	Step     float64 // in whole seconds
 	Legend   []chart.Key
 	Timeline chart.Timeline
 	Flow     chart.Flow
@@ -59,15 +59,15 @@ func overviewPage(v *visit) error {
 	}
 	o := overview{Window: windows[i], Windows: windows, Depth: cmp.Or(v.Form.Get("depth"), "2")}
 	err := cmp.Or(
-		v.api.Get(&o.Status, "/v1/status"),
-		v.api.Get(&o.Settings, "/v1/settings"),
-		v.api.Get(&o.Audit, "/v1/audit"),
-		v.api.Get(&o.Summary, "/v1/decisions/summary", "since", since, "depth", o.Depth),
+		v.get(&o.Status, "/v1/status"),
+		v.get(&o.Settings, "/v1/settings"),
+		v.get(&o.Audit, "/v1/audit"),
+		v.get(&o.Summary, "/v1/decisions/summary", "since", since, "depth", o.Depth),
 	)
 	if err != nil {
 		return err
 	}
-	o.Step = int64(math.Round(o.Summary.StepSeconds))
+	o.Step = math.Round(o.Summary.StepSeconds)
 	o.Legend = chart.Legend(o.Summary.Purposes)
 	o.Timeline, o.Flow = chart.NewTimeline(o.Summary.Times, o.Legend), chart.NewFlow(o.Summary.Flows, o.Legend)
 	return v.render("overview", o)

@@ -8,7 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/telos-mqtt/telos/web/internal/api"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 // filePrefix comes before a file's name to make that of its field.
@@ -28,13 +29,13 @@ type policyView struct {
 	Current  bool
 }
 
-func regoFiles(modules map[string]string, problem *api.Problem) (files []regoFile) {
+func regoFiles(modules map[string]string, problem *restapi.Problem) (files []regoFile) {
 	for _, name := range slices.Sorted(maps.Keys(modules)) {
 		file := regoFile{Name: name, Source: modules[name]}
 		for text := range strings.SplitSeq(file.Source, "\n") {
 			file.Lines = append(file.Lines, regoLine{Text: text})
 		}
-		for _, fault := range cmp.Or(problem, &api.Problem{}).Errors {
+		for _, fault := range cmp.Or(problem, &restapi.Problem{}).Errors {
 			if fault.File == name && fault.Line > 0 {
 				line := &file.Lines[min(fault.Line, len(file.Lines))-1]
 				line.Fault = cmp.Or(line.Fault, fault.Message)
@@ -57,8 +58,8 @@ func (v *visit) draft() map[string]string {
 }
 
 func policyPage(v *visit) error {
-	var policy api.Policy
-	if err := v.api.Get(&policy, "/v1/policy"); err != nil {
+	var policy restapi.PolicySource
+	if err := v.get(&policy, "/v1/policy"); err != nil {
 		return err
 	}
 	if v.posted() {
@@ -81,18 +82,18 @@ func setPolicy(v *visit) (change, error) {
 	modules := v.draft()
 	maps.DeleteFunc(modules, func(name, _ string) bool { return v.Has("drop", name) })
 	return change{
-		Request: api.Request{Method: http.MethodPut, Path: "/v1/policy", Body: object{"modules": modules}, IfMatch: v.Form.Get("revision")},
+		Request: restclient.Request{Method: http.MethodPut, Path: "/v1/policy", Body: object{"modules": modules}, IfMatch: v.Form.Get("revision")},
 		done:    "The policy was saved.", then: link("/purposes/policy"),
 	}, nil
 }
 
 func policyHistoryPage(v *visit) error {
-	return showList[api.Change](v, "policy-history", "/v1/policy/history", nil)
+	return showList[restapi.ChangeView](v, "policy-history", "/v1/policy/history", nil)
 }
 
 func pastPolicyPage(v *visit) error {
-	var past, current api.Policy
-	if err := cmp.Or(v.api.Get(&past, "/v1/policy", "revision", v.Form.Get("revision")), v.api.Get(&current, "/v1/policy")); err != nil {
+	var past, current restapi.PolicySource
+	if err := cmp.Or(v.get(&past, "/v1/policy", "revision", v.Form.Get("revision")), v.get(&current, "/v1/policy")); err != nil {
 		return err
 	}
 	return v.render("policy-past", policyView{past.Revision, regoFiles(past.Modules, nil), past.Revision == current.Revision})
@@ -104,7 +105,7 @@ func rollBack(v *visit) (change, error) {
 		return change{}, refuse(http.StatusBadRequest, "revision", "name the revision to roll back to")
 	}
 	return change{
-		Request: api.Request{Method: http.MethodPost, Path: "/v1/policy/rollback", Body: object{"revision": revision}},
+		Request: restclient.Request{Method: http.MethodPost, Path: "/v1/policy/rollback", Body: object{"revision": revision}},
 		review: &review{
 			Question: fmt.Sprintf("Roll the policy back to revision %d?", revision), Button: "Roll back",
 			Consequence: "Its purposes, roles and rules are set again as a new revision. Reservations stay as they are, and so does the history.",

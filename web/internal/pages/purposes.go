@@ -4,8 +4,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/policies"
-	"github.com/telos-mqtt/telos/web/internal/api"
 )
 
 // branch is a purpose in the tree.
@@ -17,8 +17,8 @@ type branch struct {
 
 // declared returns the purposes with each directly before those that it is a prefix of.
 func (v *visit) declared() ([]policies.Declaration, error) {
-	var list api.Page[policies.Declaration]
-	err := v.api.Get(&list, "/v1/purposes")
+	var list restapi.Page[policies.Declaration]
+	err := v.get(&list, "/v1/purposes")
 	slices.SortFunc(list.Items, func(a, b policies.Declaration) int {
 		return slices.Compare(strings.Split(string(a.Name), "/"), strings.Split(string(b.Name), "/"))
 	})

@@ -15,7 +15,8 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/telos-mqtt/telos/web/internal/api"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 //go:embed templates static
@@ -62,19 +63,24 @@ func showList[T any](v *visit, name, route string, query url.Values, fields ...s
 	return v.render(name, list)
 }
 
-func readList[T any](v *visit, route string, query url.Values, fields ...string) (list api.Page[T], err error) {
+func readList[T any](v *visit, route string, query url.Values, fields ...string) (list restapi.Page[T], err error) {
+	err = v.readPage(&list, route, query, fields...)
+	return list, err
+}
+
+// readPage reads the page of a list that the address asks for.
+func (v *visit) readPage(page any, route string, query url.Values, fields ...string) error {
 	all := v.query(append(fields, "cursor")...)
 	all.Set("limit", pageSize)
 	maps.Copy(all, query)
-	err = v.api.Do(api.Request{Method: http.MethodGet, Path: route, Query: all}, &list)
-	return list, v.shown(err)
+	return v.shown(v.call(restclient.Request{Path: route, Query: all}, page))
 }
 
 // query returns those of the named fields that the address fills in.
 func (v *visit) query(fields ...string) url.Values {
 	given, query := v.r.URL.Query(), url.Values{}
 	for _, name := range fields {
-		maps.Copy(query, api.Query(name, given.Get(name)))
+		maps.Copy(query, restclient.Query(name, given.Get(name)))
 	}
 	return query
 }
@@ -85,7 +91,7 @@ func link(page string, pairs ...any) string {
 	for i, item := range pairs {
 		texts[i] = fmt.Sprint(item)
 	}
-	return withQuery(Root+page, api.Query(texts...))
+	return withQuery(Root+page, restclient.Query(texts...))
 }
 
 func withQuery(address string, query url.Values) string {
@@ -96,7 +102,7 @@ func withQuery(address string, query url.Values) string {
 func (v *visit) With(name, value string) string {
 	query := v.r.URL.Query()
 	query.Del(name)
-	maps.Copy(query, api.Query(name, value))
+	maps.Copy(query, restclient.Query(name, value))
 	return withQuery(v.r.URL.Path, query)
 }
 

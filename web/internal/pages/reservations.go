@@ -7,8 +7,9 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 	"github.com/telos-mqtt/telos/policies"
-	"github.com/telos-mqtt/telos/web/internal/api"
 )
 
 // searchOrOverlap narrows a list by the search box. What has a wildcard, or is asked for as a topic, finds the filters that share a topic with it.
@@ -21,21 +22,21 @@ func (v *visit) searchOrOverlap() []string {
 }
 
 func reservationsPage(v *visit) error {
-	return showList[api.Reservation](v, "reservations", "/v1/reservations", api.Query(append(v.searchOrOverlap(), "warnings", "true")...))
+	return showList[restapi.ReservationView](v, "reservations", "/v1/reservations", restclient.Query(append(v.searchOrOverlap(), "warnings", "true")...))
 }
 
 func exportReservations(v *visit) error {
-	return v.api.Relay(api.Request{Method: http.MethodGet, Path: "/v1/reservations/export", Query: api.Query("format", "csv")}, v.w, "reservations.csv")
+	return v.relay(restclient.Request{Path: "/v1/reservations/export", Query: restclient.Query("format", "csv")}, "reservations.csv")
 }
 
 func withdrawalsPage(v *visit) error {
-	return showList[policies.Withdrawal](v, "withdrawals", "/v1/withdrawals", api.Query(v.searchOrOverlap()...))
+	return showList[policies.Withdrawal](v, "withdrawals", "/v1/withdrawals", restclient.Query(v.searchOrOverlap()...))
 }
 
 func unreservedPage(v *visit) error {
-	var list api.Page[policies.Sighting]
+	var list restapi.Page[policies.Sighting]
 	var settings policies.Settings
-	if err := cmp.Or(v.api.Get(&list, "/v1/unreserved"), v.api.Get(&settings, "/v1/settings")); err != nil {
+	if err := cmp.Or(v.get(&list, "/v1/unreserved"), v.get(&settings, "/v1/settings")); err != nil {
 		return err
 	}
 	return v.render("unreserved", object{"Items": list.Items, "Strict": settings.Strict})
@@ -52,26 +53,26 @@ func onFilter[T any](v *visit, route, filter string, of func(T) policies.Filter,
 	if !spellable(filter) {
 		by = "search"
 	}
-	var list api.Page[T]
-	err := v.api.Get(&list, route, append(query, by, filter)...)
+	var list restapi.Page[T]
+	err := v.get(&list, route, append(query, by, filter)...)
 	if i := slices.IndexFunc(list.Items, func(item T) bool { return string(of(item)) == filter }); i >= 0 {
 		return &list.Items[i], nil
 	}
 	return nil, err
 }
 
-func (v *visit) reservation(filter string) (*api.Reservation, error) {
-	return onFilter(v, "/v1/reservations", filter, func(r api.Reservation) policies.Filter { return r.Filter }, "warnings", "true")
+func (v *visit) reservation(filter string) (*restapi.ReservationView, error) {
+	return onFilter(v, "/v1/reservations", filter, func(r restapi.ReservationView) policies.Filter { return r.Filter }, "warnings", "true")
 }
 
 // filterView is all that bears on one filter.
 type filterView struct {
 	Filter      string
-	Reservation *api.Reservation
+	Reservation *restapi.ReservationView
 	Withdrawal  *policies.Withdrawal
-	Others      api.Page[api.Reservation]
-	Withdrawn   api.Page[policies.Withdrawal] // on other filters
-	History     api.Page[api.Change]
+	Others      restapi.Page[restapi.ReservationView]
+	Withdrawn   restapi.Page[policies.Withdrawal] // on other filters
+	History     restapi.Page[restapi.ChangeView]
 }
 
 func filterPage(v *visit) error {
@@ -83,16 +84,16 @@ func filterPage(v *visit) error {
 	f.Reservation, failed[0] = v.reservation(f.Filter)
 	f.Withdrawal, failed[1] = onFilter(v, "/v1/withdrawals", f.Filter, func(w policies.Withdrawal) policies.Filter { return w.Filter })
 	if spellable(f.Filter) {
-		failed[2] = v.api.Get(&f.Others, "/v1/reservations", "overlaps", f.Filter, "limit", "11")
-		failed[3] = v.api.Get(&f.Withdrawn, "/v1/withdrawals", "overlaps", f.Filter, "limit", "11")
+		failed[2] = v.get(&f.Others, "/v1/reservations", "overlaps", f.Filter, "limit", "11")
+		failed[3] = v.get(&f.Withdrawn, "/v1/withdrawals", "overlaps", f.Filter, "limit", "11")
 		if v.User.MayAudit() {
-			f.History, failed[4] = readList[api.Change](v, "/v1/changes", api.Query("filter", f.Filter, "order", "newest"))
+			f.History, failed[4] = readList[restapi.ChangeView](v, "/v1/changes", restclient.Query("filter", f.Filter, "order", "newest"))
 		}
 	}
 	if err := cmp.Or(failed[:]...); err != nil {
 		return err
 	}
-	f.Others.Items = slices.DeleteFunc(f.Others.Items, func(r api.Reservation) bool { return string(r.Filter) == f.Filter })
+	f.Others.Items = slices.DeleteFunc(f.Others.Items, func(r restapi.ReservationView) bool { return string(r.Filter) == f.Filter })
 	f.Withdrawn.Items = slices.DeleteFunc(f.Withdrawn.Items, func(w policies.Withdrawal) bool { return string(w.Filter) == f.Filter })
 	return v.render("filter", f)
 }
@@ -118,7 +119,7 @@ func reservePage(v *visit) error {
 }
 
 func (v *visit) fillIn(r policies.Reservation) {
-	v.Form = api.Query("filter", string(r.Filter), "note", r.Note, "revision", fmt.Sprint(r.Revision))
+	v.Form = restclient.Query("filter", string(r.Filter), "note", r.Note, "revision", fmt.Sprint(r.Revision))
 	for _, p := range r.Allow {
 		v.Form.Add("allow", string(p))
 	}
@@ -152,7 +153,7 @@ func reserve(v *visit) (change, error) {
 		body["expires_at"] = expires
 	}
 	c := change{
-		Request: api.Request{Method: http.MethodPut, Path: "/v1/reservations", Body: body, IfMatch: v.Form.Get("revision")},
+		Request: restclient.Request{Method: http.MethodPut, Path: "/v1/reservations", Body: body, IfMatch: v.Form.Get("revision")},
 		done:    "The reservation was saved.", then: link("/reservations/filter", "filter", filter),
 	}
 	if c.IfMatch != "" || filter == "" {
@@ -171,7 +172,7 @@ func reserve(v *visit) (change, error) {
 func unreserve(v *visit) (change, error) {
 	filter := v.Form.Get("filter")
 	return change{
-		Request: api.Request{Method: http.MethodDelete, Path: "/v1/reservations", Body: object{"filter": filter}, IfMatch: v.Form.Get("revision")},
+		Request: restclient.Request{Method: http.MethodDelete, Path: "/v1/reservations", Body: object{"filter": filter}, IfMatch: v.Form.Get("revision")},
 		review: &review{
 			Question: "Remove the reservation?", Subject: filter, Button: "Remove it",
 			Consequence: "Removing a reservation can open its topics: unless strict mode is on, those that nothing else covers go to any subscriber. " +
@@ -193,7 +194,7 @@ func withdraw(v *visit) (change, error) {
 	filter, err := v.typedFilter()
 	body := object{"filter": filter, "purposes": v.picked("purposes"), "note": v.Form.Get("note")}
 	return change{
-		Request: api.Request{Method: http.MethodPost, Path: "/v1/withdrawals", Body: body},
+		Request: restclient.Request{Method: http.MethodPost, Path: "/v1/withdrawals", Body: body},
 		done:    "Consent was withdrawn.", then: link("/reservations/filter", "filter", filter),
 	}, err
 }
@@ -201,7 +202,7 @@ func withdraw(v *visit) (change, error) {
 func lift(v *visit) (change, error) {
 	filter := v.Form.Get("filter")
 	return change{
-		Request: api.Request{Method: http.MethodDelete, Path: "/v1/withdrawals", Body: object{"filter": filter}, IfMatch: v.Form.Get("revision")},
+		Request: restclient.Request{Method: http.MethodDelete, Path: "/v1/withdrawals", Body: object{"filter": filter}, IfMatch: v.Form.Get("revision")},
 		review: &review{
 			Question: "Lift the withdrawal?", Subject: filter, Button: "Lift it",
 			Consequence: "Messages flow again for the withdrawn purposes, as far as the reservations allow them. Do this only if consent was given anew.",

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/telos-mqtt/telos/web/internal/api"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 )
 
 // routes are the pages that need a session. A form that is refused is shown again on the page named beside it.
@@ -67,32 +67,32 @@ type place struct {
 	Name, Path string
 	Current    bool
 	Tabs       []place
-	open       func(api.Caller) bool // nil if it is open to all who see its parent
+	open       func(restapi.Caller) bool // nil if it is open to all who see its parent
 }
 
 var menu = []place{
-	{Name: "Overview", Path: "/", open: api.Caller.MayAudit},
+	{Name: "Overview", Path: "/", open: restapi.Caller.MayAudit},
 	{Name: "Purposes", Path: "/purposes", Tabs: []place{
 		{Name: "Tree", Path: "/purposes"},
-		{Name: "Policy", Path: "/purposes/policy", open: api.Caller.MayAudit},
-		{Name: "History", Path: "/purposes/history", open: api.Caller.MayAudit},
+		{Name: "Policy", Path: "/purposes/policy", open: restapi.Caller.MayAudit},
+		{Name: "History", Path: "/purposes/history", open: restapi.Caller.MayAudit},
 	}},
 	{Name: "Reservations", Path: "/reservations", Tabs: []place{
 		{Name: "Reservations", Path: "/reservations"},
 		{Name: "Withdrawals", Path: "/reservations/withdrawals"},
-		{Name: "Unreserved traffic", Path: "/reservations/unreserved", open: api.Caller.MayAudit},
+		{Name: "Unreserved traffic", Path: "/reservations/unreserved", open: restapi.Caller.MayAudit},
 	}},
-	{Name: "Clients", Path: "/clients", open: api.Caller.MayAudit, Tabs: []place{
+	{Name: "Clients", Path: "/clients", open: restapi.Caller.MayAudit, Tabs: []place{
 		{Name: "Sessions", Path: "/clients"},
 		{Name: "Presubscriptions", Path: "/clients/presubscriptions"},
 	}},
-	{Name: "Access", Path: "/access", open: api.Caller.MayAudit, Tabs: []place{
+	{Name: "Access", Path: "/access", open: restapi.Caller.MayAudit, Tabs: []place{
 		{Name: "Principals", Path: "/access"},
 		{Name: "Roles", Path: "/access/roles"},
-		{Name: "Tokens", Path: "/access/tokens", open: api.Caller.IsAdmin},
+		{Name: "Tokens", Path: "/access/tokens", open: restapi.Caller.IsAdmin},
 	}},
-	{Name: "Explain", Path: "/explain", open: api.Caller.MayAudit},
-	{Name: "Audit", Path: "/audit", open: api.Caller.MayAudit, Tabs: []place{
+	{Name: "Explain", Path: "/explain", open: restapi.Caller.MayAudit},
+	{Name: "Audit", Path: "/audit", open: restapi.Caller.MayAudit, Tabs: []place{
 		{Name: "Decisions", Path: "/audit"},
 		{Name: "Changes", Path: "/audit/changes"},
 		{Name: "Reports", Path: "/audit/reports"},

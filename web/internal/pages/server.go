@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/telos-mqtt/telos/web/internal/api"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/web/internal/session"
 )
 
@@ -40,18 +40,18 @@ type handler func(*visit) error
 
 // visit is one request. Its exported fields and methods are for the templates.
 type visit struct {
-	User    api.Caller
+	User    restapi.Caller
 	Session session.Session
 	Form    url.Values // the query and what was posted
 	Notice  *session.Notice
-	Problem *api.Problem // why the form was refused
-	Preview *api.Result  // what the form would do
+	Problem *restapi.Problem // why the form was refused
+	Preview *restapi.Result  // what the form would do
 	Data    any
 
 	server *server
 	w      http.ResponseWriter
 	r      *http.Request
-	api    api.Client
+	token  string // that the API is called with
 }
 
 // New returns the handler of everything under Root.
@@ -85,7 +85,7 @@ func New(rest http.Handler, log *slog.Logger) http.Handler {
 // open serves handle to anyone, and turns its error into a page.
 func (s *server) open(handle handler) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		v := &visit{server: s, w: w, r: r, api: api.Client{Handler: s.api, For: r}}
+		v := &visit{server: s, w: w, r: r}
 		if err := handle(v); err != nil {
 			v.fail(err)
 		}
@@ -103,8 +103,8 @@ func (s *server) guarded(handle handler) http.HandlerFunc {
 		if !known {
 			return v.askToSignIn()
 		}
-		v.api.Token = v.Session.Token
-		if err := v.api.Get(&v.User, "/v1/whoami"); statusOf(err) == http.StatusUnauthorized {
+		v.token = v.Session.Token
+		if err := v.get(&v.User, "/v1/whoami"); statusOf(err) == http.StatusUnauthorized {
 			s.sessions.End(v.Session.ID)
 			return v.askToSignIn()
 		} else if err != nil {
@@ -147,7 +147,7 @@ func (v *visit) redirect(to string) error {
 
 // fail shows an error in place of a page.
 func (v *visit) fail(err error) {
-	problem, safe := errors.AsType[*api.Problem](err)
+	problem, safe := errors.AsType[*restapi.Problem](err)
 	if !safe {
 		v.server.log.Error("a console page failed", "path", v.r.URL.Path, "error", err)
 		problem = refuse(http.StatusInternalServerError, "", "something went wrong in the server; its log has the cause")
@@ -160,20 +160,20 @@ func (v *visit) fail(err error) {
 
 // shown keeps a refusal of what the user typed, to be shown above the form, and returns any other error.
 func (v *visit) shown(err error) error {
-	if problem, ok := errors.AsType[*api.Problem](err); ok && (v.posted() || problem.Status == http.StatusBadRequest) {
+	if problem, ok := errors.AsType[*restapi.Problem](err); ok && (v.posted() || problem.Status == http.StatusBadRequest) {
 		v.Problem = problem
 		return nil
 	}
 	return err
 }
 
-func refuse(status int, field, format string, args ...any) *api.Problem {
-	return &api.Problem{Status: status, Field: field, Detail: fmt.Sprintf(format, args...)}
+func refuse(status int, field, format string, args ...any) *restapi.Problem {
+	return &restapi.Problem{Status: status, Field: field, Detail: fmt.Sprintf(format, args...)}
 }
 
 // statusOf returns the status of a refusal, and 0 for anything else.
 func statusOf(err error) int {
-	if problem, ok := errors.AsType[*api.Problem](err); ok {
+	if problem, ok := errors.AsType[*restapi.Problem](err); ok {
 		return problem.Status
 	}
 	return 0

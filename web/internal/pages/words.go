@@ -23,7 +23,7 @@ func functions() template.FuncMap {
 		"sentence": sentence,
 		"shorten":  shorten,
 		"reason":   reason,
-		"period":   func(seconds int64) string { return period(time.Duration(seconds) * time.Second) },
+		"period":   func(seconds float64) string { return period(time.Duration(seconds) * time.Second) },
 		"spaced":   func(s any) string { return strings.ReplaceAll(fmt.Sprint(s), "_", " ") },
 		"moment":   func(t time.Time) string { return t.UTC().Format("2 Jan 2006, 15:04:05") },
 		"f":        func(x float64) string { return strconv.FormatFloat(x, 'f', 2, 64) },

@@ -4,13 +4,14 @@ import (
 	"encoding/json"
 	"fmt"
 	"maps"
-	"net/http"
 	"net/url"
 
 	"github.com/spf13/cobra"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 // API holds the flags that the commands for the REST API share.
@@ -52,7 +53,7 @@ func refuseEmptyNarrowing(cmd *cobra.Command, _ []string) error {
 	return nil
 }
 
-func (a *API) Do(cmd *cobra.Command, request remote.Request, answer any) error {
+func (a *API) Do(cmd *cobra.Command, request restclient.Request, answer any) error {
 	client, err := a.Server.Connect()
 	if err != nil {
 		return err
@@ -62,7 +63,7 @@ func (a *API) Do(cmd *cobra.Command, request remote.Request, answer any) error {
 }
 
 // Ask reads the answer into view. With --json it also prints it as the server gave it.
-func (a *API) Ask(cmd *cobra.Command, request remote.Request, view any) error {
+func (a *API) Ask(cmd *cobra.Command, request restclient.Request, view any) error {
 	var answer json.RawMessage
 	if err := a.Do(cmd, request, &answer); err != nil {
 		return err
@@ -73,61 +74,42 @@ func (a *API) Ask(cmd *cobra.Command, request remote.Request, view any) error {
 	return output.JSON(cmd.OutOrStdout(), answer)
 }
 
-// Receipt is the answer to a write.
-type Receipt struct {
-	PolicyReceipt
-	Imported int    `json:"imported"`
-	Token    string `json:"token"`
-}
-
 // Submit makes a change, and prints its warnings or, on a dry run, its impact.
 // done says that it was made and is still to be reported.
-func (a *API) Submit(cmd *cobra.Command, request remote.Request) (receipt Receipt, done bool, err error) {
+func (a *API) Submit(cmd *cobra.Command, request restclient.Request) (result restapi.Result, done bool, err error) {
 	if a.dryRun {
 		query := url.Values{"dry_run": {"true"}}
 		maps.Copy(query, request.Query)
 		request.Query = query
 	}
 	if cmd.Flags().Changed("if-revision") {
-		request.Header = IfMatch(a.ifRevision)
+		request.IfMatch = EntityTag(a.ifRevision)
 	}
-	if err := a.Ask(cmd, request, &receipt); err != nil || a.AsJSON {
-		return receipt, false, err
+	if err := a.Ask(cmd, request, &result); err != nil || a.AsJSON {
+		return result, false, err
 	}
-	if err := receipt.Print(cmd); err != nil {
-		return receipt, false, err
+	if err := PrintResult(cmd, result); err != nil {
+		return result, false, err
 	}
 	if a.dryRun {
 		fmt.Fprintln(cmd.OutOrStdout(), "This was a dry run: nothing has changed.")
 	}
-	return receipt, !a.dryRun, nil
+	return result, !a.dryRun, nil
 }
 
 // Change is submit, with a line that says what was done.
-func (a *API) Change(cmd *cobra.Command, request remote.Request, what string) error {
-	receipt, done, err := a.Submit(cmd, request)
+func (a *API) Change(cmd *cobra.Command, request restclient.Request, what string) error {
+	result, done, err := a.Submit(cmd, request)
 	if done {
-		return receipt.report(cmd, what)
+		return reportDone(cmd, result, what)
 	}
 	return err
 }
 
-func (r *Receipt) report(cmd *cobra.Command, what string) error {
+func reportDone(cmd *cobra.Command, r restapi.Result, what string) error {
 	_, err := fmt.Fprintf(cmd.OutOrStdout(), "%s (revision %d)\n", output.Text(what), r.Revision)
 	return err
 }
 
-func IfMatch(revision uint64) http.Header {
-	return http.Header{"If-Match": {fmt.Sprintf(`"%d"`, revision)}}
-}
-
-// QueryOf takes names and values in turn, and leaves out the empty values.
-func QueryOf(pairs ...string) url.Values {
-	query := url.Values{}
-	for i := 0; i < len(pairs); i += 2 {
-		if pairs[i+1] != "" {
-			query.Set(pairs[i], pairs[i+1])
-		}
-	}
-	return query
-}
+// EntityTag returns a revision in the form of the If-Match header.
+func EntityTag(revision uint64) string { return fmt.Sprintf(`"%d"`, revision) }

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 )
 
 // Complete offers one field of the items on the first page of a list. A server that is slow or absent offers nothing.
@@ -27,7 +28,7 @@ func (a *API) Complete(path, field string) cobra.CompletionFunc {
 		} else if path == "/v1/purposes" || path == "/v1/roles" { // these come in lists
 			earlier = typed[:strings.LastIndex(typed, ",")+1]
 		}
-		var page struct{ Items []map[string]any }
+		var page restapi.Page[map[string]any]
 		_ = client.Get(ctx, path, query, &page) // a failure leaves the page empty
 		for _, item := range page.Items {
 			if value, _ := item[field].(string); strings.HasPrefix(earlier+value, typed) && output.Text(value) == value {

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 // OpenOperand opens a file to read, or standard input for "-". size is 0 unless it is a regular file.
@@ -57,22 +59,23 @@ func SaveOperand(cmd *cobra.Command, name string, replace bool, fill func(io.Wri
 }
 
 // Upload sends a file to a route that imports it.
-func (a *API) Upload(cmd *cobra.Command, name, noun string, request remote.Request) error {
+func (a *API) Upload(cmd *cobra.Command, name, noun string, request restclient.Request) error {
 	file, _, err := OpenOperand(cmd, name)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
 	request.Body = file
-	receipt, done, err := a.Submit(cmd, request)
-	if done {
-		return receipt.report(cmd, "imported "+output.Counted(receipt.Imported, noun))
+	result, done, err := a.Submit(cmd, request)
+	if !done {
+		return err
 	}
-	return err
+	imported := *cmp.Or(result.Imported, new(0))
+	return reportDone(cmd, result, "imported "+output.Counted(imported, noun))
 }
 
 // Download copies an answer, which is text, to w.
-func (a *API) Download(cmd *cobra.Command, request remote.Request, w io.Writer) error {
+func (a *API) Download(cmd *cobra.Command, request restclient.Request, w io.Writer) error {
 	client, err := a.Server.Connect()
 	if err != nil {
 		return err

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 // List says how to fetch and show a list.
@@ -63,7 +63,7 @@ func fetchList[T any](cmd *cobra.Command, a *API, path string, query url.Values,
 		paged.Set("limit", fmt.Sprint(most))
 	}
 	maps.Copy(paged, query)
-	for item, err := range remote.List[T](cmd.Context(), client, path, paged) {
+	for item, err := range restclient.List[T](cmd.Context(), client, path, paged) {
 		if err != nil {
 			return nil, err
 		}

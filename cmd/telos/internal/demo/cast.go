@@ -12,7 +12,7 @@ import (
 
 	mqtt "github.com/eclipse/paho.mqtt.golang"
 
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 // patience is how long any one step may take.
@@ -62,7 +62,7 @@ func newRecipients() []*recipient {
 func (s *story) join(ctx context.Context, name, role string) (mqtt.Client, error) {
 	password := rand.Text()
 	account := map[string]any{"password": password, "roles": []string{role}}
-	if err := s.API.Do(ctx, remote.Request{Method: http.MethodPut, Path: "/v1/principals/" + name, Body: account}, nil); err != nil {
+	if err := s.API.Do(ctx, restclient.Request{Method: http.MethodPut, Path: "/v1/principals/" + name, Body: account}, nil); err != nil {
 		return nil, err
 	}
 	client := mqtt.NewClient(mqtt.NewClientOptions().AddBroker("tcp://" + s.MQTT).

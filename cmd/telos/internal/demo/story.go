@@ -11,13 +11,13 @@ import (
 	mqtt "github.com/eclipse/paho.mqtt.golang"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 	"github.com/telos-mqtt/telos/policies"
 )
 
 // Config says where and how to play. The server must be new, with the starter policy.
 type Config struct {
-	API  *remote.Client
+	API  *restclient.Client
 	MQTT string
 	Out  io.Writer
 	Pace time.Duration // between two scenes
@@ -90,14 +90,14 @@ func (s *story) presubscribe(ctx context.Context) error {
 	r.purpose = "operational/routing"
 	s.say("3. Nobody can change the old %s program, so the operator gives it a purpose:\n\n   telos presubscribe %[1]s 'country1/#' %s", r.name, r.purpose)
 	body := map[string]string{"client": r.name, "filter": "country1/#", "purpose": r.purpose}
-	return s.API.Do(ctx, remote.Request{Method: http.MethodPut, Path: "/v1/presubscriptions", Body: body}, nil)
+	return s.API.Do(ctx, restclient.Request{Method: http.MethodPut, Path: "/v1/presubscriptions", Body: body}, nil)
 }
 
 func (s *story) withdraw(ctx context.Context) error {
 	filter := s.fleet[0].topic("location/#")
 	s.say("4. The driver withdraws consent to marketing. It holds from the next message on:\n\n   telos withdraw '%s' marketing", filter)
 	body := map[string]any{"filter": filter, "purposes": []string{"marketing"}}
-	return s.API.Do(ctx, remote.Request{Method: http.MethodPost, Path: "/v1/withdrawals", Body: body}, nil)
+	return s.API.Do(ctx, restclient.Request{Method: http.MethodPost, Path: "/v1/withdrawals", Body: body}, nil)
 }
 
 // showDeliveries sends one location, and prints who got it beside the server's reason.
@@ -114,7 +114,7 @@ func (s *story) showDeliveries(ctx context.Context) error {
 	for _, r := range s.recipients {
 		var verdict policies.Verdict
 		question := map[string]string{"topic": s.fleet[0].topic("location"), "purpose": r.purpose}
-		if err := s.API.Do(ctx, remote.Request{Method: http.MethodPost, Path: "/v1/explain", Body: question}, &verdict); err != nil {
+		if err := s.API.Do(ctx, restclient.Request{Method: http.MethodPost, Path: "/v1/explain", Body: question}, &verdict); err != nil {
 			return err
 		}
 		outcome := "withheld"

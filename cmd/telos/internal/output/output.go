@@ -114,7 +114,7 @@ func Bytes(n int64) string {
 }
 
 // Counted returns "1 role" or "2 roles".
-func Counted(n int, noun string) string {
+func Counted[N int | uint64](n N, noun string) string {
 	if n != 1 {
 		noun += "s"
 	}

@@ -1,2 +1,3 @@
-// Package remote is the command line's client for the REST API of a running Telos.
+// Package remote finds the server that a command is to talk to, and its token. It also turns the failure of a request
+// into a message and an exit status.
 package remote

@@ -3,14 +3,15 @@ package remote
 import (
 	"cmp"
 	"crypto/tls"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"net/url"
 	"strings"
 	"unicode"
+
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 // The exit statuses of the command line, which scripts rely on.
@@ -54,35 +55,45 @@ func Printable(text string) string {
 	return b.String()
 }
 
-func (c *Client) unreachable(err error) error {
+// reword returns an error of the client of server as a message that names the flag to check.
+func reword(server string, err error) error {
+	if problem, ok := errors.AsType[*restapi.Problem](err); ok {
+		return refusal(problem.Status, describe(problem))
+	}
+	if foreign, ok := errors.AsType[*restclient.StatusError](err); ok {
+		return refusal(foreign.Code,
+			fmt.Sprintf("%s answered %s, and not as Telos does; check --server", server, foreign.Status))
+	}
+	if malformed, ok := errors.AsType[*restclient.MalformedError](err); ok {
+		return fmt.Errorf("the answer of %s is not what Telos sends (%w); check --server", server, malformed.Cause)
+	}
 	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
-		return Errorf(StatusUnavailable, "cannot trust %s: %v; give --ca-file, and --server with the name in its certificate", c.base, errors.Unwrap(err))
+		return Errorf(StatusUnavailable,
+			"cannot trust %s: %v; give --ca-file, and --server with the name in its certificate",
+			server, errors.Unwrap(err))
 	}
 	if inner, ok := errors.AsType[*url.Error](err); ok {
 		err = inner.Err
 	}
-	return Errorf(StatusUnavailable, "cannot reach the server at %s: %v", c.base, err)
+	return Errorf(StatusUnavailable, "cannot reach the server at %s: %v", server, err)
 }
 
-// refusal reads an RFC 9457 problem.
-func (c *Client) refusal(response *http.Response) error {
-	var problem struct {
-		Title, Detail string
-		Errors        []struct{ Location, Message string }
-	}
-	const most = 1 << 20
-	// What is no problem document leaves the fields empty.
-	_ = json.NewDecoder(io.LimitReader(response.Body, most)).Decode(&problem)
-	message := cmp.Or(problem.Detail, problem.Title, fmt.Sprintf("%s answered %s, and not as Telos does; check --server", c.base, response.Status))
-	for _, e := range problem.Errors {
-		if !strings.Contains(problem.Detail, e.Message) {
-			message += "\n" + strings.TrimPrefix(e.Location+": "+e.Message, ": ")
+// describe returns a problem's detail, with a line for each cause that the detail does not name already.
+func describe(problem *restapi.Problem) string {
+	message := cmp.Or(problem.Detail, problem.Title)
+	for _, fault := range problem.Errors {
+		if !strings.Contains(problem.Detail, fault.Message) {
+			message += "\n" + strings.TrimPrefix(fault.Location+": "+fault.Message, ": ")
 		}
 	}
-	if response.StatusCode == http.StatusUnauthorized {
+	return message
+}
+
+func refusal(code int, message string) error {
+	if code == http.StatusUnauthorized {
 		message += " (check --token or TELOS_TOKEN)"
 	}
-	return &Error{Message: Printable(message), Status: exitStatus(response.StatusCode), HTTP: response.StatusCode}
+	return &Error{Message: Printable(message), Status: exitStatus(code), HTTP: code}
 }
 
 func exitStatus(code int) int {

@@ -19,6 +19,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/telos-mqtt/telos/internal/shipped/diskfull"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 )
 
@@ -44,7 +45,7 @@ func (o *Options) AddFlags(flags *pflag.FlagSet) {
 }
 
 // Connect finds the server and the token. It sends nothing yet.
-func (o Options) Connect() (*Client, error) {
+func (o Options) Connect() (*restclient.Client, error) {
 	o.Server = cmp.Or(o.Server, os.Getenv("TELOS_SERVER"))
 	o.Token = strings.TrimSpace(cmp.Or(o.Token, os.Getenv("TELOS_TOKEN"), os.Getenv("TELOS_ADMIN_TOKEN")))
 	o.DataDir = cmp.Or(o.DataDir, os.Getenv("TELOS_DATA"))
@@ -63,7 +64,12 @@ func (o Options) Connect() (*Client, error) {
 	}
 	// A redirect could turn a write into a read that looks like success.
 	stay := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
-	return &Client{base: base, token: o.Token, http: &http.Client{Transport: transport, CheckRedirect: stay}}, nil
+	return &restclient.Client{
+		Server: base.String(),
+		Token:  o.Token,
+		HTTP:   &http.Client{Transport: transport, CheckRedirect: stay},
+		Reword: func(err error) error { return reword(base.String(), err) },
+	}, nil
 }
 
 // discover fills in Server and Token. A token that was only found is sent to no server but its own.

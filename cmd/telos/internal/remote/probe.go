@@ -5,21 +5,23 @@ import (
 	"crypto/tls"
 	"net/http"
 	"os"
+
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 // ConnectWithoutToken is Connect for the routes that are open to all.
-func (o Options) ConnectWithoutToken() (*Client, error) {
+func (o Options) ConnectWithoutToken() (*restclient.Client, error) {
 	o.Token = "none" // so that none is looked for
 	client, err := o.Connect()
 	if err != nil {
 		return nil, err
 	}
-	client.token = ""
+	client.Token = ""
 	if cmp.Or(o.Server, os.Getenv("TELOS_SERVER")) != "" {
 		return client, nil
 	}
 	// The server is on this machine, at an address that its certificate need not name, and is sent no secret.
-	transport := client.http.Transport.(*http.Transport)
+	transport := client.HTTP.(*http.Client).Transport.(*http.Transport)
 	transport.Proxy = nil
 	if cmp.Or(o.CAFile, os.Getenv("TELOS_CA_FILE")) == "" {
 		transport.TLSClientConfig = &tls.Config{InsecureSkipVerify: true}

@@ -14,6 +14,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 // isolate hides the machine's own variables and data folders, and returns the two folders that take their place.
@@ -45,7 +47,7 @@ func TestConnectFindsServerAndToken(t *testing.T) {
 	first, second := isolate(t)
 	want := func(o Options, server, token string) {
 		t.Helper()
-		if c, err := o.Connect(); err != nil || c.Server() != server || c.token != token {
+		if c, err := o.Connect(); err != nil || c.Server != server || c.Token != token {
 			t.Errorf("%+v: got %+v, %v; want %s with %s", o, c, err, server, token)
 		}
 	}
@@ -83,7 +85,7 @@ func TestConnectFindsServerAndToken(t *testing.T) {
 	}
 }
 
-func serve(t *testing.T, handler http.HandlerFunc) (*Client, *httptest.Server) {
+func serve(t *testing.T, handler http.HandlerFunc) (*restclient.Client, *httptest.Server) {
 	isolate(t)
 	server := httptest.NewServer(handler)
 	t.Cleanup(server.Close)
@@ -127,7 +129,7 @@ func TestListFollowsPagesAndKeepsItsQuery(t *testing.T) {
 		fmt.Fprint(w, map[string]string{"": `{"items":[1,2],"next":"a b"}`, "a b": `{"items":[],"next":"c"}`, "c": `{"items":[3],"next":""}`}[r.FormValue("cursor")])
 	})
 	var got []int
-	for item, err := range List[int](t.Context(), client, "/v1/x", url.Values{"filter": {"a/+/#"}}) {
+	for item, err := range restclient.List[int](t.Context(), client, "/v1/x", url.Values{"filter": {"a/+/#"}}) {
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -11,15 +11,9 @@ import (
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
-	"github.com/telos-mqtt/telos/policies"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
-
-// principalView is an item of GET /v1/principals.
-type principalView struct {
-	policies.Principal
-	HasPassword bool   `json:"has_password"`
-	Revision    uint64 `json:"revision"`
-}
 
 func principalPath(name string) string { return "/v1/principals/" + url.PathEscape(name) }
 
@@ -39,10 +33,10 @@ func newPrincipalsListCommand() *cobra.Command {
 		Example: "  telos principals list --json",
 		Args:    cli.Operands(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return cli.List[principalView]{
+			return cli.List[restapi.PrincipalView]{
 				Path: "/v1/principals", None: `There are no principals. "telos principals add" makes one.`,
 				Header: []string{"NAME", "ROLES", "PASSWORD", "REVISION"},
-				Rows: cli.EachRow(func(p principalView) []string {
+				Rows: cli.EachRow(func(p restapi.PrincipalView) []string {
 					return []string{p.Name, output.List(p.Roles), map[bool]string{true: "set", false: "none"}[p.HasPassword], fmt.Sprint(p.Revision)}
 				}),
 			}.Print(cmd, &api)
@@ -67,7 +61,7 @@ shut out, unless the server runs with --allow-anonymous.`,
 		Args:              cli.Operands("NAME"),
 		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			request := remote.Request{Path: principalPath(args[0])}
+			request := restclient.Request{Path: principalPath(args[0])}
 			err := api.Do(cmd, request, nil)
 			if err == nil {
 				return remote.Errorf(remote.StatusConflict, `there is a principal %q already; change it with "telos principals set"`, args[0])
@@ -110,7 +104,7 @@ func newPrincipalsSetCommand() *cobra.Command {
 			if !password.given() && !cmd.Flags().Changed("role") {
 				return cli.UsageError(cmd, errors.New("give --role, or one of the password flags"))
 			}
-			request, current := remote.Request{Path: principalPath(args[0])}, principalView{}
+			request, current := restclient.Request{Path: principalPath(args[0])}, restapi.PrincipalView{}
 			if err := api.Do(cmd, request, &current); err != nil {
 				return err
 			}
@@ -122,7 +116,7 @@ func newPrincipalsSetCommand() *cobra.Command {
 				roles = current.Roles
 			}
 			// The precondition keeps this from handing back a role that someone took away during the prompt.
-			request.Method, request.Header = http.MethodPut, cli.IfMatch(current.Revision)
+			request.Method, request.IfMatch = http.MethodPut, cli.EntityTag(current.Revision)
 			request.Body = map[string]any{"password": secret, "roles": roles}
 			return api.Change(cmd, request, "changed the principal "+args[0])
 		},
@@ -142,7 +136,7 @@ func newPrincipalsRemoveCommand() *cobra.Command {
 		Args:              cli.Operands("NAME"),
 		ValidArgsFunction: cli.CompleteInTurn(api.CompletePrincipals(), cobra.NoFileCompletions),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return api.Change(cmd, remote.Request{Method: http.MethodDelete, Path: principalPath(args[0])}, "removed the principal "+args[0])
+			return api.Change(cmd, restclient.Request{Method: http.MethodDelete, Path: principalPath(args[0])}, "removed the principal "+args[0])
 		},
 	})
 }
@@ -159,8 +153,8 @@ func newPrincipalsImportCommand() *cobra.Command {
 		Example: "  telos principals import /etc/mosquitto/passwd --role car",
 		Args:    cli.Operands("FILE"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			query := cli.QueryOf("roles", output.List(roles), "encoding", encoding)
-			request := remote.Request{Method: http.MethodPost, Path: "/v1/principals/import", Query: query}
+			query := restclient.Query("roles", output.List(roles), "encoding", encoding)
+			request := restclient.Request{Method: http.MethodPost, Path: "/v1/principals/import", Query: query}
 			return api.Upload(cmd, args[0], "principal", request)
 		},
 	}

@@ -4,23 +4,14 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
-
-// tokenView is an item of GET /v1/tokens.
-type tokenView struct {
-	Name      string    `json:"name"`
-	Scope     string    `json:"scope"`
-	Filters   []string  `json:"filters"`
-	ExpiresAt time.Time `json:"expires_at"`
-	Revision  uint64    `json:"revision"`
-}
 
 // NewTokensCommand returns "telos tokens".
 func NewTokensCommand() *cobra.Command {
@@ -37,10 +28,10 @@ func newTokensListCommand() *cobra.Command {
 		Example: "  telos tokens list --json",
 		Args:    cli.Operands(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return cli.List[tokenView]{
+			return cli.List[restapi.TokenView]{
 				Path: "/v1/tokens", None: `There are no tokens beside the admin token. "telos tokens create" makes one.`,
 				Header: []string{"NAME", "SCOPE", "FILTERS", "EXPIRES", "REVISION"},
-				Rows: cli.EachRow(func(t tokenView) []string {
+				Rows: cli.EachRow(func(t restapi.TokenView) []string {
 					return []string{t.Name, t.Scope, output.List(t.Filters), cli.ExpiryCell(t.ExpiresAt), fmt.Sprint(t.Revision)}
 				}),
 			}.Print(cmd, &api)
@@ -68,10 +59,10 @@ func newTokensCreateCommand() *cobra.Command {
 				filters[i] = cli.FilterOperand(filters[i])
 			}
 			body := map[string]any{"name": args[0], "scope": scope, "filters": filters, "expires_at": expires.At}
-			receipt, done, err := api.Submit(cmd, remote.Request{Method: http.MethodPost, Path: "/v1/tokens", Body: body})
+			result, done, err := api.Submit(cmd, restclient.Request{Method: http.MethodPost, Path: "/v1/tokens", Body: body})
 			if done {
-				cmd.PrintErrf("made the token %s (revision %d); it cannot be shown again\n", args[0], receipt.Revision)
-				_, err = fmt.Fprintln(cmd.OutOrStdout(), receipt.Token)
+				cmd.PrintErrf("made the token %s (revision %d); it cannot be shown again\n", args[0], result.Revision)
+				_, err = fmt.Fprintln(cmd.OutOrStdout(), result.Token)
 			}
 			return err
 		},
@@ -94,7 +85,7 @@ func newTokensRevokeCommand() *cobra.Command {
 		Args:              cli.Operands("NAME"),
 		ValidArgsFunction: cli.CompleteInTurn(api.Complete("/v1/tokens", "name"), cobra.NoFileCompletions),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return api.Change(cmd, remote.Request{Method: http.MethodDelete, Path: "/v1/tokens/" + url.PathEscape(args[0])}, "revoked the token "+args[0])
+			return api.Change(cmd, restclient.Request{Method: http.MethodDelete, Path: "/v1/tokens/" + url.PathEscape(args[0])}, "revoked the token "+args[0])
 		},
 	})
 }

@@ -8,6 +8,7 @@ import (
 	"io"
 	"maps"
 	"net/url"
+	"reflect"
 	"slices"
 	"strings"
 	"text/tabwriter"
@@ -19,6 +20,8 @@ import (
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 // NewAuditCommand returns "telos audit".
@@ -37,7 +40,7 @@ func NewAuditCommand() *cobra.Command {
 
 // auditCall is what the audit and erasure commands share: a server, a query and a choice of output.
 type auditCall struct {
-	*remote.Client
+	*restclient.Client
 	cmd    *cobra.Command
 	query  url.Values
 	asJSON bool
@@ -95,11 +98,11 @@ func (c *auditCall) offerJSON(cmd *cobra.Command) {
 // say prints one line. Tabs in format separate columns; no text of a client's can, or can begin a line.
 func (c *auditCall) say(w io.Writer, format string, args ...any) {
 	for i, arg := range args {
-		switch arg := arg.(type) {
-		case string:
-			args[i] = output.Text(arg)
-		case time.Time:
-			args[i] = output.Time(arg)
+		// Going by the kind also covers named strings, such as filters and purposes.
+		if value := reflect.ValueOf(arg); value.Kind() == reflect.String {
+			args[i] = output.Text(value.String())
+		} else if at, ok := arg.(time.Time); ok {
+			args[i] = output.Time(at)
 		}
 	}
 	fmt.Fprintf(w, format+"\n", args...)
@@ -119,7 +122,7 @@ func (c *auditCall) show(answer json.RawMessage, view any, describe func(w io.Wr
 }
 
 // fetch is show for the answer to a request.
-func (c *auditCall) fetch(r remote.Request, view any, describe func(w io.Writer)) error {
+func (c *auditCall) fetch(r restclient.Request, view any, describe func(w io.Writer)) error {
 	var answer json.RawMessage
 	if err := c.Do(c.cmd.Context(), r, &answer); err != nil {
 		return err
@@ -135,7 +138,7 @@ func (c *auditCall) download(path string) error {
 		defer progress.Stop()
 		out = io.MultiWriter(out, progress)
 	}
-	response, err := c.Open(c.cmd.Context(), remote.Request{Path: path, Query: c.query})
+	response, err := c.Open(c.cmd.Context(), restclient.Request{Path: path, Query: c.query})
 	if err != nil {
 		return err
 	}
@@ -166,31 +169,24 @@ var (
 	}
 )
 
-// auditRow is a row of the decision log.
-type auditRow struct {
-	Seq, Revision, Count                         uint64
-	Kind, Client, Topic, Purpose, Reason, Detail string
-	Allowed                                      bool
-	First, Last                                  time.Time
-}
-
 const auditHeader = "SEQ\tLAST\tWHAT\tCOUNT\tCLIENT\tTOPIC\tPURPOSE\tREVISION\tREASON"
 
-func (c *auditCall) sayRow(w io.Writer, row auditRow) {
-	what := row.Kind
+func (c *auditCall) sayRow(w io.Writer, row restapi.Decision) {
+	what := string(row.Kind)
 	if words, known := map[string][2]string{
 		"delivery": {"denied", "delivered"}, "subscription": {"refused", "subscribed"}, "pause": {"paused", "resumed"},
 		"command": {"command failed"}, "publish": {"publish refused"},
-	}[row.Kind]; known && row.Allowed {
+	}[what]; known && row.Allowed {
 		what = words[1]
 	} else if known {
 		what = words[0]
 	}
+	reason := string(row.Reason)
 	if row.Detail != "" {
-		row.Reason += ": " + row.Detail
+		reason += ": " + row.Detail
 	}
 	c.say(w, "%d\t%s\t%s\t%d\t%s\t%s\t%s\t%d\t%s",
-		row.Seq, row.Last, what, row.Count, cmp.Or(row.Client, "-"), cmp.Or(row.Topic, "-"), cmp.Or(row.Purpose, "-"), row.Revision, row.Reason)
+		row.Seq, row.Last, what, row.Count, cmp.Or(row.Client, "-"), cmp.Or(row.Topic, "-"), cmp.Or(row.Purpose, "-"), row.Revision, reason)
 }
 
 // latest returns up to limit of a list's first items, or all if that is 0, as one JSON array.
@@ -198,7 +194,7 @@ func (c *auditCall) latest(path string, limit uint) (json.RawMessage, error) {
 	const largestPage = 10_000
 	items, query := []json.RawMessage{}, url.Values{"limit": {fmt.Sprint(min(cmp.Or(limit, largestPage), largestPage-1) + 1)}}
 	maps.Copy(query, c.query)
-	for item, err := range remote.List[json.RawMessage](c.cmd.Context(), c.Client, path, query) {
+	for item, err := range restclient.List[json.RawMessage](c.cmd.Context(), c.Client, path, query) {
 		if err != nil {
 			return nil, err
 		}
@@ -229,7 +225,7 @@ func newAuditListCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		var rows []auditRow
+		var rows []restapi.Decision
 		return c.show(answer, &rows, func(w io.Writer) {
 			if len(rows) == 0 {
 				cmd.PrintErrln("No decision matches. Deliveries on unreserved topics are logged only with serve --audit-unreserved.")
@@ -255,7 +251,7 @@ func newAuditTailCommand() *cobra.Command {
 		if c.query.Has("since") {
 			c.query.Set("after", "0")
 		}
-		response, err := c.Open(cmd.Context(), remote.Request{Path: "/v1/decisions/stream", Query: c.query})
+		response, err := c.Open(cmd.Context(), restclient.Request{Path: "/v1/decisions/stream", Query: c.query})
 		if err != nil {
 			return err
 		}
@@ -275,7 +271,7 @@ func newAuditTailCommand() *cobra.Command {
 }
 
 func (c *auditCall) sayEvent(line string) {
-	var row auditRow
+	var row restapi.Decision
 	switch data, isRow := strings.CutPrefix(line, "data: "); {
 	case !isRow:
 	case c.asJSON:

@@ -17,6 +17,8 @@ import (
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/controlplane"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 )
 
@@ -25,38 +27,25 @@ func newAuditStatusCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "status", Short: "Say how the decision log stands, and list its latest gaps", Example: "  telos audit status"}
 	c.offerJSON(cmd)
 	return c.bind(cmd, nil, func([]string) error {
-		var s struct {
-			Enabled, Holding bool
-			Overflow         string
-			Rows, Pruned     uint64
-			Spooled          uint64  `json:"spool_bytes"`
-			Limit            uint64  `json:"spool_limit"`
-			Retention        float64 `json:"retention_seconds"`
-			Gaps             []auditRow
-
-			Key, Archive              string
-			SignedAt                  time.Time `json:"signed_at"`
-			Batches, Sealed, Archived struct{ Parts, Rows, Bytes int64 }
-			Troubles                  []string
-		}
-		return c.fetch(remote.Request{Path: "/v1/audit"}, &s, func(w io.Writer) {
+		var s restapi.Standing
+		return c.fetch(restclient.Request{Path: "/v1/audit"}, &s, func(w io.Writer) {
 			state, kept := "recording", "for ever"
 			if !s.Enabled {
 				state = "off (--audit=false)"
 			} else if s.Holding {
 				state = "holding deliveries until the spool has room"
 			}
-			if s.Retention > 0 {
-				kept = fmt.Sprintf("for %.4g days", s.Retention/(24*time.Hour).Seconds())
+			if s.RetentionSeconds > 0 {
+				kept = fmt.Sprintf("for %.4g days", s.RetentionSeconds/(24*time.Hour).Seconds())
 			}
 			c.say(w, "state\t%s", state)
 			c.say(w, "rows\t%d, kept %s; %d pruned", s.Rows, kept, s.Pruned)
-			c.say(w, "spool\t%d of %d bytes; when full: %s", s.Spooled, s.Limit, s.Overflow)
-			c.say(w, "database\t%d rows in %s, and %d yet to be sealed; %s", s.Sealed.Rows, output.Counted(int(s.Sealed.Parts), "segment"),
-				s.Batches.Rows, output.Bytes(s.Sealed.Bytes+s.Batches.Bytes))
+			c.say(w, "spool\t%d of %d bytes; when full: %s", s.SpoolBytes, s.SpoolLimit, s.Overflow)
+			c.say(w, "database\t%d rows in %s, and %d yet to be sealed; %s", s.Sealed.Rows, output.Counted(s.Sealed.Parts, "segment"),
+				s.Batches.Rows, output.Bytes(int64(s.Sealed.Bytes+s.Batches.Bytes)))
 			if s.Archive != "" || s.Archived.Parts > 0 {
-				c.say(w, "archive\t%d rows in %s; %s, in %s and in no backup", s.Archived.Rows, output.Counted(int(s.Archived.Parts), "segment"),
-					output.Bytes(s.Archived.Bytes), cmp.Or(s.Archive, "an archive that this server was not given"))
+				c.say(w, "archive\t%d rows in %s; %s, in %s and in no backup", s.Archived.Rows, output.Counted(s.Archived.Parts, "segment"),
+					output.Bytes(int64(s.Archived.Bytes)), cmp.Or(s.Archive, "an archive that this server was not given"))
 			}
 			if !s.SignedAt.IsZero() {
 				c.say(w, "signed\t%s, with %s", s.SignedAt, s.Key)
@@ -87,8 +76,8 @@ One that you keep elsewhere also holds against whoever has the server's data fol
 
 // await runs a long job on the server, showing its progress, and returns its result.
 func (c *auditCall) await(path string, body any) (json.RawMessage, error) {
-	response, err := c.Open(c.cmd.Context(), remote.Request{
-		Method: http.MethodPost, Path: path, Query: c.query, Body: body, Header: http.Header{"Accept": {"application/x-ndjson"}},
+	response, err := c.Open(c.cmd.Context(), restclient.Request{
+		Method: http.MethodPost, Path: path, Query: c.query, Body: body, Accept: "application/x-ndjson",
 	})
 	if err != nil {
 		return nil, err
@@ -98,7 +87,7 @@ func (c *auditCall) await(path string, body any) (json.RawMessage, error) {
 		var line struct {
 			Rows    uint64
 			Result  json.RawMessage
-			Problem *struct{ Detail string }
+			Problem *restapi.Problem
 		}
 		switch err := lines.Decode(&line); {
 		case err != nil:
@@ -139,18 +128,6 @@ func readCheckpoint(path string) (json.RawMessage, error) {
 	return json.RawMessage(text), nil
 }
 
-// auditVerification is the result of a verification.
-type auditVerification struct {
-	OK                               bool
-	Changes, Decisions, Pruned, Gaps int
-	Problems                         []struct{ Log, Message string }
-	Notes                            []string
-	Signed                           struct {
-		Checkpoints, Revision, Seq int
-		Since                      time.Time
-	}
-}
-
 func newAuditVerifyCommand() *cobra.Command {
 	var (
 		c    = auditCall{offline: true}
@@ -176,7 +153,7 @@ With DIR, check a folder from "telos audit export --evidence". That needs --key,
 		if err != nil {
 			return err
 		}
-		var v auditVerification
+		var v restapi.Verification
 		err = c.show(answer, &v, func(w io.Writer) { c.sayVerification(w, v) })
 		if err == nil && !v.OK {
 			return remote.Errorf(remote.StatusFailed, "the logs are not as they were written")
@@ -208,7 +185,7 @@ func (c *auditCall) verify(dir []string, checkpointFile string, keys []string) (
 	return controlplane.VerifyEvidence(c.cmd.Context(), dir[0], body, c.countRows())
 }
 
-func (c *auditCall) sayVerification(w io.Writer, v auditVerification) {
+func (c *auditCall) sayVerification(w io.Writer, v restapi.Verification) {
 	for _, p := range v.Problems {
 		c.say(w, "%s: %s", p.Log, p.Message)
 	}
@@ -222,26 +199,6 @@ func (c *auditCall) sayVerification(w io.Writer, v auditVerification) {
 	}
 	for _, note := range v.Notes {
 		c.say(w, "%s", note)
-	}
-}
-
-// auditReplay is the result of a replay.
-type auditReplay struct {
-	Rows, Checked int
-	Warnings      []string
-	Disagreeing   int `json:"disagreement_count"`
-	Disagreements []struct {
-		Decision auditRow
-		Message  string
-	}
-	Unchecked []struct {
-		Why  string
-		Rows int
-	}
-	Findings []struct {
-		Message  string
-		Rows     int
-		Examples []auditRow
 	}
 }
 
@@ -274,12 +231,12 @@ the files as they are, so verify them first.`,
 		if err != nil {
 			return err
 		}
-		var r auditReplay
+		var r restapi.Replay
 		switch err := c.show(answer, &r, func(w io.Writer) { c.sayReplay(w, r) }); {
 		case err != nil:
 			return err
-		case r.Disagreeing > 0:
-			return remote.Errorf(remote.StatusFailed, "the Rego disagrees with %s", output.Counted(r.Disagreeing, "row"))
+		case r.DisagreementCount > 0:
+			return remote.Errorf(remote.StatusFailed, "the Rego disagrees with %s", output.Counted(r.DisagreementCount, "row"))
 		case strict && len(r.Findings) > 0:
 			return remote.Errorf(remote.StatusFailed, "the policy has %s", output.Counted(len(r.Findings), "finding"))
 		}
@@ -287,12 +244,12 @@ the files as they are, so verify them first.`,
 	})
 }
 
-func (c *auditCall) sayReplay(w io.Writer, r auditReplay) {
+func (c *auditCall) sayReplay(w io.Writer, r restapi.Replay) {
 	cli.PrintWarnings(c.cmd, r.Warnings)
 	for _, d := range r.Disagreements {
 		c.say(w, "row %d, %s to %s: %s", d.Decision.Seq, d.Decision.Topic, d.Decision.Client, d.Message)
 	}
-	c.say(w, "Decided %d of %s again: %s.", r.Checked, output.Counted(r.Rows, "row"), output.Counted(r.Disagreeing, "disagreement"))
+	c.say(w, "Decided %d of %s again: %s.", r.Checked, output.Counted(r.Rows, "row"), output.Counted(r.DisagreementCount, "disagreement"))
 	for _, u := range r.Unchecked {
 		c.say(w, "  %s %s", output.Counted(u.Rows, "row"), u.Why)
 	}

@@ -6,32 +6,14 @@ import (
 	"net/http"
 	"net/url"
 	"strconv"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
-	"github.com/telos-mqtt/telos/policies"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
-
-// erasure is one as the server describes it.
-type erasure struct {
-	ID                   uint64
-	Filter, Note, Author string
-	Time                 time.Time
-	Erased               policies.Erased
-	Notified, Confirmed  int
-	DryRun               bool `json:"dry_run"`
-	Warnings             []string
-	Recipients           []struct {
-		Client, Principal string
-		Count             uint64
-		ConfirmedAt       time.Time `json:"confirmed_at"`
-		ConfirmedBy       string    `json:"confirmed_by"`
-	}
-}
 
 // NewEraseCommand returns "telos erase".
 func NewEraseCommand() *cobra.Command {
@@ -54,7 +36,7 @@ that received such data (GDPR Art. 17). New messages are decided as before: with
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "change nothing, and show who would be notified")
 	c.offerJSON(cmd)
 	return c.bind(cmd, nil, func(args []string) error {
-		return c.fetchErasure(remote.Request{
+		return c.fetchErasure(restclient.Request{
 			Method: http.MethodPost, Path: "/v1/erasures", Query: url.Values{"dry_run": {strconv.FormatBool(dryRun)}},
 			Body: map[string]string{"filter": args[0], "note": note},
 		})
@@ -79,13 +61,13 @@ func NewErasuresCommand() *cobra.Command {
 	c.offerJSON(cmd)
 	return c.bind(cmd, nil, func(args []string) error {
 		if len(args) > 0 {
-			return c.fetchErasure(remote.Request{Path: "/v1/erasures/" + url.PathEscape(args[0])})
+			return c.fetchErasure(restclient.Request{Path: "/v1/erasures/" + url.PathEscape(args[0])})
 		}
 		answer, err := c.latest("/v1/erasures", limit)
 		if err != nil {
 			return err
 		}
-		var all []erasure
+		var all []restapi.Erasure
 		return c.show(answer, &all, func(w io.Writer) {
 			c.say(w, "ID\tTIME\tFILTER\tBY\tCONFIRMED\tNOTE")
 			for _, e := range all {
@@ -109,15 +91,15 @@ func newConfirmErasureCommand() *cobra.Command {
 	cmd.Flags().StringVar(&principal, "principal", "", "`name` of the client's principal, unless it was anonymous")
 	c.offerJSON(cmd)
 	return c.bind(cmd, nil, func(args []string) error {
-		return c.fetchErasure(remote.Request{
+		return c.fetchErasure(restclient.Request{
 			Method: http.MethodPost, Path: "/v1/erasures/" + url.PathEscape(args[0]) + "/confirmations",
 			Body: map[string]string{"client": args[1], "principal": principal},
 		})
 	})
 }
 
-func (c *auditCall) fetchErasure(r remote.Request) error {
-	var e erasure
+func (c *auditCall) fetchErasure(r restclient.Request) error {
+	var e restapi.ErasureView
 	err := c.fetch(r, &e, func(w io.Writer) {
 		if e.DryRun {
 			c.say(w, "Nothing was erased. Erasing %s would notify %s.", e.Filter, output.Counted(e.Notified, "recipient"))

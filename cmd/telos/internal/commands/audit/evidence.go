@@ -17,7 +17,8 @@ import (
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 )
 
@@ -62,7 +63,7 @@ func (c *auditCall) saveEvidence(dir string) error {
 	}
 	progress := output.StartProgress(c.cmd.ErrOrStderr(), "Exporting", 0)
 	defer progress.Stop()
-	response, err := c.Open(c.cmd.Context(), remote.Request{Path: "/v1/audit/evidence", Query: c.query})
+	response, err := c.Open(c.cmd.Context(), restclient.Request{Path: "/v1/audit/evidence", Query: c.query})
 	if err != nil {
 		return err
 	}
@@ -149,13 +150,13 @@ by another way than the evidence will take.`,
 new one, so either key verifies the evidence of before and after.`,
 		Example: "  telos audit key rotate > telos.pub",
 	}, nil, func([]string) error {
-		return rotate.printKey(remote.Request{Method: http.MethodPost, Path: "/v1/audit/key/rotate"})
+		return rotate.printKey(restclient.Request{Method: http.MethodPost, Path: "/v1/audit/key/rotate"})
 	}))
-	return show.bind(cmd, nil, func([]string) error { return show.printKey(remote.Request{Path: "/v1/audit/key"}) })
+	return show.bind(cmd, nil, func([]string) error { return show.printKey(restclient.Request{Path: "/v1/audit/key"}) })
 }
 
-func (c *auditCall) printKey(r remote.Request) error {
-	var answer struct{ Key string }
+func (c *auditCall) printKey(r restclient.Request) error {
+	var answer restapi.Key
 	return c.fetch(r, &answer, func(w io.Writer) { c.say(w, "%s", answer.Key) })
 }
 
@@ -171,11 +172,8 @@ func newAuditSealCommand() *cobra.Command {
 	return c.bind(cmd, nil, func([]string) error {
 		progress := output.StartProgress(cmd.ErrOrStderr(), "Sealing", 0)
 		defer progress.Stop()
-		var done struct {
-			Sealed, Archived int
-			Archive          string
-		}
-		return c.fetch(remote.Request{Method: http.MethodPost, Path: "/v1/audit/seal"}, &done, func(w io.Writer) {
+		var done restapi.Sealing
+		return c.fetch(restclient.Request{Method: http.MethodPost, Path: "/v1/audit/seal"}, &done, func(w io.Writer) {
 			if progress.Stop(); done.Archive == "" {
 				c.say(w, "Sealed %s. There is no --audit-archive, so segments stay in the database.", output.Counted(done.Sealed, "new segment"))
 			} else {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/internal/shipped/load"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 // The flags that belong to one of the two loads alone.
@@ -93,7 +94,7 @@ func (o *benchOptions) driveFleet(
 		return load.FleetResult{}, nil, err
 	}
 	api := func(ctx context.Context, method, path string, query url.Values, body io.Reader) (io.ReadCloser, error) {
-		response, err := client.Open(ctx, remote.Request{Method: method, Path: path, Query: query, Body: body})
+		response, err := client.Open(ctx, restclient.Request{Method: method, Path: path, Query: query, Body: body})
 		if err != nil {
 			return nil, err
 		}

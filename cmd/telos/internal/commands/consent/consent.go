@@ -10,7 +10,7 @@ import (
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -36,7 +36,7 @@ reservation on the same filter, with its expiry and note. A withdrawal there sta
 		ValidArgsFunction: cli.CompleteInTurn(api.CompleteFilters(), cobra.NoFileCompletions),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			filter := cli.FilterOperand(args[0])
-			request := remote.Request{Method: http.MethodDelete, Path: "/v1/reservations", Body: map[string]any{"filter": filter}}
+			request := restclient.Request{Method: http.MethodDelete, Path: "/v1/reservations", Body: map[string]any{"filter": filter}}
 			if remove {
 				return api.Change(cmd, request, "removed the reservation on "+filter)
 			}
@@ -105,7 +105,7 @@ them, whatever is reserved now or later, until the withdrawal is lifted.`,
 			if note != "" {
 				body["note"] = note
 			}
-			request, what := remote.Request{Method: http.MethodPost, Path: "/v1/withdrawals", Body: body}, "withdrew "+purposes
+			request, what := restclient.Request{Method: http.MethodPost, Path: "/v1/withdrawals", Body: body}, "withdrew "+purposes
 			if lift {
 				request.Method, what = http.MethodDelete, strings.TrimSuffix("lifted the withdrawal of "+purposes, " of ")
 			}
@@ -123,7 +123,7 @@ them, whatever is reserved now or later, until the withdrawal is lifted.`,
 
 func withdrawalList(filter string) cli.List[policies.Withdrawal] {
 	return cli.List[policies.Withdrawal]{
-		Path: "/v1/withdrawals", Query: cli.QueryOf("overlaps", filter), None: "No withdrawals found.",
+		Path: "/v1/withdrawals", Query: restclient.Query("overlaps", filter), None: "No withdrawals found.",
 		Header: []string{"FILTER", "WITHDRAWN", "REVISION"},
 		Rows: cli.EachRow(func(w policies.Withdrawal) []string {
 			row := []string{string(w.Filter), output.List(w.Purposes), fmt.Sprint(w.Revision)}
@@ -165,7 +165,7 @@ subscribed already or not. The client needs no change.`,
 				return presubscriptionList(cli.OptionalOperand(args, 0), principal).Print(cmd, &api)
 			}
 			body := map[string]string{"client": args[0], "filter": cli.FilterOperand(args[1]), "purpose": cli.OptionalOperand(args, 2)}
-			request, subject := remote.Request{Method: http.MethodDelete, Path: "/v1/presubscriptions", Body: body}, args[0]+" to "+body["filter"]
+			request, subject := restclient.Request{Method: http.MethodDelete, Path: "/v1/presubscriptions", Body: body}, args[0]+" to "+body["filter"]
 			if remove {
 				return api.Change(cmd, request, "removed the presubscription of "+subject)
 			}
@@ -184,7 +184,7 @@ subscribed already or not. The client needs no change.`,
 
 func presubscriptionList(client, principal string) cli.List[policies.Presubscription] {
 	return cli.List[policies.Presubscription]{
-		Path: "/v1/presubscriptions", Query: cli.QueryOf("client", client, "principal", principal), None: "No presubscriptions found.",
+		Path: "/v1/presubscriptions", Query: restclient.Query("client", client, "principal", principal), None: "No presubscriptions found.",
 		Header: []string{"CLIENT", "FILTER", "PURPOSE", "PRINCIPAL", "REVISION"},
 		Rows: cli.EachRow(func(p policies.Presubscription) []string {
 			return []string{p.Client, string(p.Filter), string(p.Purpose), p.Principal, fmt.Sprint(p.Revision)}

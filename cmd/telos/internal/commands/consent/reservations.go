@@ -13,7 +13,7 @@ import (
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -37,7 +37,7 @@ func newReservationsListCommand() *cobra.Command {
 		Args:    cli.Operands(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return cli.List[policies.Reservation]{
-				Path: "/v1/reservations", Query: cli.QueryOf("within", within, "overlaps", overlaps, "search", search),
+				Path: "/v1/reservations", Query: restclient.Query("within", within, "overlaps", overlaps, "search", search),
 				None:   `No reservations found. "telos reserve" makes one.`,
 				Header: []string{"FILTER", "ALLOW", "PROHIBIT", "EXPIRES", "REVISION", "NOTE"},
 				Rows: cli.EachRow(func(r policies.Reservation) []string {
@@ -68,8 +68,8 @@ The columns are filter, allow, prohibit, expires_at and note; only filter is req
 		Example: "  telos reservations import consent.xlsx --dry-run\n  telos reservations import consent.csv --date-order dmy",
 		Args:    cli.Operands("FILE"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			query := cli.QueryOf("encoding", options.Encoding, "sheet", options.Sheet, "date_order", dateOrder)
-			request := remote.Request{Method: http.MethodPost, Path: "/v1/reservations/import", Query: query}
+			query := restclient.Query("encoding", options.Encoding, "sheet", options.Sheet, "date_order", dateOrder)
+			request := restclient.Request{Method: http.MethodPost, Path: "/v1/reservations/import", Query: query}
 			return api.Upload(cmd, args[0], "reservation", request)
 		},
 	}
@@ -99,7 +99,7 @@ func newReservationsExportCommand() *cobra.Command {
 			if format = cmp.Or(strings.ToLower(format), "csv"); format != "csv" && format != "json" {
 				return cli.UsageError(cmd, errors.New("--format is csv or json"))
 			}
-			request := remote.Request{Path: "/v1/reservations/export", Query: cli.QueryOf("format", format, "within", within)}
+			request := restclient.Request{Path: "/v1/reservations/export", Query: restclient.Query("format", format, "within", within)}
 			return cli.SaveOperand(cmd, name, force, func(w io.Writer) error { return api.Download(cmd, request, w) })
 		},
 	}

@@ -4,26 +4,14 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/policies"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
-
-// changeView is an item of GET /v1/changes.
-type changeView struct {
-	policies.Change
-	Revision     uint64    `json:"revision"`
-	Time         time.Time `json:"time"`
-	Author       string    `json:"author"`
-	AuthorClient string    `json:"author_client"`
-	Via          string    `json:"via"`
-	Scope        string    `json:"scope"`
-	Modules      []string  `json:"modules"`
-}
 
 // NewChangesCommand returns "telos changes".
 func NewChangesCommand() *cobra.Command {
@@ -40,9 +28,9 @@ func NewChangesCommand() *cobra.Command {
 		Args:              cli.Operands("[FILTER]"),
 		ValidArgsFunction: cli.CompleteInTurn(api.CompleteFilters(), cobra.NoFileCompletions),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return cli.List[changeView]{
-				Path: "/v1/changes", Query: cli.QueryOf("order", "newest", "filter", cli.OptionalOperand(args, 0), "kind", kind), Most: most,
-				Header: []string{"REVISION", "TIME", "AUTHOR", "VIA", "KIND", "WHAT"}, Rows: cli.EachRow(changeView.row), None: "No changes found.",
+			return cli.List[restapi.ChangeView]{
+				Path: "/v1/changes", Query: restclient.Query("order", "newest", "filter", cli.OptionalOperand(args, 0), "kind", kind), Most: most,
+				Header: []string{"REVISION", "TIME", "AUTHOR", "VIA", "KIND", "WHAT"}, Rows: cli.EachRow(changeRow), None: "No changes found.",
 			}.Print(cmd, &api)
 		},
 	}
@@ -51,7 +39,7 @@ func NewChangesCommand() *cobra.Command {
 	return api.Reads(cmd)
 }
 
-func (c changeView) row() []string {
+func changeRow(c restapi.ChangeView) []string {
 	labelled := func(label, value string) string {
 		if value == "" {
 			return ""

@@ -6,18 +6,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
-	"github.com/telos-mqtt/telos/policies"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
-
-// sessionView is an item of GET /v1/clients.
-type sessionView struct {
-	policies.Client
-	Principal     string `json:"principal"`
-	Subscriptions []struct {
-		policies.Subscription
-		Reach string `json:"reach"`
-	} `json:"subscriptions"`
-}
 
 // NewClientsCommand returns "telos clients".
 func NewClientsCommand() *cobra.Command {
@@ -34,8 +25,8 @@ that its filter can match are delivered to it: all, some or none, or that it is 
 		Args:              cli.Operands("[CLIENT]"),
 		ValidArgsFunction: cli.CompleteInTurn(api.CompleteClients(), cobra.NoFileCompletions),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return cli.List[sessionView]{
-				Path: "/v1/clients", Query: cli.QueryOf("client", cli.OptionalOperand(args, 0), "principal", principal), None: "No sessions found.",
+			return cli.List[restapi.ClientView]{
+				Path: "/v1/clients", Query: restclient.Query("client", cli.OptionalOperand(args, 0), "principal", principal), None: "No sessions found.",
 				Header: []string{"CLIENT", "PRINCIPAL", "STATE", "QUEUED", "DROPPED", "SUBSCRIPTION", "PURPOSE", "RECEIVES"}, Rows: sessionRows,
 			}.Print(cmd, &api)
 		},
@@ -45,7 +36,7 @@ that its filter can match are delivered to it: all, some or none, or that it is 
 	return api.Reads(cmd)
 }
 
-func sessionRows(sessions []sessionView) (rows [][]string) {
+func sessionRows(sessions []restapi.ClientView) (rows [][]string) {
 	for _, s := range sessions {
 		state := "offline"
 		if s.Connected {
@@ -71,7 +62,7 @@ func sessionRows(sessions []sessionView) (rows [][]string) {
 			if sub.Paused {
 				sub.Reach = "paused"
 			}
-			add(filter, purpose, sub.Reach)
+			add(filter, purpose, string(sub.Reach))
 		}
 	}
 	return rows

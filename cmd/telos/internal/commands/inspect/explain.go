@@ -10,6 +10,7 @@ import (
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -42,7 +43,7 @@ The exit status is 0 if it is delivered and %d if it is not.`, statusWithheld),
 				question["revision"] = revision
 			}
 			var x policies.Explanation
-			err := api.Ask(cmd, remote.Request{Method: http.MethodPost, Path: "/v1/explain", Body: question}, &x)
+			err := api.Ask(cmd, restclient.Request{Method: http.MethodPost, Path: "/v1/explain", Body: question}, &x)
 			if err == nil && !api.AsJSON {
 				cli.PrintWarnings(cmd, x.Warnings)
 				err = printExplanation(cmd.OutOrStdout(), x)

@@ -14,6 +14,7 @@ import (
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/controlplane"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 const (
@@ -109,7 +110,7 @@ func takeBackup(cmd *cobra.Command, w io.Writer, server remote.Options, database
 	if err != nil {
 		return err
 	}
-	response, err := client.Open(cmd.Context(), remote.Request{Path: "/v1/backup"})
+	response, err := client.Open(cmd.Context(), restclient.Request{Path: "/v1/backup"})
 	if err != nil {
 		return err
 	}

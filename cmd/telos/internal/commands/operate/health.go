@@ -12,6 +12,7 @@ import (
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 )
 
 // NewHealthCommand returns "telos health".
@@ -64,14 +65,14 @@ func askReadiness(ctx context.Context, server remote.Options, timeout time.Durat
 	var answer json.RawMessage
 	err = client.Get(ctx, "/readyz", nil, &answer)
 	if errors.Is(err, context.DeadlineExceeded) {
-		err = remote.Errorf(remote.StatusUnavailable, "%s gave no answer in %v", client.Server(), timeout)
+		err = remote.Errorf(remote.StatusUnavailable, "%s gave no answer in %v", client.Server, timeout)
 	}
 	if err != nil {
 		return nil, "", err
 	}
-	var health struct{ Status string }
+	var health restapi.Health
 	if json.Unmarshal(answer, &health) != nil || health.Status == "" {
-		return nil, "", fmt.Errorf("the answer of %s is not what Telos sends; check --server", client.Server())
+		return nil, "", fmt.Errorf("the answer of %s is not what Telos sends; check --server", client.Server)
 	}
 	return answer, health.Status, nil
 }

@@ -4,25 +4,14 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
-
-type clusterNode struct {
-	Name         string    `json:"name"`
-	Role         string    `json:"role"`
-	State        string    `json:"state"`
-	Revision     uint64    `json:"revision"`
-	Version      string    `json:"version"`
-	LeaseSeconds float64   `json:"lease_seconds"`
-	Started      time.Time `json:"started"`
-	Seen         time.Time `json:"seen"`
-	Self         bool      `json:"self"`
-}
 
 // NewNodesCommand returns "telos nodes".
 func NewNodesCommand() *cobra.Command {
@@ -43,8 +32,8 @@ delivers nothing, and its messages wait for it until it is back or removed.`,
 			if err != nil {
 				return err
 			}
-			nodes := []clusterNode{}
-			for node, err := range remote.List[clusterNode](cmd.Context(), client, "/v1/nodes", nil) {
+			nodes := []restapi.NodeView{}
+			for node, err := range restclient.List[restapi.NodeView](cmd.Context(), client, "/v1/nodes", nil) {
 				if err != nil {
 					return err
 				}
@@ -62,7 +51,7 @@ delivers nothing, and its messages wait for it until it is back or removed.`,
 	return cmd
 }
 
-func printNodes(cmd *cobra.Command, nodes []clusterNode) error {
+func printNodes(cmd *cobra.Command, nodes []restapi.NodeView) error {
 	if len(nodes) == 0 {
 		cmd.PrintErrln("This server is not part of a cluster; telos serve --nats joins one.")
 		return nil
@@ -88,7 +77,7 @@ data folder cannot join again. A node that is running is refused.`,
 			if err != nil {
 				return err
 			}
-			if err := client.Do(cmd.Context(), remote.Request{Method: http.MethodDelete, Path: "/v1/nodes/" + url.PathEscape(args[0])}, nil); err != nil {
+			if err := client.Do(cmd.Context(), restclient.Request{Method: http.MethodDelete, Path: "/v1/nodes/" + url.PathEscape(args[0])}, nil); err != nil {
 				return err
 			}
 			fmt.Fprintf(cmd.OutOrStdout(), "removed the node %s\n", args[0])

@@ -14,13 +14,9 @@ import (
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
-
-// storedPolicy is the answer of GET /v1/policy.
-type storedPolicy struct {
-	Revision uint64            `json:"revision"`
-	Modules  map[string]string `json:"modules"`
-}
 
 // policyWrite holds the flags of the commands that change the policy.
 type policyWrite struct {
@@ -36,38 +32,38 @@ func (w *policyWrite) addFlags(cmd *cobra.Command) {
 	cmd.Flags().Uint64Var(&w.ifRevision, "if-revision", 0, "fail unless the policy in force is still that of this `revision`")
 }
 
-func (w *policyWrite) send(cmd *cobra.Command, client *remote.Client, request remote.Request) (receipt cli.PolicyReceipt, err error) {
+func (w *policyWrite) send(cmd *cobra.Command, client *restclient.Client, request restclient.Request) (result restapi.Result, err error) {
 	if w.dryRun {
 		request.Query = url.Values{"dry_run": {"true"}}
 	}
 	if cmd.Flags().Changed("if-revision") {
-		request.Header = http.Header{"If-Match": {fmt.Sprintf(`"%d"`, w.ifRevision)}}
+		request.IfMatch = cli.EntityTag(w.ifRevision)
 	}
-	err = client.Do(cmd.Context(), request, &receipt)
-	return receipt, err
+	err = client.Do(cmd.Context(), request, &result)
+	return result, err
 }
 
-func (w *policyWrite) run(cmd *cobra.Command, request remote.Request) error {
+func (w *policyWrite) run(cmd *cobra.Command, request restclient.Request) error {
 	client, err := w.server.Connect()
 	if err != nil {
 		return err
 	}
-	receipt, err := w.send(cmd, client, request)
+	result, err := w.send(cmd, client, request)
 	switch {
 	case err != nil:
 		return err
 	case w.asJSON:
-		return output.JSON(cmd.OutOrStdout(), receipt)
+		return output.JSON(cmd.OutOrStdout(), result)
 	}
-	if err := receipt.Print(cmd); err != nil || w.dryRun {
+	if err := cli.PrintResult(cmd, result); err != nil || w.dryRun {
 		return err
 	}
-	fmt.Fprintln(cmd.OutOrStdout(), "the policy is in force at revision", receipt.Revision)
+	fmt.Fprintln(cmd.OutOrStdout(), "the policy is in force at revision", result.Revision)
 	return nil
 }
 
-func putPolicyRequest(modules map[string]string) remote.Request {
-	return remote.Request{Method: http.MethodPut, Path: "/v1/policy", Body: map[string]any{"modules": modules}}
+func putPolicyRequest(modules map[string]string) restclient.Request {
+	return restclient.Request{Method: http.MethodPut, Path: "/v1/policy", Body: map[string]any{"modules": modules}}
 }
 
 func newPolicyPushCommand() *cobra.Command {
@@ -109,7 +105,7 @@ it is the one before the current one. Reservations and withdrawals stay as they 
 				}
 				body["revision"] = revision
 			}
-			return write.run(cmd, remote.Request{Method: http.MethodPost, Path: "/v1/policy/rollback", Body: body})
+			return write.run(cmd, restclient.Request{Method: http.MethodPost, Path: "/v1/policy/rollback", Body: body})
 		},
 	}
 	write.addFlags(cmd)
@@ -139,7 +135,7 @@ func newPolicyHistoryCommand() *cobra.Command {
 				return err
 			}
 			versions, rows := []version{}, [][]string{{"REVISION", "TIME", "AUTHOR", "VIA", "FILES"}}
-			for v, err := range remote.List[version](cmd.Context(), client, "/v1/policy/history", nil) {
+			for v, err := range restclient.List[version](cmd.Context(), client, "/v1/policy/history", nil) {
 				if err != nil {
 					return err
 				}

@@ -13,6 +13,7 @@ import (
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 )
 
@@ -50,27 +51,27 @@ func diffPolicy(cmd *cobra.Command, write *policyWrite, modules map[string]strin
 	if err != nil {
 		return false, err
 	}
-	var current storedPolicy
+	var current restapi.PolicySource
 	if err := client.Get(cmd.Context(), "/v1/policy", nil, &current); err != nil {
 		return false, err
 	}
-	patch, receipt := diffModules(current.Modules, modules), cli.PolicyReceipt{DryRun: true, Impact: []cli.SubscriptionImpact{}}
+	patch, result := diffModules(current.Modules, modules), restapi.Result{DryRun: true, Impact: []restapi.Impact{}}
 	if changed = patch != ""; changed {
-		if receipt, err = write.send(cmd, client, putPolicyRequest(modules)); err != nil {
+		if result, err = write.send(cmd, client, putPolicyRequest(modules)); err != nil {
 			return changed, err
 		}
 	}
 	out := cmd.OutOrStdout()
-	switch receipt.Revision = current.Revision; {
+	switch result.Revision = current.Revision; {
 	case write.asJSON:
-		receipt.Warnings = append([]string{}, receipt.Warnings...)
+		result.Warnings = append([]string{}, result.Warnings...)
 		return changed, output.JSON(out, struct {
-			cli.PolicyReceipt
+			restapi.Result
 			Diff string `json:"diff"`
-		}{receipt, patch})
+		}{result, patch})
 	case changed:
 		fmt.Fprintf(out, "%s\nCompared with the policy of revision %d.\n", remote.Printable(patch), current.Revision)
-		return changed, receipt.Print(cmd)
+		return changed, cli.PrintResult(cmd, result)
 	default:
 		fmt.Fprintf(out, "The server has this policy already, since revision %d.\n", current.Revision)
 	}

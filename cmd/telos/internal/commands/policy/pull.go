@@ -16,6 +16,7 @@ import (
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/policies/regopolicy"
 )
 
@@ -42,7 +43,7 @@ overwritten only with --force, and no file is ever removed.`,
 			if err != nil {
 				return err
 			}
-			var stored storedPolicy
+			var stored restapi.PolicySource
 			if err := client.Get(cmd.Context(), "/v1/policy", query, &stored); err != nil {
 				return err
 			}

@@ -11,7 +11,7 @@ import (
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 // NewSettingsCommand returns "telos settings".
@@ -29,7 +29,7 @@ func newSettingsListCommand() *cobra.Command {
 		Args:    cli.Operands(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			var settings map[string]any
-			if err := api.Ask(cmd, remote.Request{Path: "/v1/settings"}, &settings); err != nil || api.AsJSON {
+			if err := api.Ask(cmd, restclient.Request{Path: "/v1/settings"}, &settings); err != nil || api.AsJSON {
 				return err
 			}
 			delete(settings, "revision")
@@ -64,7 +64,7 @@ hybrid; strict, prohibit_ancestors and declared_only are true or false.`,
 					body[key] = value == "true"
 				}
 			}
-			return api.Change(cmd, remote.Request{Method: http.MethodPut, Path: "/v1/settings", Body: body}, "set "+strings.Join(args, " "))
+			return api.Change(cmd, restclient.Request{Method: http.MethodPut, Path: "/v1/settings", Body: body}, "set "+strings.Join(args, " "))
 		},
 	})
 }

@@ -8,42 +8,18 @@ import (
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
-	"github.com/telos-mqtt/telos/policies"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 )
 
-// PolicyReceipt is the answer to a write of the policy.
-type PolicyReceipt struct {
-	policies.Receipt
-	DryRun     bool `json:"dry_run,omitempty"`
-	Violations []struct {
-		Filter   string   `json:"filter"`
-		Messages []string `json:"messages"`
-	} `json:"violations,omitempty"`
-	Impact []SubscriptionImpact `json:"impact,omitzero"`
-}
-
-type SubscriptionImpact struct {
-	Client      string `json:"client"`
-	Principal   string `json:"principal,omitempty"`
-	Filter      string `json:"filter"`
-	Group       string `json:"group,omitempty"`
-	Purpose     string `json:"purpose,omitempty"`
-	Before      string `json:"before"`
-	After       string `json:"after"`
-	Gains       bool   `json:"gains"`
-	Loses       bool   `json:"loses"`
-	GainedTopic string `json:"gained_topic,omitempty"`
-	LostTopic   string `json:"lost_topic,omitempty"`
-}
-
-func (r *PolicyReceipt) Print(cmd *cobra.Command) error {
+// PrintResult prints the warnings of a write and, after a dry run, who would gain or lose access.
+func PrintResult(cmd *cobra.Command, r restapi.Result) error {
 	out := cmd.OutOrStdout()
 	PrintWarnings(cmd, r.Warnings)
 	if len(r.Violations) > 0 {
 		fmt.Fprintln(out, "These reservations break a refuse rule, and stay in force until you change them:")
 		rows := [][]string{{"FILTER", "RULE"}}
 		for _, v := range r.Violations {
-			rows = append(rows, []string{v.Filter, strings.Join(v.Messages, "; ")})
+			rows = append(rows, []string{string(v.Filter), strings.Join(v.Messages, "; ")})
 		}
 		if err := output.Table(out, rows); err != nil {
 			return err
@@ -60,7 +36,8 @@ func (r *PolicyReceipt) Print(cmd *cobra.Command) error {
 	rows := [][]string{{"CLIENT", "FILTER", "PURPOSE", "CHANGE", "TOPICS", "FOR EXAMPLE"}}
 	for _, i := range r.Impact {
 		row := func(change, example string) []string {
-			return []string{i.Client, i.Filter, i.Purpose, change, i.Before + " -> " + i.After, example}
+			topics := fmt.Sprintf("%s -> %s", i.Before, i.After)
+			return []string{i.Client, string(i.Filter), string(i.Purpose), change, topics, example}
 		}
 		if i.Gains {
 			rows = append(rows, row("gains", i.GainedTopic))

@@ -1,14 +1,11 @@
-package remote
+package restclient
 
 import (
 	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
-	"fmt"
 	"io"
-	"iter"
-	"maps"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -16,12 +13,15 @@ import (
 
 // Client talks to one server. It is safe for concurrent use.
 type Client struct {
+	Server string // the URL that paths are added to, with no slash at its end
+	Token  string
+	HTTP   interface {
+		Do(*http.Request) (*http.Response, error)
+	}
 	// Warn, if set, is given each warning in the header of an answer.
 	Warn func(warning string)
-
-	base  *url.URL
-	token string
-	http  *http.Client
+	// Reword, if set, replaces each error with one in the terms that the program's users know.
+	Reword func(error) error
 }
 
 // Request is one call of the API.
@@ -29,13 +29,24 @@ type Request struct {
 	Method string // GET if empty
 	Path   string // such as "/v1/policy"; put names in it through url.PathEscape
 	Query  url.Values
-	Header http.Header
+	// IfMatch, if set, is a revision. The write fails if what it writes has changed since then.
+	IfMatch string
+	// Accept, if set, is the media type to ask for.
+	Accept string
 	// Body is sent as it is if it is an io.Reader, and else as JSON unless it is nil.
 	Body any
 }
 
-// Server returns the server's URL.
-func (c *Client) Server() string { return c.base.String() }
+// Query makes a query from names and values in turn, and leaves out the empty values.
+func Query(pairs ...string) url.Values {
+	query := url.Values{}
+	for i := 0; i+1 < len(pairs); i += 2 {
+		if pairs[i+1] != "" {
+			query.Set(pairs[i], pairs[i+1])
+		}
+	}
+	return query
+}
 
 // Get reads path into out.
 func (c *Client) Get(ctx context.Context, path string, query url.Values, out any) error {
@@ -52,25 +63,27 @@ func (c *Client) Do(ctx context.Context, r Request, out any) error {
 	if out == nil || response.StatusCode == http.StatusNoContent {
 		return nil
 	}
-	if err := json.NewDecoder(response.Body).Decode(out); err != nil {
-		return cmp.Or(ctx.Err(), fmt.Errorf("the answer of %s is not what Telos sends (%w); check --server", c.base, err))
+	err = json.NewDecoder(response.Body).Decode(out)
+	if err != nil {
+		return cmp.Or(ctx.Err(), c.reword(&MalformedError{Cause: err}))
 	}
 	return nil
 }
 
-// Open sends r and returns a successful response for the caller to read and close.
+// Open sends r and returns a successful response for the caller to read and close. Unless Reword changes it, the
+// error is a *restapi.Problem if the API refused the request, and a *StatusError if something else did.
 func (c *Client) Open(ctx context.Context, r Request) (*http.Response, error) {
 	request, err := c.newRequest(ctx, r)
 	if err != nil {
 		return nil, err
 	}
-	response, err := c.http.Do(request)
+	response, err := c.HTTP.Do(request)
 	if err != nil {
-		return nil, cmp.Or(ctx.Err(), c.unreachable(err))
+		return nil, cmp.Or(ctx.Err(), c.reword(err))
 	}
 	if response.StatusCode >= http.StatusMultipleChoices {
 		defer response.Body.Close()
-		return nil, c.refusal(response)
+		return nil, c.reword(readRefusal(response))
 	}
 	for _, quoted := range response.Header.Values("Telos-Warning") {
 		warning, err := strconv.Unquote(quoted)
@@ -82,17 +95,26 @@ func (c *Client) Open(ctx context.Context, r Request) (*http.Response, error) {
 }
 
 func (c *Client) newRequest(ctx context.Context, r Request) (*http.Request, error) {
-	header := http.Header{"Authorization": {"Bearer " + c.token}}
+	header := http.Header{"Authorization": {"Bearer " + c.Token}}
+	if r.IfMatch != "" {
+		header.Set("If-Match", r.IfMatch)
+	}
+	if r.Accept != "" {
+		header.Set("Accept", r.Accept)
+	}
 	body, raw := r.Body.(io.Reader)
 	if !raw && r.Body != nil {
-		encoded, err := json.Marshal(r.Body)
+		var encoded bytes.Buffer
+		encoder := json.NewEncoder(&encoded)
+		encoder.SetEscapeHTML(false) // the escapes would count against the server's limit on a body
+		err := encoder.Encode(r.Body)
 		if err != nil {
 			return nil, err
 		}
-		body = bytes.NewReader(encoded)
+		body = &encoded
 		header.Set("Content-Type", "application/json")
 	}
-	address := c.base.String() + r.Path
+	address := c.Server + r.Path
 	if len(r.Query) > 0 {
 		address += "?" + r.Query.Encode()
 	}
@@ -100,39 +122,13 @@ func (c *Client) newRequest(ctx context.Context, r Request) (*http.Request, erro
 	if err != nil {
 		return nil, err
 	}
-	maps.Copy(header, r.Header)
 	request.Header = header
 	return request, nil
 }
 
-// List yields the items of a list, fetching each page when it is needed. An error comes last.
-func List[T any](ctx context.Context, c *Client, path string, query url.Values) iter.Seq2[T, error] {
-	return func(yield func(T, error) bool) {
-		paged := url.Values{}
-		maps.Copy(paged, query)
-		for {
-			var page struct {
-				Items []T    `json:"items"`
-				Next  string `json:"next"`
-			}
-			err := c.Get(ctx, path, paged, &page)
-			if err == nil && page.Next != "" && page.Next == paged.Get("cursor") {
-				err = fmt.Errorf("%s gives the same page of %s again", c.base, path)
-			}
-			if err != nil {
-				var none T
-				yield(none, err)
-				return
-			}
-			for _, item := range page.Items {
-				if !yield(item, nil) {
-					return
-				}
-			}
-			if page.Next == "" {
-				return
-			}
-			paged.Set("cursor", page.Next)
-		}
+func (c *Client) reword(err error) error {
+	if c.Reword == nil {
+		return err
 	}
+	return c.Reword(err)
 }

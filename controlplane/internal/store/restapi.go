@@ -1,0 +1,11 @@
+package store
+
+import "github.com/telos-mqtt/telos/internal/shipped/restapi"
+
+// These types are also part of the REST API, which is why package restapi declares them.
+type (
+	Erasure = restapi.Erasure
+	Holder  = restapi.Holder
+	Holding = restapi.Holding
+	Party   = restapi.Party
+)
