@@ -141,7 +141,8 @@ func TestEditPreviewAndRollBackThePolicy(t *testing.T) {
 	b.press("Save the policy")
 	hasReason(t, s, "cars/x", "operational/billing", "allowed")
 	var stored struct{ Modules map[string]string }
-	if s.Must(http.MethodGet, "/v1/policy", nil).Decode(&stored); stored.Modules["policy.rego"] != mended {
+	s.Must(http.MethodGet, "/v1/policy", nil).Decode(&stored)
+	if stored.Modules["policy.rego"] != mended {
 		t.Errorf("the stored policy is %q, want %q", stored.Modules, mended)
 	}
 	b.press("Tree")

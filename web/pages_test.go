@@ -115,7 +115,8 @@ func TestAnAuditorReadsAllAndSeesNoWayToWrite(t *testing.T) {
 	s := fleet(t, "car7")
 	b := signedIn(t, s, newToken(s, "dpo", "auditor"))
 	for _, sight := range sights {
-		if sight.visit(b, "car7"); sight.adminOnly {
+		sight.visit(b, "car7")
+		if sight.adminOnly {
 			b.sees("A token with the scope auditor may not do this.")
 			continue
 		}

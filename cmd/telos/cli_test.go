@@ -67,7 +67,8 @@ func runScripts(t *testing.T, dir, database string) {
 			},
 			"private": func(ts *testscript.TestScript, _ bool, args []string) {
 				info, err := os.Stat(ts.MkAbs(args[0]))
-				if ts.Check(err); info.Mode() != 0o600 {
+				ts.Check(err)
+				if info.Mode() != 0o600 {
 					ts.Fatalf("the mode is %v", info.Mode())
 				}
 			},

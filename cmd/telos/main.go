@@ -3,12 +3,12 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"os/signal"
 	"syscall"
 
+	"github.com/telos-mqtt/telos/cmd/telos/internal/exit"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/regoworker"
 )
 
@@ -27,16 +27,7 @@ func execute() int {
 		return 0
 	}
 	fmt.Fprintln(os.Stderr, "telos:", err)
-	if coded, ok := errors.AsType[exitCoder](err); ok {
-		return coded.ExitStatus()
-	}
-	return 1
-}
-
-// exitCoder is an error that chooses the process's exit status.
-type exitCoder interface {
-	error
-	ExitStatus() int
+	return exit.StatusOf(err)
 }
 
 // Rego is evaluated in a child process, which is a copy of this program. Install takes over in that child, so it has

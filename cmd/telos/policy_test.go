@@ -45,7 +45,7 @@ func (s scriptTB) Cleanup(f func())                  { s.ts.Defer(f) }
 // scriptStatus is "status N COMMAND...": the command must fail with just that exit status.
 func scriptStatus(ts *testscript.TestScript, _ bool, args []string) {
 	err := ts.Exec(args[1], args[2:]...)
-	if exit, ok := errors.AsType[*exec.ExitError](err); !ok || fmt.Sprint(exit.ExitCode()) != args[0] {
+	if failure, ok := errors.AsType[*exec.ExitError](err); !ok || fmt.Sprint(failure.ExitCode()) != args[0] {
 		ts.Fatalf("got %v, want exit status %s", err, args[0])
 	}
 }

@@ -10,8 +10,8 @@ import (
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 )
 
-// warnOfRepeats says so if a flag that takes one value is given several, since all but the last are dropped.
-// It names no value, which may be a secret.
+// warnOfRepeats warns if a flag that takes one value is given several, since all but the last are dropped.
+// The warning quotes no value, because it might be a secret.
 func warnOfRepeats(root *cobra.Command, args []string) {
 	cmd, rest, err := root.Find(args)
 	if err != nil {

@@ -16,7 +16,7 @@ import (
 	"github.com/telos-mqtt/telos/cmd/telos/internal/commands/operate"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/commands/policy"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/commands/run"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/exit"
 )
 
 // Help lists commands in the order in which they are added.
@@ -81,7 +81,7 @@ func refuseMisuse(cmd *cobra.Command) {
 		if err == nil && check != nil {
 			err = check(cmd, args)
 		}
-		if _, coded := errors.AsType[exitCoder](err); err == nil || coded {
+		if _, hasStatus := errors.AsType[*exit.Error](err); err == nil || hasStatus {
 			return err
 		}
 		return cli.UsageError(cmd, err)
@@ -100,5 +100,5 @@ func knownSubcommand(cmd *cobra.Command, args []string) error {
 	if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
 		hint = "did you mean " + strings.Join(near, " or ") + "?"
 	}
-	return remote.Errorf(remote.StatusUsage, "there is no command %q; %s", cmd.CommandPath()+" "+args[0], hint)
+	return exit.Errorf(exit.Usage, "there is no command %q; %s", cmd.CommandPath()+" "+args[0], hint)
 }

@@ -22,7 +22,7 @@ func principalRoute(name string) string { return "/v1/principals/" + url.PathEsc
 func principalPage(v *visit) error {
 	var roles restapi.Page[restapi.RoleView]
 	var status restapi.Status
-	if err := cmp.Or(v.need(v.User.IsAdmin()), v.get(&roles, "/v1/roles"), v.get(&status, "/v1/status")); err != nil {
+	if err := cmp.Or(v.requireScope(v.User.IsAdmin()), v.get(&roles, "/v1/roles"), v.get(&status, "/v1/status")); err != nil {
 		return err
 	}
 	if name := v.Form.Get("name"); name != "" && !v.posted() {
@@ -32,7 +32,7 @@ func principalPage(v *visit) error {
 		}
 		v.Form["roles"], v.Form["revision"] = p.Roles, []string{fmt.Sprint(p.Revision)}
 	}
-	// A role that the policy lacks is offered too, lest saving drop it.
+	// A role that the policy no longer defines is offered too, or saving the form would drop it.
 	for _, name := range v.Form["roles"] {
 		if !slices.ContainsFunc(roles.Items, func(r restapi.RoleView) bool { return r.Name == name }) {
 			roles.Items = append(roles.Items, restapi.RoleView{Name: name})
@@ -49,7 +49,7 @@ func putPrincipal(v *visit) (change, error) {
 	if revision == "" && v.get(&restapi.PrincipalView{}, principalRoute(name)) == nil {
 		return change{}, refuse(http.StatusConflict, "name", "there is a principal %.120q already; edit it from the list", name)
 	}
-	body := object{"roles": v.picked("roles")}
+	body := object{"roles": v.formList("roles")}
 	if password := v.Form.Get("password"); password != "" {
 		body["password"] = password
 	}
@@ -74,8 +74,8 @@ func deletePrincipal(v *visit) (change, error) {
 func tokensPage(v *visit) error { return showList[restapi.TokenView](v, "tokens", "/v1/tokens", nil) }
 
 func createToken(v *visit) (change, error) {
-	body := object{"name": v.Form.Get("name"), "scope": v.Form.Get("scope"), "filters": items(v.Form.Get("filters"), "\n")}
-	expires, err := v.moment("expires_at")
+	body := object{"name": v.Form.Get("name"), "scope": v.Form.Get("scope"), "filters": splitList(v.Form.Get("filters"), "\n")}
+	expires, err := v.timeField("expires_at")
 	if expires != nil {
 		body["expires_at"] = expires
 	}

@@ -54,7 +54,7 @@ func changesPage(v *visit) error {
 
 // reportsPage shows the form, or the report that it asks for.
 func reportsPage(v *visit) error {
-	if err := v.need(v.User.MayAudit()); err != nil {
+	if err := v.requireScope(v.User.MayAudit()); err != nil {
 		return err
 	}
 	format := v.Form.Get("format")
@@ -73,7 +73,7 @@ func reportsPage(v *visit) error {
 	if err == nil {
 		return nil
 	}
-	return v.again(err, func(v *visit) error { return v.render("reports", nil) })
+	return v.showFormAgain(err, func(v *visit) error { return v.render("reports", nil) })
 }
 
 type integrity struct {
@@ -97,7 +97,7 @@ func integrityPage(v *visit) error {
 	default:
 		err = v.call(restclient.Request{Method: http.MethodPost, Path: "/v1/audit/verify", Body: object{"checkpoint": json.RawMessage(checkpoint)}}, &verified)
 	}
-	if err := cmp.Or(v.shown(err), v.get(&page.Standing, "/v1/audit")); err != nil {
+	if err := cmp.Or(v.keepRefusal(err), v.get(&page.Standing, "/v1/audit")); err != nil {
 		return err
 	}
 	page.Verified = cmp.Or(verified, page.Verified)

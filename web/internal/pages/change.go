@@ -17,9 +17,9 @@ import (
 // change is the write that a form asks for.
 type change struct {
 	restclient.Request
-	review *review // if set, it is put to the user first
-	done   string
-	then   string // the page that follows
+	review *review // if set, the user is asked to confirm first
+	done   string  // the notice after the change
+	then   string  // the page that follows
 }
 
 // review asks whether a change that is hard to take back should be made.
@@ -29,9 +29,9 @@ type review struct {
 	Fields                                 url.Values // the form, to be sent again
 }
 
-// submit returns the handler of a form. It makes the change that read finds in
-// the form; or, asked for a preview or refused, shows the form's page again.
-// A form that is only a button has no page, and leads on to the change's own.
+// submit returns the handler of a form. read turns the form into a change, which the handler then makes. If the user
+// asks for a preview, or the change is refused, the handler shows page again. For a form that is only a button page is
+// nil, and a refusal is shown on the page that would have followed the change.
 func submit(read func(*visit) (change, error), page handler) handler {
 	return func(v *visit) error {
 		c, err := read(v)
@@ -42,7 +42,7 @@ func submit(read func(*visit) (change, error), page handler) handler {
 			}
 		}
 		if err != nil {
-			return v.again(err, page)
+			return v.showFormAgain(err, page)
 		}
 		asking := c.review != nil && !v.Form.Has("confirmed")
 		if previewing || asking {
@@ -50,7 +50,7 @@ func submit(read func(*visit) (change, error), page handler) handler {
 		}
 		var result restapi.Result
 		if err := v.call(c.Request, &result); err != nil {
-			return v.again(err, page)
+			return v.showFormAgain(err, page)
 		}
 		switch {
 		case previewing:
@@ -65,9 +65,9 @@ func submit(read func(*visit) (change, error), page handler) handler {
 	}
 }
 
-// again shows a form as it was sent, with the reason that it was refused.
-func (v *visit) again(err error, page handler) error {
-	if err := v.shown(err); err != nil {
+// showFormAgain shows a form as it was sent, with the reason that it was refused.
+func (v *visit) showFormAgain(err error, page handler) error {
+	if err := v.keepRefusal(err); err != nil {
 		return err
 	}
 	if v.Problem.Status == http.StatusPreconditionFailed {
@@ -81,8 +81,8 @@ func (v *visit) finish(then string, notice session.Notice) error {
 	return v.redirect(then)
 }
 
-// need refuses a form's page to those whose token could not send it.
-func (v *visit) need(may bool) error {
+// requireScope refuses a form's page to those whose token could not send it.
+func (v *visit) requireScope(may bool) error {
 	if !may {
 		return refuse(http.StatusForbidden, "", "a token with the scope %s may not do this", v.User.Scope)
 	}
@@ -95,8 +95,8 @@ type object = map[string]any
 // inputTime is how a datetime-local input writes a time. The console's times are in UTC.
 const inputTime = "2006-01-02T15:04:05"
 
-// moment reads the time in a field, or nil if it is empty.
-func (v *visit) moment(name string) (*time.Time, error) {
+// timeField reads the time in a field, or nil if it is empty.
+func (v *visit) timeField(name string) (*time.Time, error) {
 	text := v.Form.Get(name)
 	if text == "" {
 		return nil, nil
@@ -109,16 +109,17 @@ func (v *visit) moment(name string) (*time.Time, error) {
 	return nil, refuse(http.StatusBadRequest, name, "%.60q is not a time such as 2030-01-31T12:00", text)
 }
 
-// picked returns what is ticked under name, and what is typed, with commas between, under name_more.
-func (v *visit) picked(name string) []string {
-	return append(items(v.Form.Get(name+"_more"), ","), v.Form[name]...)
+// formList returns what is ticked under name, and what is typed, with commas between, under name_more.
+func (v *visit) formList(name string) []string {
+	return append(splitList(v.Form.Get(name+"_more"), ","), v.Form[name]...)
 }
 
-// items splits a typed list, and never returns nil.
-func items(text, separator string) []string {
+// splitList splits a typed list, and never returns nil.
+func splitList(text, separator string) []string {
 	found := []string{}
 	for item := range strings.SplitSeq(text, separator) {
-		if item = strings.TrimSpace(item); item != "" {
+		item = strings.TrimSpace(item)
+		if item != "" {
 			found = append(found, item)
 		}
 	}

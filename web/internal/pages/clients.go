@@ -15,7 +15,7 @@ func clientsPage(v *visit) error {
 
 func presubscriptionsPage(v *visit) error {
 	list, listErr := readList[policies.Presubscription](v, "/v1/presubscriptions", nil)
-	declared, err := v.declared()
+	declared, err := v.declaredPurposes()
 	if err := cmp.Or(listErr, err); err != nil {
 		return err
 	}

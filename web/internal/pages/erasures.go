@@ -22,7 +22,7 @@ func erase(v *visit) error {
 	}
 	var erasure restapi.ErasureView
 	if err := v.call(request, &erasure); err != nil {
-		return v.again(err, erasuresPage)
+		return v.showFormAgain(err, erasuresPage)
 	}
 	if !confirmed {
 		return v.render("erasure", erasure)
@@ -44,7 +44,7 @@ func confirmErasure(v *visit) error {
 	body := object{"client": v.Form.Get("client"), "principal": v.Form.Get("principal")}
 	var erasure restapi.ErasureView
 	if err := v.call(restclient.Request{Method: http.MethodPost, Path: v.erasureRoute() + "/confirmations", Body: body}, &erasure); err != nil {
-		return v.again(err, erasurePage)
+		return v.showFormAgain(err, erasurePage)
 	}
 	return v.finish(link("/audit/erasures/one", "id", erasure.ID), session.Notice{Text: "The confirmation was recorded."})
 }

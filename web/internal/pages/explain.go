@@ -16,29 +16,30 @@ type answer struct {
 	Allowed  bool
 	Sentence string
 	Notes    []string
-	Grounds  []ground
+	Grounds  []explainedPurpose
 	Logged   []restapi.Decision
 }
 
-// ground is the API's explanation for one purpose, and the subscription that has it, if any.
-type ground struct {
+// explainedPurpose is the API's explanation for one purpose, and the subscription that has it, if any.
+type explainedPurpose struct {
 	policies.Explanation
 	Purpose      policies.Purpose
 	Subscription *restapi.SubscriptionView
 }
 
 func explainPage(v *visit) error {
-	declared, err := v.declared()
-	if err := cmp.Or(v.need(v.User.MayAudit()), err); err != nil {
+	declared, err := v.declaredPurposes()
+	if err := cmp.Or(v.requireScope(v.User.MayAudit()), err); err != nil {
 		return err
 	}
 	var a *answer
 	if v.Form.Get("topic") != "" {
-		if a, err = v.answer(); statusOf(err) == http.StatusNotFound {
+		a, err = v.answer()
+		if statusOf(err) == http.StatusNotFound {
 			err = refuse(http.StatusBadRequest, "", "%s", err)
 		}
 	}
-	if err := v.shown(err); err != nil {
+	if err := v.keepRefusal(err); err != nil {
 		return err
 	}
 	return v.render("explain", object{"Answer": a, "Purposes": declared})
@@ -57,25 +58,26 @@ func (v *visit) answer() (*answer, error) {
 	var err error
 	// Past subscriptions are not kept, so a question about the past is about the purpose that it names.
 	if client == "" || v.Form.Get("purpose") != "" || v.Form.Get("at") != "" || v.Form.Get("revision") != "" {
-		err = a.suppose(v, len(sessions.Items) > 0)
+		err = a.forPurpose(v, len(sessions.Items) > 0)
 	} else {
-		err = a.follow(v, sessions.Items)
+		err = a.forSubscriptions(v, sessions.Items)
 	}
-	if err == nil && client != "" && spellable(topic) {
+	if err == nil && client != "" && fitsInQuery(topic) {
 		err = v.get(&logged, "/v1/decisions", "client", client, "topic", topic, "limit", "5")
 	}
-	if a.Logged = logged.Items; err != nil {
+	a.Logged = logged.Items
+	if err != nil {
 		return nil, err
 	}
 	return a, nil
 }
 
-func (v *visit) explain(purpose policies.Purpose, withRoles bool) (g ground, err error) {
+func (v *visit) explain(purpose policies.Purpose, withRoles bool) (g explainedPurpose, err error) {
 	body := object{"topic": v.Form.Get("topic"), "purpose": purpose}
 	if principal := v.Form.Get("principal"); withRoles || principal != "" {
 		body["client"], body["principal"] = v.Form.Get("client"), principal
 	}
-	at, err := v.moment("at")
+	at, err := v.timeField("at")
 	if err != nil {
 		return g, err
 	} else if at != nil {
@@ -92,8 +94,8 @@ func (v *visit) explain(purpose policies.Purpose, withRoles bool) (g ground, err
 	return g, v.call(restclient.Request{Method: http.MethodPost, Path: "/v1/explain", Body: body}, &g.Explanation)
 }
 
-// suppose answers for a subscription with the purpose that was asked about.
-func (a *answer) suppose(v *visit, hasSession bool) error {
+// forPurpose answers for a subscription with the purpose that was asked about.
+func (a *answer) forPurpose(v *visit, hasSession bool) error {
 	g, err := v.explain(policies.Purpose(v.Form.Get("purpose")), hasSession)
 	who, verb := "A subscription with no purpose", "would not get"
 	if g.Purpose != "" {
@@ -102,7 +104,7 @@ func (a *answer) suppose(v *visit, hasSession bool) error {
 	if g.Allowed {
 		verb = "would get"
 	}
-	a.Allowed, a.Grounds = g.Allowed, []ground{g}
+	a.Allowed, a.Grounds = g.Allowed, []explainedPurpose{g}
 	a.Sentence = fmt.Sprintf("%s %s this topic, because %s.", who, verb, g.Detail)
 	if client := v.Form.Get("client"); client != "" && !hasSession && v.Form.Get("principal") == "" {
 		a.Notes = append(a.Notes, fmt.Sprintf("%q has no session, so its roles were not looked at. Name its principal to include them.", client))
@@ -110,8 +112,8 @@ func (a *answer) suppose(v *visit, hasSession bool) error {
 	return err
 }
 
-// follow answers for the subscriptions that the client has. It gets the topic if any of them does.
-func (a *answer) follow(v *visit, sessions []restapi.ClientView) error {
+// forSubscriptions answers for the subscriptions that the client has. It gets the topic if any of them does.
+func (a *answer) forSubscriptions(v *visit, sessions []restapi.ClientView) error {
 	client, topic := v.Form.Get("client"), v.Form.Get("topic")
 	for _, s := range sessions {
 		for _, sub := range s.Subscriptions {
@@ -122,7 +124,8 @@ func (a *answer) follow(v *visit, sessions []restapi.ClientView) error {
 			if err != nil {
 				return err
 			}
-			if g.Subscription = &sub; g.Allowed && sub.Paused {
+			g.Subscription = &sub
+			if g.Allowed && sub.Paused {
 				g.Verdict = policies.Verdict{Reason: policies.ReasonPaused}
 				g.Detail = fmt.Sprintf("its subscription to %q is paused: in subscribe mode, one denied topic pauses the whole filter", sub.Filter)
 			}
@@ -130,10 +133,11 @@ func (a *answer) follow(v *visit, sessions []restapi.ClientView) error {
 		}
 	}
 	if len(a.Grounds) == 0 {
-		return a.unsubscribed(v, len(sessions) > 0)
+		return a.forNoSubscription(v, len(sessions) > 0)
 	}
-	decisive := a.Grounds[max(slices.IndexFunc(a.Grounds, func(g ground) bool { return g.Allowed }), 0)]
-	if a.Allowed = decisive.Allowed; !a.Allowed {
+	decisive := a.Grounds[max(slices.IndexFunc(a.Grounds, func(g explainedPurpose) bool { return g.Allowed }), 0)]
+	a.Allowed = decisive.Allowed
+	if !a.Allowed {
 		a.Sentence = fmt.Sprintf("%q does not get this topic, because %s.", client, decisive.Detail)
 		return nil
 	}
@@ -142,9 +146,9 @@ func (a *answer) follow(v *visit, sessions []restapi.ClientView) error {
 	return nil
 }
 
-// unsubscribed answers for a client with no subscription to the topic. One that
+// forNoSubscription answers for a client with no subscription to the topic. One that
 // was refused leaves nothing behind but its row in the decision log.
-func (a *answer) unsubscribed(v *visit, hasSession bool) error {
+func (a *answer) forNoSubscription(v *visit, hasSession bool) error {
 	client, topic := v.Form.Get("client"), v.Form.Get("topic")
 	if err := policies.CheckTopic(topic); err != nil {
 		return refuse(http.StatusBadRequest, "topic", "%s", err)
@@ -168,7 +172,7 @@ func (a *answer) unsubscribed(v *visit, hasSession bool) error {
 	}
 	refused := asked.Items[latest]
 	g, err := v.explain(refused.Purpose, hasSession)
-	a.Grounds = []ground{g}
+	a.Grounds = []explainedPurpose{g}
 	a.Sentence = fmt.Sprintf("%q does not get this topic, because its subscription to %q was refused: %s.", client, refused.Topic, refused.Detail)
 	a.Notes = []string{fmt.Sprintf("That was at revision %d. As things stand now, %s.", refused.Revision, g.Detail)}
 	return err

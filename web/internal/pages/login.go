@@ -58,7 +58,7 @@ func login(v *visit) error {
 		err = refuse(http.StatusForbidden, "token", "a token with the scope %s has nothing to see in the console", user.Scope)
 	}
 	if err != nil {
-		return v.again(err, loginPage)
+		return v.showFormAgain(err, loginPage)
 	}
 	if old, err := v.r.Cookie(cookieName(v.r)); err == nil {
 		v.server.sessions.End(old.Value)

@@ -46,8 +46,8 @@ func regoFiles(modules map[string]string, problem *restapi.Problem) (files []reg
 	return files
 }
 
-// draft returns the files in the editor. Browsers send every line end as CRLF.
-func (v *visit) draft() map[string]string {
+// editedModules returns the files in the editor. Browsers send every line end as CRLF.
+func (v *visit) editedModules() map[string]string {
 	modules := map[string]string{}
 	for field := range v.Form {
 		if name, ok := strings.CutPrefix(field, filePrefix); ok {
@@ -63,7 +63,7 @@ func policyPage(v *visit) error {
 		return err
 	}
 	if v.posted() {
-		policy.Modules = v.draft()
+		policy.Modules = v.editedModules()
 	} else {
 		v.Form.Set("revision", fmt.Sprint(policy.Revision))
 	}
@@ -79,7 +79,7 @@ func setPolicy(v *visit) (change, error) {
 		v.Form.Set(filePrefix+name, "package telos.policy\n\n")
 		v.Form.Del("new_file")
 	}
-	modules := v.draft()
+	modules := v.editedModules()
 	maps.DeleteFunc(modules, func(name, _ string) bool { return v.Has("drop", name) })
 	return change{
 		Request: restclient.Request{Method: http.MethodPut, Path: "/v1/policy", Body: object{"modules": modules}, IfMatch: v.Form.Get("revision")},

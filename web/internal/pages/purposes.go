@@ -15,8 +15,8 @@ type branch struct {
 	Adopted  []policies.Purpose // those that are under it by also_under
 }
 
-// declared returns the purposes with each directly before those that it is a prefix of.
-func (v *visit) declared() ([]policies.Declaration, error) {
+// declaredPurposes returns the policy's purposes in the order of the tree: each is followed by its children.
+func (v *visit) declaredPurposes() ([]policies.Declaration, error) {
 	var list restapi.Page[policies.Declaration]
 	err := v.get(&list, "/v1/purposes")
 	slices.SortFunc(list.Items, func(a, b policies.Declaration) int {
@@ -26,7 +26,7 @@ func (v *visit) declared() ([]policies.Declaration, error) {
 }
 
 func purposesPage(v *visit) error {
-	declared, err := v.declared()
+	declared, err := v.declaredPurposes()
 	if err != nil {
 		return err
 	}
@@ -56,10 +56,11 @@ type choice struct {
 	Undeclared        bool
 }
 
-// choices returns "*", the declared purposes, and any others that are ticked in the named fields, lest saving drop them.
+// choices returns "*", the declared purposes, and any others that are ticked in the named fields.
+// Without those others, saving the form would drop them.
 func (v *visit) choices(fields ...string) ([]choice, error) {
 	const deepest = 4 // that the style sheet indents
-	declared, err := v.declared()
+	declared, err := v.declaredPurposes()
 	rows := []choice{{Name: string(policies.AnyPurpose), Description: "Every purpose"}}
 	for _, d := range declared {
 		rows = append(rows, choice{Name: string(d.Name), Description: d.Description, Depth: min(strings.Count(string(d.Name), "/"), deepest)})

@@ -37,7 +37,8 @@ var templates = sync.OnceValue(func() map[string]*template.Template {
 // render sends a page whole or not at all.
 func (v *visit) render(name string, data any) error {
 	page, part := templates()[name], "layout"
-	if v.Data = data; v.live() && page.Lookup("live") != nil {
+	v.Data = data
+	if v.live() && page.Lookup("live") != nil {
 		part = "live"
 	} else {
 		v.Notice = v.server.sessions.SwapNotice(v.Session.ID, nil)
@@ -73,7 +74,7 @@ func (v *visit) readPage(page any, route string, query url.Values, fields ...str
 	all := v.query(append(fields, "cursor")...)
 	all.Set("limit", pageSize)
 	maps.Copy(all, query)
-	return v.shown(v.call(restclient.Request{Path: route, Query: all}, page))
+	return v.keepRefusal(v.call(restclient.Request{Path: route, Query: all}, page))
 }
 
 // query returns those of the named fields that the address fills in.

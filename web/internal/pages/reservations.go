@@ -12,7 +12,8 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// searchOrOverlap narrows a list by the search box. What has a wildcard, or is asked for as a topic, finds the filters that share a topic with it.
+// searchOrOverlap narrows a list by the search box. If the text has a wildcard, or the user searches by topic, it
+// finds the filters that share a topic with the text. Otherwise it finds the items that contain the text.
 func (v *visit) searchOrOverlap() []string {
 	text := strings.TrimSpace(v.Form.Get("search"))
 	if _, err := policies.ParseFilter(text); v.Has("by", "topic") || err == nil && strings.ContainsAny(text, "+#") {
@@ -42,15 +43,16 @@ func unreservedPage(v *visit) error {
 	return v.render("unreserved", object{"Items": list.Items, "Strict": settings.Strict})
 }
 
-// spellable reports whether a query can name filter. There the API reads a level HASH or PLUS as a wildcard, and refuses a blank one.
-func spellable(filter string) bool {
+// fitsInQuery reports whether a query parameter can name filter. In a query the API reads a level HASH or PLUS as a
+// wildcard, and refuses a level that is one blank.
+func fitsInQuery(filter string) bool {
 	return policies.Unescape(filter, "HASH", "PLUS") == filter && !slices.Contains(strings.Split(filter, "/"), " ")
 }
 
 // onFilter returns the item of a list that is on exactly filter, or nil.
 func onFilter[T any](v *visit, route, filter string, of func(T) policies.Filter, query ...string) (*T, error) {
 	by := "filter"
-	if !spellable(filter) {
+	if !fitsInQuery(filter) {
 		by = "search"
 	}
 	var list restapi.Page[T]
@@ -65,7 +67,7 @@ func (v *visit) reservation(filter string) (*restapi.ReservationView, error) {
 	return onFilter(v, "/v1/reservations", filter, func(r restapi.ReservationView) policies.Filter { return r.Filter }, "warnings", "true")
 }
 
-// filterView is all that bears on one filter.
+// filterView is everything that affects one filter.
 type filterView struct {
 	Filter      string
 	Reservation *restapi.ReservationView
@@ -83,7 +85,7 @@ func filterPage(v *visit) error {
 	var failed [5]error
 	f.Reservation, failed[0] = v.reservation(f.Filter)
 	f.Withdrawal, failed[1] = onFilter(v, "/v1/withdrawals", f.Filter, func(w policies.Withdrawal) policies.Filter { return w.Filter })
-	if spellable(f.Filter) {
+	if fitsInQuery(f.Filter) {
 		failed[2] = v.get(&f.Others, "/v1/reservations", "overlaps", f.Filter, "limit", "11")
 		failed[3] = v.get(&f.Withdrawn, "/v1/withdrawals", "overlaps", f.Filter, "limit", "11")
 		if v.User.MayAudit() {
@@ -99,16 +101,16 @@ func filterPage(v *visit) error {
 }
 
 func reservePage(v *visit) error {
-	if err := v.need(v.User.MayReserve()); err != nil {
+	if err := v.requireScope(v.User.MayReserve()); err != nil {
 		return err
 	}
 	if filter := v.Form.Get("filter"); !v.posted() && filter != "" {
 		r, err := v.reservation(filter)
-		if err := v.shown(err); err != nil {
+		if err := v.keepRefusal(err); err != nil {
 			return err
 		}
 		if r != nil {
-			v.fillIn(r.Reservation)
+			v.fillFormFrom(r.Reservation)
 		}
 	}
 	rows, err := v.choices("allow", "prohibit")
@@ -118,7 +120,7 @@ func reservePage(v *visit) error {
 	return v.render("reserve", rows)
 }
 
-func (v *visit) fillIn(r policies.Reservation) {
+func (v *visit) fillFormFrom(r policies.Reservation) {
 	v.Form = restclient.Query("filter", string(r.Filter), "note", r.Note, "revision", fmt.Sprint(r.Revision))
 	for _, p := range r.Allow {
 		v.Form.Add("allow", string(p))
@@ -131,7 +133,8 @@ func (v *visit) fillIn(r policies.Reservation) {
 	}
 }
 
-// typedFilter returns the form's filter. A blank that was pasted along would reserve topics that nobody uses and leave the meant ones open.
+// typedFilter returns the form's filter. It asks once if the filter begins or ends with a blank. A blank pasted by
+// mistake would reserve topics that nobody uses, and leave the intended ones open.
 func (v *visit) typedFilter() (string, error) {
 	filter := v.Form.Get("filter")
 	if strings.TrimSpace(filter) != filter && !v.Has("exact", filter) && v.Form.Get("revision") == "" {
@@ -144,11 +147,11 @@ func (v *visit) typedFilter() (string, error) {
 
 func reserve(v *visit) (change, error) {
 	filter, badFilter := v.typedFilter()
-	expires, badExpiry := v.moment("expires_at")
+	expires, badExpiry := v.timeField("expires_at")
 	if err := cmp.Or(badFilter, badExpiry); err != nil {
 		return change{}, err
 	}
-	body := object{"filter": filter, "allow": v.picked("allow"), "prohibit": v.picked("prohibit"), "note": v.Form.Get("note")}
+	body := object{"filter": filter, "allow": v.formList("allow"), "prohibit": v.formList("prohibit"), "note": v.Form.Get("note")}
 	if expires != nil {
 		body["expires_at"] = expires
 	}
@@ -184,7 +187,7 @@ func unreserve(v *visit) (change, error) {
 
 func withdrawPage(v *visit) error {
 	rows, err := v.choices("purposes")
-	if err := cmp.Or(v.need(v.User.MayReserve()), err); err != nil {
+	if err := cmp.Or(v.requireScope(v.User.MayReserve()), err); err != nil {
 		return err
 	}
 	return v.render("withdraw", rows)
@@ -192,7 +195,7 @@ func withdrawPage(v *visit) error {
 
 func withdraw(v *visit) (change, error) {
 	filter, err := v.typedFilter()
-	body := object{"filter": filter, "purposes": v.picked("purposes"), "note": v.Form.Get("note")}
+	body := object{"filter": filter, "purposes": v.formList("purposes"), "note": v.Form.Get("note")}
 	return change{
 		Request: restclient.Request{Method: http.MethodPost, Path: "/v1/withdrawals", Body: body},
 		done:    "Consent was withdrawn.", then: link("/reservations/filter", "filter", filter),

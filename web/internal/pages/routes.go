@@ -62,37 +62,37 @@ func routes() map[string]handler {
 	}
 }
 
-// place is an entry of the menu or a tab. Hiding one is a courtesy: it is the API that refuses.
-type place struct {
+// menuEntry is an entry of the menu or a tab. Hiding an entry protects nothing; it is the API that checks the token.
+type menuEntry struct {
 	Name, Path string
 	Current    bool
-	Tabs       []place
-	open       func(restapi.Caller) bool // nil if it is open to all who see its parent
+	Tabs       []menuEntry
+	visibleTo  func(restapi.Caller) bool // nil if all who see its parent see it too
 }
 
-var menu = []place{
-	{Name: "Overview", Path: "/", open: restapi.Caller.MayAudit},
-	{Name: "Purposes", Path: "/purposes", Tabs: []place{
+var menu = []menuEntry{
+	{Name: "Overview", Path: "/", visibleTo: restapi.Caller.MayAudit},
+	{Name: "Purposes", Path: "/purposes", Tabs: []menuEntry{
 		{Name: "Tree", Path: "/purposes"},
-		{Name: "Policy", Path: "/purposes/policy", open: restapi.Caller.MayAudit},
-		{Name: "History", Path: "/purposes/history", open: restapi.Caller.MayAudit},
+		{Name: "Policy", Path: "/purposes/policy", visibleTo: restapi.Caller.MayAudit},
+		{Name: "History", Path: "/purposes/history", visibleTo: restapi.Caller.MayAudit},
 	}},
-	{Name: "Reservations", Path: "/reservations", Tabs: []place{
+	{Name: "Reservations", Path: "/reservations", Tabs: []menuEntry{
 		{Name: "Reservations", Path: "/reservations"},
 		{Name: "Withdrawals", Path: "/reservations/withdrawals"},
-		{Name: "Unreserved traffic", Path: "/reservations/unreserved", open: restapi.Caller.MayAudit},
+		{Name: "Unreserved traffic", Path: "/reservations/unreserved", visibleTo: restapi.Caller.MayAudit},
 	}},
-	{Name: "Clients", Path: "/clients", open: restapi.Caller.MayAudit, Tabs: []place{
+	{Name: "Clients", Path: "/clients", visibleTo: restapi.Caller.MayAudit, Tabs: []menuEntry{
 		{Name: "Sessions", Path: "/clients"},
 		{Name: "Presubscriptions", Path: "/clients/presubscriptions"},
 	}},
-	{Name: "Access", Path: "/access", open: restapi.Caller.MayAudit, Tabs: []place{
+	{Name: "Access", Path: "/access", visibleTo: restapi.Caller.MayAudit, Tabs: []menuEntry{
 		{Name: "Principals", Path: "/access"},
 		{Name: "Roles", Path: "/access/roles"},
-		{Name: "Tokens", Path: "/access/tokens", open: restapi.Caller.IsAdmin},
+		{Name: "Tokens", Path: "/access/tokens", visibleTo: restapi.Caller.IsAdmin},
 	}},
-	{Name: "Explain", Path: "/explain", open: restapi.Caller.MayAudit},
-	{Name: "Audit", Path: "/audit", open: restapi.Caller.MayAudit, Tabs: []place{
+	{Name: "Explain", Path: "/explain", visibleTo: restapi.Caller.MayAudit},
+	{Name: "Audit", Path: "/audit", visibleTo: restapi.Caller.MayAudit, Tabs: []menuEntry{
 		{Name: "Decisions", Path: "/audit"},
 		{Name: "Changes", Path: "/audit/changes"},
 		{Name: "Reports", Path: "/audit/reports"},
@@ -102,21 +102,22 @@ var menu = []place{
 }
 
 // Menu returns the sections that the user may open.
-func (v *visit) Menu() []place { return v.offer(menu) }
+func (v *visit) Menu() []menuEntry { return v.visibleEntries(menu) }
 
 // Tabs returns those of the current section.
-func (v *visit) Tabs() []place {
+func (v *visit) Tabs() []menuEntry {
 	for _, section := range v.Menu() {
 		if section.Current {
-			return v.offer(section.Tabs)
+			return v.visibleEntries(section.Tabs)
 		}
 	}
 	return nil
 }
 
-// offer marks as current the last of places that the request's path is in.
-func (v *visit) offer(places []place) []place {
-	places = slices.DeleteFunc(slices.Clone(places), func(p place) bool { return p.open != nil && !p.open(v.User) })
+// visibleEntries returns the entries that the user may open, and marks as current the last one that the request's
+// path is in.
+func (v *visit) visibleEntries(places []menuEntry) []menuEntry {
+	places = slices.DeleteFunc(slices.Clone(places), func(p menuEntry) bool { return p.visibleTo != nil && !p.visibleTo(v.User) })
 	for i, p := range slices.Backward(places) {
 		if path := v.r.URL.Path; path == Root+p.Path || strings.HasPrefix(path, Root+p.Path+"/") {
 			places[i].Current = true

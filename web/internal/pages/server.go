@@ -158,8 +158,8 @@ func (v *visit) fail(err error) {
 	}
 }
 
-// shown keeps a refusal of what the user typed, to be shown above the form, and returns any other error.
-func (v *visit) shown(err error) error {
+// keepRefusal keeps a refusal of what the user typed, to be shown above the form, and returns any other error.
+func (v *visit) keepRefusal(err error) error {
 	if problem, ok := errors.AsType[*restapi.Problem](err); ok && (v.posted() || problem.Status == http.StatusBadRequest) {
 		v.Problem = problem
 		return nil

@@ -66,7 +66,8 @@ func (s *Store) trim(now time.Time, most int, counts func(*entry) bool) {
 		if e.over(now) {
 			delete(s.entries, id)
 		} else if counts(e) {
-			if most--; stalest == nil || e.used.Before(stalest.used) {
+			most--
+			if stalest == nil || e.used.Before(stalest.used) {
 				stalest = e
 			}
 		}

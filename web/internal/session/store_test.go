@@ -49,7 +49,8 @@ func TestSessionsAreBounded(t *testing.T) {
 	if len(s.entries) != MostInAll || alive(&s, stalest, time.Minute) {
 		t.Errorf("%d sessions are left, or the stalest is among them", len(s.entries))
 	}
-	if s.Open("late", start.Add(Lifetime)); len(s.entries) != 1 {
+	s.Open("late", start.Add(Lifetime))
+	if len(s.entries) != 1 {
 		t.Errorf("%d sessions are kept, though all but one are over", len(s.entries))
 	}
 }

@@ -14,7 +14,7 @@ import (
 	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
-// API holds the flags that the commands for the REST API share.
+// API is how a command calls the REST API. It holds the flags that all such commands share.
 type API struct {
 	Server remote.Options
 	AsJSON bool
@@ -23,28 +23,32 @@ type API struct {
 	ifRevision uint64
 }
 
-// Reads adds the shared flags. Call it last, so that help lists a command's own first.
-func (a *API) Reads(cmd *cobra.Command) *cobra.Command {
-	cmd.Flags().BoolVar(&a.AsJSON, "json", false, "print the answer as JSON")
-	return a.connects(cmd)
-}
-
-// Writes is reads for a command that makes a change.
-func (a *API) Writes(cmd *cobra.Command) *cobra.Command {
-	cmd.Flags().BoolVar(&a.dryRun, "dry-run", false, "change nothing, and show who would gain or lose access")
-	cmd.Flags().Uint64Var(&a.ifRevision, "if-revision", 0, "fail if what is written has changed since this `revision`")
-	return a.Reads(cmd)
-}
-
-func (a *API) connects(cmd *cobra.Command) *cobra.Command {
+// WithServerFlags adds the flags that name the server, and returns cmd. Call it, WithReadFlags or WithWriteFlags after
+// adding the command's own flags, so that help lists those first.
+func (a *API) WithServerFlags(cmd *cobra.Command) *cobra.Command {
 	cmd.Flags().SortFlags = false
 	a.Server.AddFlags(cmd.Flags())
-	cmd.PreRunE = refuseEmptyNarrowing
+	cmd.PreRunE = refuseEmptySelection
 	return cmd
 }
 
-// refuseEmptyNarrowing keeps an unset shell variable from widening a list, an export or a question to everyone.
-func refuseEmptyNarrowing(cmd *cobra.Command, _ []string) error {
+// WithReadFlags adds --json and the flags that name the server.
+func (a *API) WithReadFlags(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().BoolVar(&a.AsJSON, "json", false, "print the answer as JSON")
+	return a.WithServerFlags(cmd)
+}
+
+// WithWriteFlags adds --dry-run and --if-revision to the flags of WithReadFlags.
+func (a *API) WithWriteFlags(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().BoolVar(&a.dryRun, "dry-run", false, "change nothing, and show who would gain or lose access")
+	cmd.Flags().Uint64Var(&a.ifRevision, "if-revision", 0,
+		"fail if what this would write has been changed since this `revision`")
+	return a.WithReadFlags(cmd)
+}
+
+// refuseEmptySelection refuses a flag such as --client "$ID" when the variable is unset. The API would take the empty
+// value for no selection at all, and answer for every client.
+func refuseEmptySelection(cmd *cobra.Command, _ []string) error {
 	for _, name := range []string{"within", "overlaps", "principal", "client"} {
 		if flag := cmd.Flags().Lookup(name); flag != nil && flag.Changed && flag.Value.String() == "" {
 			return UsageError(cmd, fmt.Errorf("--%s is empty; give it a value, or leave it out", name))
@@ -53,6 +57,7 @@ func refuseEmptyNarrowing(cmd *cobra.Command, _ []string) error {
 	return nil
 }
 
+// Do sends a request and reads the answer, which may be nil. It prints nothing but progress.
 func (a *API) Do(cmd *cobra.Command, request restclient.Request, answer any) error {
 	client, err := a.Server.Connect()
 	if err != nil {
@@ -74,9 +79,10 @@ func (a *API) Ask(cmd *cobra.Command, request restclient.Request, view any) erro
 	return output.JSON(cmd.OutOrStdout(), answer)
 }
 
-// Submit makes a change, and prints its warnings or, on a dry run, its impact.
-// done says that it was made and is still to be reported.
-func (a *API) Submit(cmd *cobra.Command, request restclient.Request) (result restapi.Result, done bool, err error) {
+// Write sends a change, with --dry-run and --if-revision applied. It prints the answer as JSON if that was asked for,
+// and otherwise its warnings and the impact of a dry run. done is true if the change was made and the caller has yet
+// to say so.
+func (a *API) Write(cmd *cobra.Command, request restclient.Request) (result restapi.Result, done bool, err error) {
 	if a.dryRun {
 		query := url.Values{"dry_run": {"true"}}
 		maps.Copy(query, request.Query)
@@ -85,19 +91,24 @@ func (a *API) Submit(cmd *cobra.Command, request restclient.Request) (result res
 	if cmd.Flags().Changed("if-revision") {
 		request.IfMatch = EntityTag(a.ifRevision)
 	}
-	if err := a.Ask(cmd, request, &result); err != nil || a.AsJSON {
+	err = a.Ask(cmd, request, &result)
+	if err != nil || a.AsJSON {
 		return result, false, err
 	}
-	if err := PrintResult(cmd, result); err != nil {
-		return result, false, err
-	}
-	if a.dryRun {
-		fmt.Fprintln(cmd.OutOrStdout(), "This was a dry run: nothing has changed.")
-	}
-	return result, !a.dryRun, nil
+	err = PrintResult(cmd, result)
+	return result, err == nil && !a.dryRun, err
 }
 
-// Change is submit, with a line that says what was done.
+// Submit is Write, and after a dry run it adds that nothing has changed.
+func (a *API) Submit(cmd *cobra.Command, request restclient.Request) (result restapi.Result, done bool, err error) {
+	result, done, err = a.Write(cmd, request)
+	if err == nil && a.dryRun && !a.AsJSON {
+		fmt.Fprintln(cmd.OutOrStdout(), "This was a dry run: nothing has changed.")
+	}
+	return result, done, err
+}
+
+// Change is Submit, and after a real change it prints what, such as "reserved cars/#", with the new revision.
 func (a *API) Change(cmd *cobra.Command, request restclient.Request, what string) error {
 	result, done, err := a.Submit(cmd, request)
 	if done {

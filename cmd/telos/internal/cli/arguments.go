@@ -7,11 +7,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/exit"
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// Operands checks arguments against their names. One in brackets may be left out, and one with "..." repeats.
+// Operands checks a command's arguments against their names, as in Operands("FILTER", "[PURPOSE...]"). An argument
+// in brackets may be left out, and one with "..." may be repeated.
 func Operands(names ...string) cobra.PositionalArgs {
 	return func(cmd *cobra.Command, args []string) error {
 		switch {
@@ -27,8 +28,9 @@ func Operands(names ...string) cobra.PositionalArgs {
 	}
 }
 
+// UsageError returns err with the command's usage line, and with the exit status for a wrong command line.
 func UsageError(cmd *cobra.Command, err error) error {
-	return remote.Errorf(remote.StatusUsage, "%v\nusage: %s", err, cmd.UseLine())
+	return exit.Errorf(exit.Usage, "%v\nusage: %s", err, cmd.UseLine())
 }
 
 // FilterOperand reads HASH and PLUS as wildcards, as MQTT commands and query strings do.

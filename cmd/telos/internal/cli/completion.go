@@ -25,7 +25,7 @@ func (a *API) Complete(path, field string) cobra.CompletionFunc {
 		query, earlier := url.Values{}, ""
 		if levels := strings.LastIndex(typed, "/"); field == "filter" && levels >= 0 {
 			query.Set("within", typed[:levels]+"/#")
-		} else if path == "/v1/purposes" || path == "/v1/roles" { // these come in lists
+		} else if path == "/v1/purposes" || path == "/v1/roles" { // several may be given, with commas between them
 			earlier = typed[:strings.LastIndex(typed, ",")+1]
 		}
 		var page restapi.Page[map[string]any]
@@ -39,18 +39,26 @@ func (a *API) Complete(path, field string) cobra.CompletionFunc {
 	}
 }
 
+// CompletePurposes offers the declared purposes.
 func (a *API) CompletePurposes() cobra.CompletionFunc { return a.Complete("/v1/purposes", "name") }
-func (a *API) CompleteRoles() cobra.CompletionFunc    { return a.Complete("/v1/roles", "name") }
-func (a *API) CompleteClients() cobra.CompletionFunc  { return a.Complete("/v1/clients", "id") }
 
+// CompleteRoles offers the roles of the policy.
+func (a *API) CompleteRoles() cobra.CompletionFunc { return a.Complete("/v1/roles", "name") }
+
+// CompleteClients offers the client ids that have a session.
+func (a *API) CompleteClients() cobra.CompletionFunc { return a.Complete("/v1/clients", "id") }
+
+// CompleteFilters offers the filters that are reserved.
 func (a *API) CompleteFilters() cobra.CompletionFunc {
 	return a.Complete("/v1/reservations", "filter")
 }
 
+// CompletePrincipals offers the names of the principals.
 func (a *API) CompletePrincipals() cobra.CompletionFunc {
 	return a.Complete("/v1/principals", "name")
 }
 
+// CompleteWords offers a fixed set of words.
 func CompleteWords(words ...string) cobra.CompletionFunc {
 	return cobra.FixedCompletions(words, cobra.ShellCompDirectiveNoFileComp)
 }
@@ -62,6 +70,7 @@ func CompleteInTurn(each ...cobra.CompletionFunc) cobra.CompletionFunc {
 	}
 }
 
+// CompleteFlags completes the values of the named flags.
 func CompleteFlags(cmd *cobra.Command, complete cobra.CompletionFunc, flags ...string) {
 	for _, flag := range flags {
 		if err := cmd.RegisterFlagCompletionFunc(flag, complete); err != nil {

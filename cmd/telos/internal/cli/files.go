@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/telos-mqtt/telos/cmd/telos/internal/exit"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
@@ -33,8 +33,8 @@ func OpenOperand(cmd *cobra.Command, name string) (file io.ReadCloser, size int6
 	return file, size, err
 }
 
-// SaveOperand fills a file, or standard output for "-". The file is its owner's
-// alone, and appears, or replaces another, only once it is whole and on disk.
+// SaveOperand fills a file, or standard output for "-". Only its owner can read the file. It is written under
+// another name and renamed once it is on disk, so that a failure leaves no half file and keeps an older one.
 func SaveOperand(cmd *cobra.Command, name string, replace bool, fill func(io.Writer) error) error {
 	if name == "-" {
 		return fill(cmd.OutOrStdout())
@@ -42,17 +42,19 @@ func SaveOperand(cmd *cobra.Command, name string, replace bool, fill func(io.Wri
 	if info, err := os.Lstat(name); err == nil && !info.Mode().IsRegular() {
 		return fmt.Errorf("%s is not a plain file; name one, or - for standard output", name)
 	} else if err == nil && !replace {
-		return remote.Errorf(remote.StatusConflict, "%s exists; give --force to replace it", name)
+		return exit.Errorf(exit.Conflict, "%s exists; give --force to replace it", name)
 	}
 	file, err := os.CreateTemp(filepath.Dir(name), ".telos-*.part")
 	if err != nil {
 		return fmt.Errorf("cannot write %s: %w", name, errors.Unwrap(err))
 	}
 	defer os.Remove(file.Name())
-	if err = fill(file); err == nil {
+	err = fill(file)
+	if err == nil {
 		err = file.Sync()
 	}
-	if err = errors.Join(err, file.Close()); err != nil {
+	err = errors.Join(err, file.Close())
+	if err != nil {
 		return err
 	}
 	return os.Rename(file.Name(), name)
@@ -92,8 +94,9 @@ func (a *API) Download(cmd *cobra.Command, request restclient.Request, w io.Writ
 		return err
 	}
 	text, err := io.ReadAll(response.Body)
-	if progress.Stop(); err == nil {
-		_, err = io.WriteString(w, remote.Printable(string(text)))
+	progress.Stop()
+	if err == nil {
+		_, err = io.WriteString(w, output.Printable(string(text)))
 	}
 	return err
 }

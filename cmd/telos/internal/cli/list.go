@@ -19,10 +19,10 @@ type List[T any] struct {
 	Most   uint // items to show; 0 for all
 	Header []string
 	Rows   func([]T) [][]string
-	None   string // is said on stderr if the list is empty
+	None   string // is printed on standard error if the list is empty
 }
 
-// EachRow is the rows of an List that has one for each item.
+// EachRow makes the Rows of a List that shows one row for each item.
 func EachRow[T any](row func(T) []string) func([]T) [][]string {
 	return func(items []T) (rows [][]string) {
 		for _, item := range items {
@@ -32,15 +32,16 @@ func EachRow[T any](row func(T) []string) func([]T) [][]string {
 	}
 }
 
+// Print fetches the list and prints it as a table, or with --json as one array.
 func (l List[T]) Print(cmd *cobra.Command, a *API) error {
 	if a.AsJSON {
-		items, err := fetchList[json.RawMessage](cmd, a, l.Path, l.Query, l.Most)
+		items, err := FetchList[json.RawMessage](cmd, a, l.Path, l.Query, l.Most)
 		if err != nil {
 			return err
 		}
 		return output.JSON(cmd.OutOrStdout(), items)
 	}
-	items, err := fetchList[T](cmd, a, l.Path, l.Query, l.Most)
+	items, err := FetchList[T](cmd, a, l.Path, l.Query, l.Most)
 	if err != nil {
 		return err
 	}
@@ -51,7 +52,8 @@ func (l List[T]) Print(cmd *cobra.Command, a *API) error {
 	return output.Table(cmd.OutOrStdout(), append([][]string{l.Header}, l.Rows(items)...))
 }
 
-func fetchList[T any](cmd *cobra.Command, a *API, path string, query url.Values, most uint) ([]T, error) {
+// FetchList reads page after page until it has most items, or all of them if most is 0.
+func FetchList[T any](cmd *cobra.Command, a *API, path string, query url.Values, most uint) ([]T, error) {
 	client, err := a.Server.Connect()
 	if err != nil {
 		return nil, err
@@ -67,14 +69,16 @@ func fetchList[T any](cmd *cobra.Command, a *API, path string, query url.Values,
 		if err != nil {
 			return nil, err
 		}
-		if items = append(items, item); uint(len(items)) == most {
+		items = append(items, item)
+		if uint(len(items)) == most {
 			break
 		}
 	}
 	return items, nil
 }
 
-// ListingCommand returns a command that lists by itself and as its subcommand "list".
+// ListingCommand returns a command such as "telos tokens", which does the same as its subcommand "list".
+// newList makes that subcommand, and others are the remaining ones.
 func ListingCommand(use, short, example string, newList func() *cobra.Command, others ...*cobra.Command) *cobra.Command {
 	cmd := newList()
 	cmd.Use, cmd.Short, cmd.Example, cmd.Args = use, short, example, nil

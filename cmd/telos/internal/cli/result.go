@@ -7,7 +7,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 )
 
@@ -49,8 +48,9 @@ func PrintResult(cmd *cobra.Command, r restapi.Result) error {
 	return output.Table(out, rows)
 }
 
+// PrintWarnings prints each warning on standard error.
 func PrintWarnings(cmd *cobra.Command, warnings []string) {
 	for _, warning := range warnings {
-		cmd.PrintErrln("warning:", remote.Printable(warning))
+		cmd.PrintErrln("warning:", output.Printable(warning))
 	}
 }

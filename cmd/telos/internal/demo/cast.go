@@ -72,7 +72,8 @@ func (s *story) join(ctx context.Context, name, role string) (mqtt.Client, error
 }
 
 func (s *story) startCar(ctx context.Context, c *car) (err error) {
-	if c.client, err = s.join(ctx, c.name, "car"); err != nil {
+	c.client, err = s.join(ctx, c.name, "car")
+	if err != nil {
 		return err
 	}
 	for _, terms := range []string{"location/HASH" + c.consent, "battery{operational/maintenance,operational/routing,research}"} {

@@ -45,7 +45,8 @@ func Table(w io.Writer, rows [][]string) error {
 	out := bufio.NewWriter(w) // keeps its first error for Flush
 	for _, row := range rows {
 		for i, text := range row {
-			if text = cell(text); i < len(row)-1 {
+			text = cell(text)
+			if i < len(row)-1 {
 				text += strings.Repeat(" ", 2+max(0, widths[i]-columns(text)))
 			}
 			fmt.Fprint(out, text)
@@ -119,4 +120,18 @@ func Counted[N int | uint64](n N, noun string) string {
 		noun += "s"
 	}
 	return fmt.Sprint(n, " ", noun)
+}
+
+// Printable returns text with each control character but newline and tab
+// spelt out, so that what others wrote cannot steer a terminal.
+func Printable(text string) string {
+	var b strings.Builder
+	for _, r := range text {
+		if unicode.IsControl(r) && r != '\n' && r != '\t' {
+			fmt.Fprintf(&b, `\x%02x`, r)
+		} else {
+			b.WriteRune(r)
+		}
+	}
+	return b.String()
 }

@@ -58,7 +58,8 @@ func watchMemory() {
 	}
 	sample := []metrics.Sample{{Name: "/memory/classes/total:bytes"}}
 	for range time.Tick(10 * time.Millisecond) {
-		if metrics.Read(sample); sample[0].Value.Uint64() > memoryLimit {
+		metrics.Read(sample)
+		if sample[0].Value.Uint64() > memoryLimit {
 			fmt.Fprintln(os.Stderr, "out of memory")
 			os.Exit(1)
 		}

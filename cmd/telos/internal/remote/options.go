@@ -3,7 +3,6 @@ package remote
 import (
 	"cmp"
 	"crypto/tls"
-	"crypto/x509"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -18,6 +17,8 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/telos-mqtt/telos/cmd/telos/internal/exit"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/pemfile"
 	"github.com/telos-mqtt/telos/internal/shipped/diskfull"
 	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 	"github.com/telos-mqtt/telos/internal/shipped/textfile"
@@ -63,16 +64,17 @@ func (o Options) Connect() (*restclient.Client, error) {
 		return nil, err
 	}
 	// A redirect could turn a write into a read that looks like success.
-	stay := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
+	refuseRedirect := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	return &restclient.Client{
 		Server: base.String(),
 		Token:  o.Token,
-		HTTP:   &http.Client{Transport: transport, CheckRedirect: stay},
+		HTTP:   &http.Client{Transport: transport, CheckRedirect: refuseRedirect},
 		Reword: func(err error) error { return reword(base.String(), err) },
 	}, nil
 }
 
-// discover fills in Server and Token. A token that was only found is sent to no server but its own.
+// discover fills in Server and Token. A token that was found in a default data folder is only ever sent to the
+// server that runs on that folder.
 func (o *Options) discover() error {
 	if o.Server != "" && o.DataDir != "" {
 		return o.readToken(o.DataDir)
@@ -89,26 +91,27 @@ func (o *Options) discover() error {
 		if err != nil {
 			return err
 		}
-		if o.Server = cmp.Or(o.Server, address); o.Token != "" {
+		o.Server = cmp.Or(o.Server, address)
+		if o.Token != "" {
 			return nil
 		}
 		return o.readToken(dir)
 	}
 	if o.Server != "" {
-		return Errorf(StatusDenied, "no token for that server: give --token or set TELOS_TOKEN")
+		return exit.Errorf(exit.Denied, "no token for that server: give --token or set TELOS_TOKEN")
 	}
 	if slices.ContainsFunc(dirs, diskfull.At) {
-		return Errorf(StatusUnavailable, "the disk of %s is full, so no server could start there or leave its address; "+
+		return exit.Errorf(exit.Unavailable, "the disk of %s is full, so no server could start there or leave its address; "+
 			"make room, or give --server", strings.Join(dirs, " or "))
 	}
-	return Errorf(StatusUnavailable, `no server is running on %s: start one with "telos serve", or name one with --data or --server`, strings.Join(dirs, " or "))
+	return exit.Errorf(exit.Unavailable, `no server is running on %s: start one with "telos serve", or name one with --data or --server`, strings.Join(dirs, " or "))
 }
 
 func readAddress(dir string) (string, error) {
 	name := filepath.Join(dir, "server.json")
 	data, err := os.ReadFile(name)
 	if errors.Is(err, fs.ErrPermission) {
-		return "", Errorf(StatusDenied, "%v; run this as the server's user, or give --server and --token", err)
+		return "", exit.Errorf(exit.Denied, "%v; run this as the server's user, or give --server and --token", err)
 	} else if err != nil {
 		return "", err
 	}
@@ -132,19 +135,20 @@ func (o *Options) readToken(dir string) error {
 		o.Token, err = textfile.Decode(data)
 	}
 	if err != nil {
-		return Errorf(StatusDenied, "no token: %v; give --token or set TELOS_TOKEN", err)
+		return exit.Errorf(exit.Denied, "no token: %v; give --token or set TELOS_TOKEN", err)
 	}
 	o.Token = strings.TrimSpace(o.Token)
 	return nil
 }
 
 func parseServer(server string) (*url.URL, error) {
-	if server = strings.TrimSpace(server); !strings.Contains(server, "://") {
+	server = strings.TrimSpace(server)
+	if !strings.Contains(server, "://") {
 		server = "http://" + server
 	}
 	base, err := url.Parse(server)
 	if err != nil || base.Host == "" || base.User != nil || base.Scheme != "http" && base.Scheme != "https" {
-		return nil, Errorf(StatusUsage, "--server must be a URL such as http://127.0.0.1:8080, without a user name or password")
+		return nil, exit.Errorf(exit.Usage, "--server must be a URL such as http://127.0.0.1:8080, without a user name or password")
 	}
 	return &url.URL{Scheme: base.Scheme, Host: base.Host, Path: strings.TrimRight(base.Path, "/")}, nil
 }
@@ -166,13 +170,9 @@ func newTransport(caFile string) (*http.Transport, error) {
 	if caFile == "" {
 		return transport, nil
 	}
-	data, err := os.ReadFile(caFile)
+	roots, err := pemfile.ReadAuthorities(caFile)
 	if err != nil {
-		return nil, Errorf(StatusUsage, "--ca-file: %v", err)
-	}
-	roots := x509.NewCertPool()
-	if text, err := textfile.Decode(data); err != nil || !roots.AppendCertsFromPEM([]byte(text)) {
-		return nil, Errorf(StatusUsage, "--ca-file: %s holds no PEM certificate", caFile)
+		return nil, exit.Errorf(exit.Usage, "--ca-file: %v", err)
 	}
 	transport.TLSClientConfig = &tls.Config{RootCAs: roots}
 	return transport, nil

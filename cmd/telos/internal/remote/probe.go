@@ -20,7 +20,8 @@ func (o Options) ConnectWithoutToken() (*restclient.Client, error) {
 	if cmp.Or(o.Server, os.Getenv("TELOS_SERVER")) != "" {
 		return client, nil
 	}
-	// The server is on this machine, at an address that its certificate need not name, and is sent no secret.
+	// The server was found by its data folder, so it is on this machine. Its certificate need not name the local
+	// address, and checking it can be skipped because the request carries no secret.
 	transport := client.HTTP.(*http.Client).Transport.(*http.Transport)
 	transport.Proxy = nil
 	if cmp.Or(o.CAFile, os.Getenv("TELOS_CA_FILE")) == "" {

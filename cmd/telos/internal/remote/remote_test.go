@@ -15,6 +15,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/telos-mqtt/telos/cmd/telos/internal/exit"
 	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
@@ -38,7 +39,7 @@ func write(t *testing.T, dir, name, text string) string {
 
 func wantError(t *testing.T, err error, status int, text string) {
 	t.Helper()
-	if e, ok := errors.AsType[*Error](err); !ok || e.ExitStatus() != status || !strings.Contains(e.Message, text) {
+	if e, ok := errors.AsType[*exit.Error](err); !ok || e.Status != status || !strings.Contains(e.Message, text) {
 		t.Errorf("got %#v, want status %d and %q", err, status, text)
 	}
 }
@@ -52,11 +53,11 @@ func TestConnectFindsServerAndToken(t *testing.T) {
 		}
 	}
 	_, err := Options{}.Connect()
-	wantError(t, err, StatusUnavailable, "telos serve")
+	wantError(t, err, exit.Unavailable, "telos serve")
 
 	write(t, second, "server.json", `{"version":1,"http":"http://0.0.0.0:2"}`)
 	_, err = Options{}.Connect()
-	wantError(t, err, StatusDenied, "admin-token")
+	wantError(t, err, exit.Denied, "admin-token")
 	write(t, second, "admin-token", "two\n")
 	want(Options{}, "http://127.0.0.1:2", "two")
 
@@ -68,9 +69,9 @@ func TestConnectFindsServerAndToken(t *testing.T) {
 	want(Options{Server: "https://telos.example", DataDir: first}, "https://telos.example", "one")
 
 	_, err = Options{Server: "https://telos.example"}.Connect()
-	wantError(t, err, StatusDenied, "no token for that server")
+	wantError(t, err, exit.Denied, "no token for that server")
 	_, err = Options{Server: "mqtt://telos.example", Token: "t"}.Connect()
-	wantError(t, err, StatusUsage, "--server")
+	wantError(t, err, exit.Usage, "--server")
 
 	t.Setenv("TELOS_ADMIN_TOKEN", "admin")
 	want(Options{}, "http://127.0.0.1:1", "admin")
@@ -103,12 +104,12 @@ func TestProblemsBecomePlainErrors(t *testing.T) {
 		status int
 		text   string
 	}{
-		{400, `{"detail":"bad","errors":[{"location":"a.rego:3","message":"why"}]}`, StatusFailed, "bad\na.rego:3: why"},
-		{401, `{"title":"Unauthorized"}`, StatusDenied, "Unauthorized (check --token"},
-		{404, `{"detail":"no \u001b[2J"}`, StatusNotFound, `no \x1b[2J`},
-		{412, `{"detail":"changed"}`, StatusConflict, "changed"},
-		{502, `<html>`, StatusUnavailable, "502 Bad Gateway"},
-		{302, ``, StatusFailed, "302 Found"},
+		{400, `{"detail":"bad","errors":[{"location":"a.rego:3","message":"why"}]}`, exit.Failed, "bad\na.rego:3: why"},
+		{401, `{"title":"Unauthorized"}`, exit.Denied, "Unauthorized (check --token"},
+		{404, `{"detail":"no \u001b[2J"}`, exit.NotFound, `no \x1b[2J`},
+		{412, `{"detail":"changed"}`, exit.Conflict, "changed"},
+		{502, `<html>`, exit.Unavailable, "502 Bad Gateway"},
+		{302, ``, exit.Failed, "302 Found"},
 	} {
 		client, _ := serve(t, func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Location", "/login")
@@ -118,7 +119,7 @@ func TestProblemsBecomePlainErrors(t *testing.T) {
 	}
 	client, server := serve(t, http.NotFound)
 	server.Close()
-	wantError(t, client.Get(t.Context(), "/v1/x", nil, nil), StatusUnavailable, "cannot reach the server at "+server.URL)
+	wantError(t, client.Get(t.Context(), "/v1/x", nil, nil), exit.Unavailable, "cannot reach the server at "+server.URL)
 }
 
 func TestListFollowsPagesAndKeepsItsQuery(t *testing.T) {
@@ -153,8 +154,8 @@ func TestCAFile(t *testing.T) {
 		}
 		return client.Get(t.Context(), "/", nil, nil)
 	}
-	wantError(t, get(""), StatusUnavailable, "give --ca-file")
-	wantError(t, get(write(t, dir, "empty.pem", "")), StatusUsage, "no PEM certificate")
+	wantError(t, get(""), exit.Unavailable, "give --ca-file")
+	wantError(t, get(write(t, dir, "empty.pem", "")), exit.Usage, "no PEM certificate")
 	if err := get(write(t, dir, "ca.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw})))); err != nil {
 		t.Error(err)
 	}

@@ -79,8 +79,8 @@ func keepTrying(step func() error) (stop func()) {
 	}
 }
 
-// warn says what is unsafe, or surprising, about the way the server was started.
-func (s *Server) warn() {
+// warnOfRisks says what is unsafe, or surprising, about the way the server was started.
+func (s *Server) warnOfRisks() {
 	o, a := s.options, s.Addresses
 	public := func(addresses ...string) bool {
 		for _, address := range addresses {

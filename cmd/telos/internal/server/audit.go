@@ -24,9 +24,9 @@ func (a *auditOptions) flags(f *pflag.FlagSet) {
 	a.SpoolBytes, a.Retention = controlplane.DefaultAuditSpoolBytes, 90*day
 	f.BoolVar(&a.enabled, "audit", true, "keep the decision log")
 	f.BoolVar(&a.Unreserved, "audit-unreserved", false, "also log deliveries on unreserved topics")
-	f.Var((*size)(&a.SpoolBytes), "audit-spool", "disk for decisions that wait for the database")
-	f.Var((*overflow)(&a.Hold), "audit-overflow", "when the spool is full: hold deliveries, or record a gap")
-	f.Var((*retention)(&a.Retention), "audit-retention", "age at which decisions are pruned; 0 for never")
+	f.Var((*size)(&a.SpoolBytes), "audit-spool", "disk space for decisions that are not yet in the database")
+	f.Var((*overflow)(&a.Hold), "audit-overflow", "what to do when --audit-spool is full: hold (deliveries wait) or gap (they go on, unrecorded)")
+	f.Var((*retention)(&a.Retention), "audit-retention", "age at which decisions are deleted; 0 keeps them for ever")
 	f.StringVar(&a.Archive, "audit-archive", "", "where sealed segments go: file:///folder or s3://bucket/prefix")
 	f.DurationVar(&a.SealAfter, "audit-seal-after", controlplane.DefaultAuditSealAfter, "age at which decisions are sealed into a segment")
 	f.StringVar(&a.KeyFile, "audit-key", "", "`file` of the key that signs checkpoints; audit-key in the data folder if empty")
@@ -38,8 +38,8 @@ func (a *auditOptions) config() controlplane.AuditConfig {
 	return config
 }
 
-// audited connects a broker's configuration to the decision log.
-func (s *Server) audited(config broker.Config) broker.Config {
+// withDecisionLog connects a broker's configuration to the decision log.
+func (s *Server) withDecisionLog(config broker.Config) broker.Config {
 	config.Erasures = s.Plane
 	if a := &s.options.audit; a.enabled {
 		config.Recorder, config.RecordUnreserved, config.Held = s.Plane, a.Unreserved, s.Plane.Held
@@ -61,7 +61,8 @@ func (o *overflow) String() string {
 
 func (o *overflow) Set(text string) error {
 	text = strings.ToLower(strings.TrimSpace(text))
-	if *o = text == "hold"; text != "hold" && text != "gap" {
+	*o = text == "hold"
+	if text != "hold" && text != "gap" {
 		return errors.New("give hold or gap")
 	}
 	return nil
@@ -81,7 +82,8 @@ func (r *retention) String() string {
 
 func (r *retention) Set(text string) error {
 	age, err := controlplane.ParseRetention(strings.TrimSpace(text))
-	if *r = retention(age); err != nil {
+	*r = retention(age)
+	if err != nil {
 		return errors.New("give an age such as 90d or 12h, or 0 to keep every row")
 	}
 	return nil

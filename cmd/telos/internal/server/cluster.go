@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -19,6 +18,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/telos-mqtt/telos/broker"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/pemfile"
 	"github.com/telos-mqtt/telos/controlplane"
 	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 )
@@ -44,23 +44,24 @@ type clusterOptions struct {
 
 func (c *clusterOptions) flags(f *pflag.FlagSet) {
 	c.Replicas = 1
-	f.StringVar(&c.NATS, "nats", "", "`URL` of NATS with JetStream, or several with commas; joins the cluster on --db")
+	f.StringVar(&c.NATS, "nats", "", "`URL` of NATS with JetStream, or several with commas; makes this a node of the cluster that shares --db")
 	f.StringVar(&c.role, "role", roleAll, "all, broker (no API or console) or control (no MQTT)")
 	f.StringVar(&c.Node, "node", "", "`name` of this node (default: made at the first start and kept in the data folder)")
 	f.StringVar(&c.Name, "cluster", "main", "`name` that keeps this cluster apart from others on the same NATS")
-	f.DurationVar(&c.lease, "lease", controlplane.DefaultLease, "time that this node delivers without the database, and that changes wait for it")
+	f.DurationVar(&c.lease, "lease", controlplane.DefaultLease, "how long this node goes on delivering without the database, and how long a change waits for it")
 	f.StringVar(&c.Credentials, "nats-creds", "", "NATS credentials `file`")
 	f.StringVar(&c.ca, "nats-ca", "", "PEM `file` of the authorities that vouch for NATS")
 	f.StringVar(&c.cert, "nats-cert", "", "PEM `file` with the certificate to show to NATS; read again when it changes")
 	f.StringVar(&c.key, "nats-key", "", "PEM `file` with that certificate's key")
-	f.Var((*count)(&c.Replicas), "nats-replicas", "NATS servers that keep each message on its way")
+	f.Var((*count)(&c.Replicas), "nats-replicas", "number of NATS servers that store each message that passes between nodes")
 }
 
 // checkCluster refuses flags that make no sense together, before anything is opened.
 func (o *Options) checkCluster() error {
 	const mostReplicas = 5
 	c := &o.cluster
-	if c.role = strings.ToLower(strings.TrimSpace(c.role)); !slices.Contains([]string{roleAll, roleBroker, roleControl}, c.role) {
+	c.role = strings.ToLower(strings.TrimSpace(c.role))
+	if !slices.Contains([]string{roleAll, roleBroker, roleControl}, c.role) {
 		return fmt.Errorf("--role is all, broker or control, not %q", c.role)
 	}
 	if c.NATS == "" {
@@ -94,14 +95,16 @@ func (s *Server) prepareCluster() (err error) {
 	if err := o.checkCluster(); err != nil || c.NATS == "" {
 		return err
 	}
-	if c.TLS, err = s.natsTLS(); err != nil {
+	c.TLS, err = s.natsTLS()
+	if err != nil {
 		return err
 	}
-	if c.Node, err = nodeName(o.DataDir, c.Node); err != nil {
+	c.Node, err = nodeName(o.DataDir, c.Node)
+	if err != nil {
 		return err
 	}
 	if c.role == roleControl {
-		// So that one config file serves every role.
+		// The MQTT flags are ignored and not refused, so that one config file serves every role.
 		o.MQTT, o.MQTTS, o.WS, o.WSS, o.TLSClientCA = "", "", "", "", ""
 		o.TLSRequireClientCert = false
 		if !o.HTTPS {
@@ -150,12 +153,9 @@ func (s *Server) natsTLS() (config *tls.Config, err error) {
 		config = &tls.Config{MinVersion: tls.VersionTLS12}
 	}
 	if c.ca != "" {
-		authorities, err := readPEM(c.ca)
+		config.RootCAs, err = pemfile.ReadAuthorities(c.ca)
 		if err != nil {
 			return nil, fmt.Errorf("--nats-ca: %w", err)
-		}
-		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM(authorities) {
-			return nil, fmt.Errorf("--nats-ca: %s holds no PEM certificate", c.ca)
 		}
 	}
 	if c.cert != "" {
@@ -181,7 +181,8 @@ func (s *Server) openInCluster(ctx context.Context, config broker.Config) (_ *br
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, joinTimeout)
 		defer cancel()
-		if c.Lineage, err = s.Plane.Lineage(ctx); err != nil {
+		c.Lineage, err = s.Plane.Lineage(ctx)
+		if err != nil {
 			return nil, err
 		}
 		c.Lease, c.FlushDecisions, config.Cluster = s.Plane.Lease, s.Plane.FlushDecisions, &c
@@ -191,7 +192,8 @@ func (s *Server) openInCluster(ctx context.Context, config broker.Config) (_ *br
 	return broker.Open(ctx, config, s.Plane.Snapshot())
 }
 
-// openSupersedable is broker.Open for a server on its own whose database another can take over.
+// openSupersedable is broker.Open for a single server on Postgres. If another server takes over the database, this
+// one disconnects its clients.
 func (s *Server) openSupersedable(ctx context.Context, config broker.Config) (*broker.Broker, error) {
 	config.Lease = s.Plane.Lease
 	b, err := broker.Open(ctx, config, s.Plane.Snapshot())
@@ -210,7 +212,7 @@ func (s *Server) openSupersedable(ctx context.Context, config broker.Config) (*b
 	return b, nil
 }
 
-// forRole leaves a broker node with health and metrics alone.
+// forRole limits a node with --role broker to the routes for health and metrics.
 func (c *clusterOptions) forRole(all http.Handler) http.Handler {
 	if c.role != roleBroker {
 		return all

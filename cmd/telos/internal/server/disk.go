@@ -7,14 +7,15 @@ import (
 	"github.com/telos-mqtt/telos/internal/shipped/diskfull"
 )
 
-// startWithRoom gives the start the room that the last run kept for it, and then keeps what is left for the next.
+// startWithRoom lets the server start on a full disk. Each run sets some disk space aside in a file. This frees that
+// space, starts the server, and sets space aside again for the next start.
 func (s *Server) startWithRoom(ctx context.Context) error {
 	dir := s.options.DataDir
 	kept := diskfull.Release(dir)
 	// This runs after the stores have closed, which gives some room back.
 	s.closers = append(s.closers, func(context.Context) error {
 		if kept {
-			_ = diskfull.Reserve(dir) // less than the whole is of use too
+			_ = diskfull.Reserve(dir) // even a part of the space helps
 		}
 		return nil
 	})

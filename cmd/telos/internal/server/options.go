@@ -28,7 +28,7 @@ type Options struct {
 	CPUProfile                               string
 	LogLevel, LogFormat                      string
 
-	// AdminToken is no flag, since every user of a machine can read a process's arguments.
+	// AdminToken has no flag, since every user of a machine can read a process's arguments.
 	AdminToken string
 
 	audit   auditOptions
@@ -81,35 +81,35 @@ func (o *Options) decisionFlags(f *pflag.FlagSet) {
 	f.Bool("strict", false, "deliver nothing on unreserved topics")
 	f.Bool("prohibit-ancestors", false, "also prohibit every purpose above a prohibited one")
 	f.Bool("declared-only", false, "refuse purposes that the policy does not declare")
-	f.StringVar(&o.Index, "index", "tree", "how reservations are found: tree, or flat to try each one")
+	f.StringVar(&o.Index, "index", "tree", "how reservations are looked up: tree, or flat to try each one in turn")
 	f.BoolVar(&o.NoCache, "no-cache", false, "do not cache decisions")
 	f.BoolVar(&o.HivePBACCompat, "hivepbac-compat", false, "run programs written for HivePBAC; unsafe, since any client may clear everything")
 }
 
 func (o *Options) identityFlags(f *pflag.FlagSet) {
-	f.BoolVar(&o.AllowAnonymous, "allow-anonymous", false, "let clients in without credentials, on any listener and beside principals")
+	f.BoolVar(&o.AllowAnonymous, "allow-anonymous", false, "let clients in without credentials, on every listener and even if there are principals")
 	f.StringVar(&o.TLSClientCA, "tls-client-ca", "", "PEM `file` of the authorities whose client certificates name a principal")
 	f.BoolVar(&o.TLSRequireClientCert, "tls-require-client-cert", false,
-		"let no client onto --mqtts or --wss without a certificate from --tls-client-ca")
+		"refuse clients on --mqtts and --wss that have no certificate from --tls-client-ca")
 	f.StringVar(&o.JWT.JWKS, "jwt-jwks", "", "`URL` or file of the keys that sign JWTs")
 	f.StringVar(&o.JWT.Issuer, "jwt-issuer", "", "`URL` of the JWTs' issuer; without --jwt-jwks its keys are discovered")
 	f.StringVar(&o.JWT.Audience, "jwt-audience", "", "`audience` that a JWT must be for")
 	f.StringVar(&o.JWT.NameClaim, "jwt-name-claim", "sub", "`claim` that names the principal")
-	f.StringVar(&o.JWT.RolesClaim, "jwt-roles-claim", "roles", "`claim` that lists its roles")
+	f.StringVar(&o.JWT.RolesClaim, "jwt-roles-claim", "roles", "`claim` that lists the principal's roles")
 }
 
 func (o *Options) syntaxFlags(f *pflag.FlagSet) {
 	word := func(target *string, name, usage string) { f.StringVar(target, name, *target, usage) }
 	s := &o.Syntax
-	word(&s.Reserve, "keyword-reserve", "`keyword` that reserves")
+	word(&s.Reserve, "keyword-reserve", "`keyword` of the command that reserves a filter")
 	word(&s.AP, "keyword-ap", "`keyword` that subscribes for a purpose")
-	word(&s.AIP, "keyword-aip", "`keyword` that narrows one message")
+	word(&s.AIP, "keyword-aip", "`keyword` that narrows the purposes of one message")
 	word(&s.PBAC, "keyword-pbac", "`keyword` before the other commands")
 	word(&s.Reply, "keyword-reply", "`topic` on which a client gets its commands' results")
 	word(&s.Hash, "escape-hash", "`level` that stands for # in a command")
 	word(&s.Plus, "escape-plus", "`level` that stands for + in a command")
 	word(&s.Open, "delimiter-open", "`text` before a command's purposes")
-	word(&s.Close, "delimiter-close", "`text` after them")
+	word(&s.Close, "delimiter-close", "`text` after a command's purposes")
 	word(&s.List, "delimiter-list", "`text` between two purposes")
 	word(&s.Prohibit, "delimiter-prohibit", "`text` between the allowed and the prohibited purposes")
 }
@@ -117,21 +117,21 @@ func (o *Options) syntaxFlags(f *pflag.FlagSet) {
 func (o *Options) limitFlags(f *pflag.FlagSet) {
 	l := &o.Limits
 	f.Var((*size)(&l.PacketSize), "max-packet-size", "largest MQTT packet")
-	f.Var((*count)(&l.TopicDepth), "max-topic-depth", "levels in a topic or filter")
-	f.Var((*count)(&l.PurposesPerReservation), "max-purposes", "purposes in one reservation, withdrawal or message")
-	f.Var((*count)(&l.Connections), "max-connections", "connected MQTT clients")
-	f.Var((*count)(&l.Sessions), "max-sessions", "MQTT sessions, connected or not")
-	f.Var((*count)(&l.Subscriptions), "max-subscriptions", "subscriptions of one session")
-	f.Var((*size)(&l.QueueBytes), "max-queue-bytes", "messages waiting for one session")
-	f.Var((*size)(&l.TotalQueueBytes), "max-total-queue-bytes", "messages waiting for all sessions")
-	f.Var((*size)(&l.RetainedBytes), "max-retained-bytes", "all retained messages")
-	f.Var((*count)(&l.CommandRate), "max-command-rate", "commands a second on one connection")
+	f.Var((*count)(&l.TopicDepth), "max-topic-depth", "most levels in a topic or filter")
+	f.Var((*count)(&l.PurposesPerReservation), "max-purposes", "most purposes in one reservation, withdrawal or message")
+	f.Var((*count)(&l.Connections), "max-connections", "most connected MQTT clients")
+	f.Var((*count)(&l.Sessions), "max-sessions", "most MQTT sessions, connected or not")
+	f.Var((*count)(&l.Subscriptions), "max-subscriptions", "most subscriptions of one session")
+	f.Var((*size)(&l.QueueBytes), "max-queue-bytes", "most bytes of messages waiting for one session")
+	f.Var((*size)(&l.TotalQueueBytes), "max-total-queue-bytes", "most bytes of messages waiting for all sessions")
+	f.Var((*size)(&l.RetainedBytes), "max-retained-bytes", "most bytes of all retained messages")
+	f.Var((*count)(&l.CommandRate), "max-command-rate", "most commands a second on one connection")
 	f.Var((*size)(&o.MaxHTTPBody), "max-http-body", "largest HTTP request body; an imported file may be 32 times that")
-	f.Var((*count)(&l.ReceiveMaximum), "receive-maximum", "unacknowledged messages from one MQTT 5 client")
+	f.Var((*count)(&l.ReceiveMaximum), "receive-maximum", "most unacknowledged messages from one MQTT 5 client")
 	f.DurationVar(&l.ConnectTimeout, "connect-timeout", l.ConnectTimeout, "time that a new connection has to send CONNECT")
 }
 
-// settings returns those that the operator gave. The others keep what was last set over REST.
+// settings returns the settings that the operator gave. The others keep what was last set over REST.
 func (o *Options) settings() map[string]string {
 	given := map[string]string{}
 	for key, name := range settingFlags {

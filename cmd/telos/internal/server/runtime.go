@@ -12,13 +12,13 @@ import (
 // small heap is marked many times a second under load. It is never touched, so it takes no memory itself.
 var ballast []byte
 
-func calmCollector() {
+func allocateBallast() {
 	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" && ballast == nil {
 		ballast = make([]byte, 48<<20)
 	}
 }
 
-func (s *Server) profile() error {
+func (s *Server) startCPUProfile() error {
 	if s.options.CPUProfile == "" {
 		return nil
 	}

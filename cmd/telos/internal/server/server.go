@@ -36,7 +36,7 @@ type Server struct {
 // Start loads everything that is stored, and only then lets clients in.
 func Start(ctx context.Context, o *Options, version string, log *slog.Logger) (*Server, error) {
 	s := &Server{options: o, version: version, log: log, metrics: prometheus.NewRegistry()}
-	calmCollector()
+	allocateBallast()
 	s.metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	if err := s.startWithRoom(ctx); err != nil {
 		return nil, errors.Join(err, s.Close())
@@ -69,8 +69,8 @@ func (s *Server) start(ctx context.Context) error {
 	}
 	debug.FreeOSMemory() // loading leaves about as much garbage as it keeps
 	s.broker.Start()
-	s.warn()
-	if err := s.profile(); err != nil {
+	s.warnOfRisks()
+	if err := s.startCPUProfile(); err != nil {
 		return err
 	}
 	return s.announce()
@@ -113,7 +113,7 @@ func (s *Server) openBroker(ctx context.Context, secure *tls.Config) error {
 	add(&s.Addresses.MQTTS, broker.Listener{Address: o.MQTTS, TLS: secure})
 	add(&s.Addresses.WS, broker.Listener{Address: o.WS, WebSocket: true, Origins: o.Origins})
 	add(&s.Addresses.WSS, broker.Listener{Address: o.WSS, WebSocket: true, Origins: o.Origins, TLS: secure})
-	b, err := s.openInCluster(ctx, s.audited(broker.Config{
+	b, err := s.openInCluster(ctx, s.withDecisionLog(broker.Config{
 		DataDir: o.DataDir, Listeners: listeners, Syntax: o.Syntax, Limits: o.Limits, HivePBACCompat: o.HivePBACCompat,
 		Control: s.Plane, SysInterval: o.SysInterval, Version: s.version, Logger: s.log, Metrics: s.metrics,
 	}))

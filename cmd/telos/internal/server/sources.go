@@ -40,7 +40,8 @@ func (o *Options) Complete(lookup func(string) (string, bool)) (err error) {
 
 func (o *Options) set(flag *pflag.Flag, value string) error {
 	if flag.Value.Type() == "bool" {
-		switch value = strings.ToLower(strings.TrimSpace(value)); value {
+		value = strings.ToLower(strings.TrimSpace(value))
+		switch value {
 		case "yes", "on", "1", "true":
 			value = "true"
 		case "no", "off", "0", "false":

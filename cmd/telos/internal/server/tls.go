@@ -2,7 +2,6 @@ package server
 
 import (
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -10,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/telos-mqtt/telos/internal/shipped/textfile"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/pemfile"
 )
 
 // keyPair is the server's certificate. A renewed one is picked up without a restart.
@@ -43,8 +42,8 @@ func (k *keyPair) reload() error {
 		return nil
 	}
 	k.changed = changed
-	cert, certErr := readPEM(k.certFile)
-	key, keyErr := readPEM(k.keyFile)
+	cert, certErr := pemfile.Read(k.certFile)
+	key, keyErr := pemfile.Read(k.keyFile)
 	if err := errors.Join(certErr, keyErr); err != nil {
 		return err
 	}
@@ -53,18 +52,6 @@ func (k *keyPair) reload() error {
 		k.current = &pair
 	}
 	return err
-}
-
-func readPEM(name string) ([]byte, error) {
-	data, err := os.ReadFile(name)
-	if err != nil {
-		return nil, err
-	}
-	text, err := textfile.Decode(data)
-	if err != nil {
-		return nil, fmt.Errorf("%s is not a PEM file: %w", name, err)
-	}
-	return []byte(text), nil
 }
 
 // tlsConfigs returns what the HTTP and the MQTT listeners use; both are nil if nothing asks for TLS.
@@ -87,19 +74,17 @@ func (o *Options) tlsConfigs(log *slog.Logger) (web, mqtt *tls.Config, err error
 		return nil, nil, fmt.Errorf("--tls-cert and --tls-key: %w", err)
 	}
 	web = &tls.Config{GetCertificate: pair.get, MinVersion: tls.VersionTLS12}
-	if mqtt = web.Clone(); o.TLSClientCA == "" {
+	mqtt = web.Clone()
+	if o.TLSClientCA == "" {
 		return web, mqtt, nil
 	}
-	authorities, err := readPEM(o.TLSClientCA)
+	mqtt.ClientCAs, err = pemfile.ReadAuthorities(o.TLSClientCA)
 	if err != nil {
 		return nil, nil, fmt.Errorf("--tls-client-ca: %w", err)
 	}
-	mqtt.ClientAuth, mqtt.ClientCAs = tls.VerifyClientCertIfGiven, x509.NewCertPool()
+	mqtt.ClientAuth = tls.VerifyClientCertIfGiven
 	if o.TLSRequireClientCert {
 		mqtt.ClientAuth = tls.RequireAndVerifyClientCert
-	}
-	if !mqtt.ClientCAs.AppendCertsFromPEM(authorities) {
-		return nil, nil, fmt.Errorf("--tls-client-ca: %s holds no PEM certificate", o.TLSClientCA)
 	}
 	return web, mqtt, nil
 }

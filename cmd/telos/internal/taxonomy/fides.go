@@ -54,7 +54,8 @@ func (t *Taxonomy) readYAML(file *textfile.File) error {
 	before := len(t.uses)
 	for decoder := yaml.NewDecoder(bytes.NewReader(text)); err == nil; {
 		var document yaml.Node
-		switch err = decoder.Decode(&document); {
+		err = decoder.Decode(&document)
+		switch {
 		case err == nil:
 			err = t.addYAMLEntries(entriesOf(document.Content[0]))
 		case errors.Is(err, io.EOF) && len(t.uses) == before:

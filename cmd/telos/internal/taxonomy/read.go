@@ -184,7 +184,8 @@ func (t *Taxonomy) theFiles() string {
 // splitList returns the items of a cell that lists several.
 func (t *Taxonomy) splitList(cell string) (items []string) {
 	for item := range strings.FieldsFuncSeq(cell, func(r rune) bool { return strings.ContainsRune(";,|\n", r) }) {
-		if item = oneLine(item); item != "" {
+		item = oneLine(item)
+		if item != "" {
 			items = append(items, item)
 		}
 	}

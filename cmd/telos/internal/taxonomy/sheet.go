@@ -152,7 +152,8 @@ func (t *Taxonomy) addPrefixes(s sheet, named map[policies.Purpose]bool) error {
 
 func (s sheet) link(n *node, further []string) (err error) {
 	if reference, ok := s.parent[n]; ok {
-		if n.parent, err = s.find(reference, n); err != nil {
+		n.parent, err = s.find(reference, n)
+		if err != nil {
 			return err
 		}
 	}

@@ -107,7 +107,8 @@ func (p Purpose) declaration() (d policies.Declaration, err error) {
 	if strings.ContainsRune(p.Description, 0) {
 		return d, errors.New("the description holds a NUL character")
 	}
-	if d.Name, err = policies.ParsePurpose(p.Path); err == nil {
+	d.Name, err = policies.ParsePurpose(p.Path)
+	if err == nil {
 		d.AlsoUnder, err = policies.ParsePurposes(p.AlsoUnder)
 	}
 	return d, err

@@ -21,7 +21,8 @@ func (t *Taxonomy) addNodes(nodes []*node) error {
 	for _, n := range nodes {
 		levels := []string{n.name}
 		for above := n.parent; above != nil; above = above.parent {
-			if levels = append(levels, above.name); above == n {
+			levels = append(levels, above.name)
+			if above == n {
 				return fmt.Errorf("%s: the parents form a cycle: %s", n.where, strings.Join(levels, " is under "))
 			}
 			if len(levels) > 2*policies.MaxPurposeLevels {

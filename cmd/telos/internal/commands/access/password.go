@@ -27,13 +27,13 @@ func (p *passwordSource) addFlags(cmd *cobra.Command) {
 	flags.BoolVar(&p.prompt, "password-prompt", false, "ask for the password on the terminal")
 	flags.BoolVar(&p.stdin, "password-stdin", false, "read the password from standard input")
 	flags.StringVar(&p.variable, "password-env", "", "read the password from the variable of this `name`")
-	flags.BoolVar(&p.none, "no-password", false, "let it log in only by certificate or JWT")
+	flags.BoolVar(&p.none, "no-password", false, "set no password, so that it logs in only by certificate or JWT")
 	cmd.MarkFlagsMutuallyExclusive("password-prompt", "password-stdin", "password-env", "no-password")
 }
 
 func (p *passwordSource) given() bool { return *p != passwordSource{} }
 
-// read returns nil to keep the password, and "" for none.
+// read returns nil if the password is to stay as it is, and "" if there is to be none.
 func (p *passwordSource) read(cmd *cobra.Command) (*string, error) {
 	var (
 		password string
@@ -43,7 +43,8 @@ func (p *passwordSource) read(cmd *cobra.Command) (*string, error) {
 	case p.none:
 		return new(""), nil
 	case p.variable != "":
-		if password = os.Getenv(p.variable); password == "" {
+		password = os.Getenv(p.variable)
+		if password == "" {
 			// The name is not repeated: it may be the password, given by mistake.
 			err = cli.UsageError(cmd, errors.New("the variable that --password-env names is empty or not exported"))
 		}
@@ -70,7 +71,8 @@ func readPasswordLine(r io.Reader) (string, error) {
 	if err != nil {
 		return "", errors.New("the password is not UTF-8 or UTF-16 text") // the decoder's message may quote it
 	}
-	if text = strings.TrimRight(text, "\r\n"); strings.Contains(text, "\n") {
+	text = strings.TrimRight(text, "\r\n")
+	if strings.Contains(text, "\n") {
 		return "", errors.New("standard input has several lines; give the password alone")
 	}
 	return text, nil
@@ -96,7 +98,8 @@ func promptTwice(cmd *cobra.Command) (string, error) {
 		case <-cmd.Context().Done(): // the read is left waiting, with the echo off
 			err = errors.Join(errors.New("interrupted"), term.Restore(terminal, state))
 		}
-		if cmd.PrintErrln(); err != nil {
+		cmd.PrintErrln()
+		if err != nil {
 			return "", fmt.Errorf("no password was read: %w", err)
 		}
 	}

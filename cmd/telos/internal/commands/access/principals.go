@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/exit"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
@@ -27,7 +27,7 @@ func NewPrincipalsCommand() *cobra.Command {
 
 func newPrincipalsListCommand() *cobra.Command {
 	var api cli.API
-	return api.Reads(&cobra.Command{
+	return api.WithReadFlags(&cobra.Command{
 		Use:     "list",
 		Short:   "List principals with their roles",
 		Example: "  telos principals list --json",
@@ -53,8 +53,8 @@ func newPrincipalsAddCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "add NAME",
 		Short: "Make a principal, asking for its password",
-		Long: `Make a principal, asking for its password. Once one exists, anonymous MQTT clients are
-shut out, unless the server runs with --allow-anonymous.`,
+		Long: `Make a principal, asking for its password. As soon as there is a principal, anonymous MQTT
+clients are refused, unless the server runs with --allow-anonymous.`,
 		Example: `  telos principals add vehicle2342 --role car
   telos principals add billing --role billing --password-stdin < secret.txt
   telos principals add lab --role research --no-password   # it logs in by certificate`,
@@ -64,9 +64,9 @@ shut out, unless the server runs with --allow-anonymous.`,
 			request := restclient.Request{Path: principalPath(args[0])}
 			err := api.Do(cmd, request, nil)
 			if err == nil {
-				return remote.Errorf(remote.StatusConflict, `there is a principal %q already; change it with "telos principals set"`, args[0])
+				return exit.Errorf(exit.Conflict, `there is a principal %q already; change it with "telos principals set"`, args[0])
 			}
-			if refusal, ok := errors.AsType[*remote.Error](err); !ok || refusal.HTTP != http.StatusNotFound {
+			if refusal, ok := errors.AsType[*exit.Error](err); !ok || refusal.HTTP != http.StatusNotFound {
 				return err
 			}
 			password.prompt = !password.given()
@@ -81,10 +81,10 @@ shut out, unless the server runs with --allow-anonymous.`,
 			return api.Change(cmd, request, "added the principal "+args[0])
 		},
 	}
-	cmd.Flags().StringSliceVar(&roles, "role", nil, "its `roles`, from the policy")
+	cmd.Flags().StringSliceVar(&roles, "role", nil, "the principal's `roles`, which the policy defines")
 	cli.CompleteFlags(cmd, api.CompleteRoles(), "role")
 	password.addFlags(cmd)
-	return api.Writes(cmd)
+	return api.WithWriteFlags(cmd)
 }
 
 func newPrincipalsSetCommand() *cobra.Command {
@@ -121,15 +121,15 @@ func newPrincipalsSetCommand() *cobra.Command {
 			return api.Change(cmd, request, "changed the principal "+args[0])
 		},
 	}
-	cmd.Flags().StringSliceVar(&roles, "role", nil, "all of its `roles`; '' for none")
+	cmd.Flags().StringSliceVar(&roles, "role", nil, "`roles` that replace the present ones; '' for none")
 	cli.CompleteFlags(cmd, api.CompleteRoles(), "role")
 	password.addFlags(cmd)
-	return api.Writes(cmd)
+	return api.WithWriteFlags(cmd)
 }
 
 func newPrincipalsRemoveCommand() *cobra.Command {
 	var api cli.API
-	return api.Writes(&cobra.Command{
+	return api.WithWriteFlags(&cobra.Command{
 		Use:               "remove NAME",
 		Short:             "Remove a principal, with its sessions and presubscriptions",
 		Example:           "  telos principals remove vehicle2342",
@@ -148,8 +148,10 @@ func newPrincipalsImportCommand() *cobra.Command {
 		encoding string
 	)
 	cmd := &cobra.Command{
-		Use:     "import FILE",
-		Short:   "Make a principal of each line of a Mosquitto password file, or of none",
+		Use:   "import FILE",
+		Short: "Import principals from a Mosquitto password file",
+		Long: `Make a principal of each line of a Mosquitto password file (- for standard input).
+If any line is wrong, nothing is imported.`,
 		Example: "  telos principals import /etc/mosquitto/passwd --role car",
 		Args:    cli.Operands("FILE"),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -158,8 +160,8 @@ func newPrincipalsImportCommand() *cobra.Command {
 			return api.Upload(cmd, args[0], "principal", request)
 		},
 	}
-	cmd.Flags().StringSliceVar(&roles, "role", nil, "the `roles` of all in the file (default: those who exist keep theirs)")
+	cmd.Flags().StringSliceVar(&roles, "role", nil, "`roles` for every principal in the file (default: existing principals keep theirs)")
 	cli.CompleteFlags(cmd, api.CompleteRoles(), "role")
 	cli.AddEncodingFlag(cmd, &encoding)
-	return api.Writes(cmd)
+	return api.WithWriteFlags(cmd)
 }

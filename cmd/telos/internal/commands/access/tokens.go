@@ -22,7 +22,7 @@ func NewTokensCommand() *cobra.Command {
 
 func newTokensListCommand() *cobra.Command {
 	var api cli.API
-	return api.Reads(&cobra.Command{
+	return api.WithReadFlags(&cobra.Command{
 		Use:     "list",
 		Short:   "List tokens, without their secrets",
 		Example: "  telos tokens list --json",
@@ -48,8 +48,8 @@ func newTokensCreateCommand() *cobra.Command {
 	)
 	cmd := &cobra.Command{
 		Use:   "create NAME",
-		Short: "Make a token, and print it this once",
-		Long:  "Make a token, and print it this once. Standard output gets the token alone.",
+		Short: "Make a token and print it; it cannot be shown again",
+		Long:  "Make a token and print it. It cannot be shown again. Only the token goes to standard output.",
 		Example: `  telos tokens create dpo --scope auditor --expires 90d
   telos tokens create consent-app --scope reservations --filter 'cars/#' > consent-app.token`,
 		Args:              cli.Operands("NAME"),
@@ -67,20 +67,20 @@ func newTokensCreateCommand() *cobra.Command {
 			return err
 		},
 	}
-	cmd.Flags().StringVar(&scope, "scope", "", "what it may do: admin, reservations, auditor or bundle (required)")
-	cmd.Flags().StringArrayVar(&filters, "filter", nil, "for the scope reservations, a `filter` it may reserve and withdraw in; repeat for more")
-	cmd.Flags().Var(&expires, "expires", "time, date or span (90d) after which it is refused")
+	cmd.Flags().StringVar(&scope, "scope", "", "what the token may do: admin, reservations, auditor or bundle (required)")
+	cmd.Flags().StringArrayVar(&filters, "filter", nil, "with --scope reservations, a `filter` in which the token may reserve and withdraw; may be repeated")
+	cmd.Flags().Var(&expires, "expires", "time, date or span (90d) after which the token is refused")
 	cobra.CheckErr(cmd.MarkFlagRequired("scope"))
 	cli.CompleteFlags(cmd, cli.CompleteWords("admin", "reservations", "auditor", "bundle"), "scope")
 	cli.CompleteFlags(cmd, api.CompleteFilters(), "filter")
-	return api.Writes(cmd)
+	return api.WithWriteFlags(cmd)
 }
 
 func newTokensRevokeCommand() *cobra.Command {
 	var api cli.API
-	return api.Writes(&cobra.Command{
+	return api.WithWriteFlags(&cobra.Command{
 		Use:               "revoke NAME",
-		Short:             "End a token at once",
+		Short:             "Revoke a token, with immediate effect",
 		Example:           "  telos tokens revoke dpo",
 		Args:              cli.Operands("NAME"),
 		ValidArgsFunction: cli.CompleteInTurn(api.Complete("/v1/tokens", "name"), cobra.NoFileCompletions),

@@ -18,6 +18,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/exit"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/internal/shipped/restapi"
@@ -264,7 +265,7 @@ func newAuditTailCommand() *cobra.Command {
 			}
 		}
 		if cmd.Context().Err() == nil {
-			return remote.Errorf(remote.StatusUnavailable, "the server ended the stream: it stopped, or the token is no longer good")
+			return exit.Errorf(exit.Unavailable, "the server ended the stream: it stopped, or the token is no longer good")
 		}
 		return nil
 	})

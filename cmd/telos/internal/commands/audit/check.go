@@ -14,8 +14,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/exit"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/controlplane"
 	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/internal/shipped/restclient"
@@ -91,9 +91,9 @@ func (c *auditCall) await(path string, body any) (json.RawMessage, error) {
 		}
 		switch err := lines.Decode(&line); {
 		case err != nil:
-			return nil, remote.Errorf(remote.StatusUnavailable, "the server's answer broke off: %v", err)
+			return nil, exit.Errorf(exit.Unavailable, "the server's answer broke off: %v", err)
 		case line.Problem != nil:
-			return nil, remote.Errorf(remote.StatusFailed, "%s", remote.Printable(line.Problem.Detail))
+			return nil, exit.Errorf(exit.Failed, "%s", output.Printable(line.Problem.Detail))
 		case line.Result != nil:
 			return line.Result, nil
 		}
@@ -156,7 +156,7 @@ With DIR, check a folder from "telos audit export --evidence". That needs --key,
 		var v restapi.Verification
 		err = c.show(answer, &v, func(w io.Writer) { c.sayVerification(w, v) })
 		if err == nil && !v.OK {
-			return remote.Errorf(remote.StatusFailed, "the logs are not as they were written")
+			return exit.Errorf(exit.Failed, "the logs are not as they were written")
 		}
 		return err
 	})
@@ -236,9 +236,9 @@ the files as they are, so verify them first.`,
 		case err != nil:
 			return err
 		case r.DisagreementCount > 0:
-			return remote.Errorf(remote.StatusFailed, "the Rego disagrees with %s", output.Counted(r.DisagreementCount, "row"))
+			return exit.Errorf(exit.Failed, "the Rego disagrees with %s", output.Counted(r.DisagreementCount, "row"))
 		case strict && len(r.Findings) > 0:
-			return remote.Errorf(remote.StatusFailed, "the policy has %s", output.Counted(len(r.Findings), "finding"))
+			return exit.Errorf(exit.Failed, "the policy has %s", output.Counted(len(r.Findings), "finding"))
 		}
 		return nil
 	})

@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -15,12 +14,14 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/telos-mqtt/telos/cmd/telos/internal/exit"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/pemfile"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/internal/shipped/load"
 )
 
-// benchOptions are the flags of "telos bench".
-type benchOptions struct {
+// options are the flags of "telos bench".
+type options struct {
 	load.Config
 	reservations int
 	caFile       string
@@ -32,16 +33,16 @@ type benchOptions struct {
 
 // NewBenchCommand returns "telos bench".
 func NewBenchCommand() *cobra.Command {
-	var o benchOptions
+	var o options
 	cmd := &cobra.Command{
 		Use:   "bench [HOST:PORT | mqtt://HOST | mqtts://HOST]",
 		Short: "Measure any MQTT broker's throughput and latency, and check every message",
-		Long: `Put a closed-loop load on an MQTT 3.1.1 broker (127.0.0.1:1883 unless named).
+		Long: `Put a load on an MQTT 3.1.1 broker, by default the one at 127.0.0.1:1883.
 
-Clients form groups, in which every subscriber is owed every message of every
-publisher. A publisher sends the next message when one in its window has reached
-all of its subscribers and been acknowledged. The load takes all that the broker
-can give, so other clients of that broker will feel it.
+Clients form groups. Every subscriber must receive every message from the
+publishers of its group. Each publisher keeps --window messages in flight, and
+sends the next when one has been acknowledged and has reached all subscribers.
+The load therefore runs as fast as the broker can, and slows its other clients.
 
 With --purposes, which needs Telos, it reserves topics of its own under a random
 name below --prefix, and removes the reservations again, also when interrupted.
@@ -76,7 +77,7 @@ TELOS_BENCH_PASSWORD.`,
 	flags.IntVar(&o.Groups, "groups", 125, "independent groups of clients")
 	flags.IntVar(&o.Publishers, "publishers", 1, "publishers in each group")
 	flags.IntVar(&o.Subscribers, "subscribers", 1, "subscribers in each group")
-	flags.IntVar(&o.Topics, "topics", 1, "topics that each publisher takes in turn")
+	flags.IntVar(&o.Topics, "topics", 1, "topics that each publisher cycles through")
 	flags.Uint8Var(&o.QoS, "qos", 0, "QoS of messages and subscriptions")
 	flags.IntVar(&o.Payload, "payload", 100, "bytes in a message")
 	flags.IntVar(&o.Window, "window", 16, "messages in flight for each publisher")
@@ -97,13 +98,14 @@ TELOS_BENCH_PASSWORD.`,
 }
 
 // complete fills in what follows from the flags, and checks them before anything is sent.
-func (o *benchOptions) complete(cmd *cobra.Command, broker string) (err error) {
-	if o.Address, o.TLS, err = benchAddress(broker, o.caFile); err != nil {
+func (o *options) complete(cmd *cobra.Command, broker string) (err error) {
+	o.Address, o.TLS, err = brokerAddress(broker, o.caFile)
+	if err != nil {
 		return err
 	}
 	o.Password = os.Getenv("TELOS_BENCH_PASSWORD")
 	given := cmd.Flags().Changed
-	if err := checkBenchFlags(cmd); err != nil || given("devices") {
+	if err := refuseIgnoredFlags(cmd); err != nil || given("devices") {
 		return err
 	}
 	if !o.Purposes && (given("reservations") || given("prohibited")) {
@@ -121,12 +123,12 @@ func (o *benchOptions) complete(cmd *cobra.Command, broker string) (err error) {
 	if o.Purposes && (o.reservations < o.Groups || o.reservations > load.MaxReservations) {
 		return fmt.Errorf("--reservations is %d; it must be from %d (one for each group) to %d", o.reservations, o.Groups, load.MaxReservations)
 	}
-	// A name of its own keeps the load off everybody's topics and reservations.
+	// A random level keeps the load away from the topics and reservations that others use.
 	o.Prefix = strings.TrimSuffix(o.Prefix, "/") + "/" + strings.ToLower(rand.Text()[:8])
 	return nil
 }
 
-func benchAddress(broker, caFile string) (string, *tls.Config, error) {
+func brokerAddress(broker, caFile string) (string, *tls.Config, error) {
 	scheme, address, found := strings.Cut(strings.TrimSuffix(broker, "/"), "://")
 	if !found {
 		scheme, address = "mqtt", scheme
@@ -148,19 +150,16 @@ func benchAddress(broker, caFile string) (string, *tls.Config, error) {
 	}
 	config := &tls.Config{ServerName: host}
 	if caFile != "" {
-		pem, err := os.ReadFile(caFile)
+		config.RootCAs, err = pemfile.ReadAuthorities(caFile)
 		if err != nil {
 			return "", nil, fmt.Errorf("--ca: %w", err)
-		}
-		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM(pem) {
-			return "", nil, fmt.Errorf("--ca: %s holds no PEM certificate", caFile)
 		}
 	}
 	return address, config, nil
 }
 
-func (o *benchOptions) run(ctx context.Context, stdout, stderr io.Writer) (err error) {
-	status := newBenchStatus(stderr)
+func (o *options) run(ctx context.Context, stdout, stderr io.Writer) (err error) {
+	status := newStatusLine(stderr)
 	defer status.clear()
 	if o.Purposes {
 		status.say("Reserving %s to %s for %s; they are removed at the end.", o.Filter(0), o.Filter(o.reservations-1), load.Terms)
@@ -187,7 +186,7 @@ func (o *benchOptions) run(ctx context.Context, stdout, stderr io.Writer) (err e
 		return err
 	}
 	status.clear()
-	err = o.report(stdout, result, benchFigures(result), map[string]any{
+	err = o.report(stdout, result, figuresOf(result), map[string]any{
 		"broker": o.Address, "groups": o.Groups, "publishers": o.Publishers, "subscribers": o.Subscribers,
 		"topics": o.Topics, "qos": o.QoS, "payload": o.Payload, "window": o.Window, "persistent": o.Persistent,
 		"purposes": o.Purposes, "reservations": o.reservations, "prohibited": o.Prohibited,
@@ -196,12 +195,12 @@ func (o *benchOptions) run(ctx context.Context, stdout, stderr io.Writer) (err e
 		return err
 	}
 	if result.Faults() > 0 {
-		return benchFaults(result.Faults())
+		return faultError(result.Faults())
 	}
 	return nil
 }
 
-func (o *benchOptions) progress(status *benchStatus) func(load.Progress) {
+func (o *options) progress(status *statusLine) func(load.Progress) {
 	return func(p load.Progress) {
 		phase, length := "warming up", o.Warmup
 		if p.Measuring {
@@ -212,11 +211,7 @@ func (o *benchOptions) progress(status *benchStatus) func(load.Progress) {
 	}
 }
 
-// benchFaults is the error of a run in which so many messages went astray.
-type benchFaults uint64
-
-func (f benchFaults) Error() string {
-	return fmt.Sprintf("%d messages did not go as they should have", uint64(f))
+// faultError is the error of a run in which count messages went wrong.
+func faultError(count uint64) error {
+	return exit.Errorf(exit.BenchFaults, "%d messages did not go as they should have", count)
 }
-
-func (benchFaults) ExitStatus() int { return 3 }

@@ -19,7 +19,7 @@ func TestBenchAddresses(t *testing.T) {
 		"mqtt://localhost/a":    "",
 		"":                      "",
 	} {
-		got, config, err := benchAddress(given, "")
+		got, config, err := brokerAddress(given, "")
 		secure := strings.HasPrefix(strings.ToLower(given), "mqtts")
 		if got != want || (err != nil) != (want == "") || (config != nil) != secure {
 			t.Errorf("%q gives %q, TLS %v, %v; want %q", given, got, config != nil, err, want)

@@ -18,15 +18,15 @@ import (
 
 // The flags that belong to one of the two loads alone.
 var (
-	benchGroupFlags = strings.Fields("groups publishers subscribers topics qos window persistent reservations prohibited")
-	benchFleetFlags = strings.Fields("rate server token ca-file data")
+	groupFlags = strings.Fields("groups publishers subscribers topics qos window persistent reservations prohibited")
+	fleetFlags = strings.Fields("rate server token ca-file data")
 )
 
-// checkBenchFlags refuses a flag that the chosen load would ignore.
-func checkBenchFlags(cmd *cobra.Command) error {
-	foreign, why := benchFleetFlags, "needs --devices"
+// refuseIgnoredFlags refuses a flag that the chosen load would ignore.
+func refuseIgnoredFlags(cmd *cobra.Command) error {
+	foreign, why := fleetFlags, "needs --devices"
 	if cmd.Flags().Changed("devices") {
-		foreign, why = benchGroupFlags, "does not go with --devices"
+		foreign, why = groupFlags, "does not go with --devices"
 	}
 	for _, name := range foreign {
 		if cmd.Flags().Changed(name) {
@@ -36,8 +36,8 @@ func checkBenchFlags(cmd *cobra.Command) error {
 	return nil
 }
 
-func (o *benchOptions) runFleet(ctx context.Context, stdout, stderr io.Writer) error {
-	status := newBenchStatus(stderr)
+func (o *options) runFleet(ctx context.Context, stdout, stderr io.Writer) error {
+	status := newStatusLine(stderr)
 	defer status.clear()
 	// The name is always the same, so that a later run finds the reservations.
 	fleet := load.Fleet{
@@ -52,8 +52,8 @@ func (o *benchOptions) runFleet(ctx context.Context, stdout, stderr io.Writer) e
 		return err
 	}
 	status.clear()
-	figures := append([]benchFigure{{"taken_per_second", "Taken a second", uint64(math.Round(result.TakenRate()))}},
-		benchFigures(result.Result)...)
+	figures := append([]figure{{"taken_per_second", "Taken a second", uint64(math.Round(result.TakenRate()))}},
+		figuresOf(result.Result)...)
 	faults := result.Faults()
 	if log != nil {
 		faults += log.Unrecorded(result.Received)
@@ -69,13 +69,13 @@ func (o *benchOptions) runFleet(ctx context.Context, stdout, stderr io.Writer) e
 		status.say("The server counted only a part of its log, so more may be recorded, or unrecorded, than is shown.")
 	}
 	if err == nil && faults > 0 {
-		return benchFaults(faults)
+		return faultError(faults)
 	}
 	return err
 }
 
-func (o *benchOptions) driveFleet(
-	ctx context.Context, fleet load.Fleet, status *benchStatus,
+func (o *options) driveFleet(
+	ctx context.Context, fleet load.Fleet, status *statusLine,
 ) (load.FleetResult, *load.LogResult, error) {
 	announce := func() {
 		status.say("%s: %d devices through one gateway to one service, %d bytes, under %s/",
@@ -111,8 +111,8 @@ func (o *benchOptions) driveFleet(
 	return load.RunLogged(ctx, fleet, api)
 }
 
-func logFigures(log *load.LogResult, received uint64) []benchFigure {
-	return []benchFigure{
+func logFigures(log *load.LogResult, received uint64) []figure {
+	return []figure{
 		{"recorded", "Recorded", log.Recorded},
 		{"unrecorded", "Unrecorded", log.Unrecorded(received)},
 		{"count_truncated", "Count truncated", log.Truncated},

@@ -1,28 +1,25 @@
 package bench
 
 import (
-	"encoding/json"
 	"fmt"
 	"io"
 	"math"
-	"os"
 	"sync"
 	"time"
 
-	"golang.org/x/term"
-
+	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/internal/shipped/load"
 )
 
-// benchFigure is one figure of a result, with its name in JSON and in the table.
-type benchFigure struct {
+// figure is one figure of a result, with its name in JSON and in the table.
+type figure struct {
 	key, label string
 	value      any
 }
 
-func benchFigures(r load.Result) []benchFigure {
+func figuresOf(r load.Result) []figure {
 	millis := func(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
-	return []benchFigure{
+	return []figure{
 		{"deliveries_per_second", "Deliveries a second", uint64(math.Round(r.Rate()))},
 		{"p50_ms", "Latency p50, ms", millis(r.Latency.Quantile(0.5))},
 		{"p99_ms", "Latency p99, ms", millis(r.Latency.Quantile(0.99))},
@@ -36,27 +33,25 @@ func benchFigures(r load.Result) []benchFigure {
 }
 
 // report prints the figures as a table, or as JSON together with the settings of the load.
-func (o *benchOptions) report(w io.Writer, r load.Result, figures []benchFigure, settings map[string]any) error {
+func (o *options) report(w io.Writer, r load.Result, figures []figure, settings map[string]any) error {
 	if !o.json {
-		for _, figure := range figures {
-			if _, err := fmt.Fprintf(w, "%-20s %12v\n", figure.label, figure.value); err != nil {
+		for _, f := range figures {
+			if _, err := fmt.Fprintf(w, "%-20s %12v\n", f.label, f.value); err != nil {
 				return err
 			}
 		}
 		return nil
 	}
 	document := map[string]any{"seconds": r.Elapsed.Seconds(), "deliveries": r.Deliveries, "load": settings}
-	for _, figure := range figures {
-		document[figure.key] = figure.value
+	for _, f := range figures {
+		document[f.key] = f.value
 	}
-	encoder := json.NewEncoder(w)
-	encoder.SetIndent("", "  ")
-	return encoder.Encode(document)
+	return output.JSON(w, document)
 }
 
-// benchStatus shows progress: on a terminal in one line that is rewritten,
+// statusLine shows progress: on a terminal in one line that is rewritten,
 // elsewhere in a line every few seconds.
-type benchStatus struct {
+type statusLine struct {
 	w        io.Writer
 	terminal bool
 
@@ -64,12 +59,11 @@ type benchStatus struct {
 	shown time.Time
 }
 
-func newBenchStatus(w io.Writer) *benchStatus {
-	file, ok := w.(*os.File)
-	return &benchStatus{w: w, terminal: ok && term.IsTerminal(int(file.Fd())), shown: time.Now()}
+func newStatusLine(w io.Writer) *statusLine {
+	return &statusLine{w: w, terminal: output.IsTerminal(w), shown: time.Now()}
 }
 
-func (s *benchStatus) show(format string, args ...any) {
+func (s *statusLine) show(format string, args ...any) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	pause, end := 2*time.Second, "\n"
@@ -82,13 +76,13 @@ func (s *benchStatus) show(format string, args ...any) {
 	}
 }
 
-func (s *benchStatus) clear() {
+func (s *statusLine) clear() {
 	if s.terminal {
 		fmt.Fprint(s.w, "\x1b[K")
 	}
 }
 
-func (s *benchStatus) say(format string, args ...any) {
+func (s *statusLine) say(format string, args ...any) {
 	s.clear()
 	fmt.Fprintf(s.w, format+"\n", args...)
 }

@@ -26,8 +26,9 @@ func NewReserveCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "reserve FILTER",
 		Short: "Say which purposes a filter's messages may be delivered for",
-		Long: `Say which purposes a filter's messages may be delivered for. This replaces the whole
-reservation on the same filter, with its expiry and note. A withdrawal there stays.`,
+		Long: `Say which purposes a filter's messages may be delivered for. If the filter is reserved
+already, this replaces that whole reservation, including its expiry and note. It does not lift a
+withdrawal of consent; "telos withdraw --lift" does that.`,
 		Example: `  telos reserve 'cars/7/location/#' --allow operational,marketing --prohibit marketing/individualized
   telos reserve 'cars/7/trips/#' --allow research --expires 90d --note 'consent form 12'
   telos reserve 'cars/7/camera/#' --allow ''   # for no purpose at all
@@ -49,16 +50,16 @@ reservation on the same filter, with its expiry and note. A withdrawal there sta
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringSliceVar(&allow, "allow", nil, "`purposes` to allow, with all below them")
-	flags.StringSliceVar(&prohibit, "prohibit", nil, "`purposes` to prohibit, whatever else allows them")
-	flags.Var(&expires, "expires", "time, date or span (30d) after which it allows nothing")
-	flags.StringVar(&note, "note", "", "`text` to keep with it, such as where the consent was given")
+	flags.StringSliceVar(&allow, "allow", nil, "`purposes` to allow; each includes the purposes below it")
+	flags.StringSliceVar(&prohibit, "prohibit", nil, "`purposes` to prohibit, even if another reservation allows them")
+	flags.Var(&expires, "expires", "time, date or span (30d) after which the reservation allows nothing")
+	flags.StringVar(&note, "note", "", "`text` to keep with the reservation, such as where the consent was given")
 	flags.BoolVar(&remove, "remove", false, "remove the reservation, which may leave its topics open to all")
 	for _, term := range []string{"allow", "prohibit", "expires", "note"} {
 		cmd.MarkFlagsMutuallyExclusive("remove", term)
 	}
 	cli.CompleteFlags(cmd, api.CompletePurposes(), "allow", "prohibit")
-	return api.Writes(cmd)
+	return api.WithWriteFlags(cmd)
 }
 
 // NewWithdrawCommand returns "telos withdraw".
@@ -71,12 +72,13 @@ func NewWithdrawCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "withdraw FILTER PURPOSE...",
 		Short: "Withdraw consent to purposes; list or lift withdrawals",
-		Long: `Withdraw consent to purposes on a filter. Once this returns, no message there is sent for
-them, whatever is reserved now or later, until the withdrawal is lifted.`,
+		Long: `Withdraw consent to purposes on a filter. Once this command returns, no message under the
+filter is delivered for those purposes. No reservation, present or future, can allow them again
+until the withdrawal is lifted.`,
 		Example: `  telos withdraw 'cars/7/#' marketing research --note 'letter of 3 May'
   telos withdraw 'cars/7/#' '*'              # every purpose
   telos withdraw --list 'cars/#'
-  telos withdraw --lift 'cars/7/#' research  # without a purpose, all of it`,
+  telos withdraw --lift 'cars/7/#' research  # name no purpose to lift them all`,
 		Args: func(cmd *cobra.Command, args []string) error {
 			switch {
 			case list:
@@ -112,10 +114,10 @@ them, whatever is reserved now or later, until the withdrawal is lifted.`,
 			return api.Change(cmd, request, what+" on "+filter)
 		},
 	}
-	cmd.Flags().BoolVar(&list, "list", false, "list the withdrawals, or those that touch FILTER")
-	cmd.Flags().BoolVar(&lift, "lift", false, "end the withdrawal on FILTER, or that of the purposes named")
-	cmd.Flags().StringVar(&note, "note", "", "`text` to keep with it, such as how the consent was withdrawn")
-	api.Writes(cmd).MarkFlagsMutuallyExclusive("list", "lift")
+	cmd.Flags().BoolVar(&list, "list", false, "list the withdrawals, or those that share a topic with FILTER")
+	cmd.Flags().BoolVar(&lift, "lift", false, "lift the withdrawal on FILTER, or only that of the purposes named")
+	cmd.Flags().StringVar(&note, "note", "", "`text` to keep with the withdrawal, such as how the consent was withdrawn")
+	api.WithWriteFlags(cmd).MarkFlagsMutuallyExclusive("list", "lift")
 	cmd.MarkFlagsMutuallyExclusive("note", "list")
 	cmd.MarkFlagsMutuallyExclusive("note", "lift")
 	return cmd
@@ -127,7 +129,7 @@ func withdrawalList(filter string) cli.List[policies.Withdrawal] {
 		Header: []string{"FILTER", "WITHDRAWN", "REVISION"},
 		Rows: cli.EachRow(func(w policies.Withdrawal) []string {
 			row := []string{string(w.Filter), output.List(w.Purposes), fmt.Sprint(w.Revision)}
-			if w.Note != "" { // no column of its own, since scripts read the table as it is without one
+			if w.Note != "" { // a NOTE column would break the scripts that read this table
 				row = append(row, "note="+w.Note)
 			}
 			return row
@@ -145,8 +147,9 @@ func NewPresubscribeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "presubscribe CLIENT FILTER PURPOSE",
 		Short: "Give a purpose to the subscription of a client that cannot name one",
-		Long: `Give a purpose to a client's plain subscription to exactly this filter, whether it has
-subscribed already or not. The client needs no change.`,
+		Long: `Give a purpose to a client that subscribes without one, so that its program needs no change.
+The purpose applies when the client subscribes to exactly this filter. It also applies to a
+subscription that the client has already.`,
 		Example: `  telos presubscribe dashboard 'cars/#' operational/routing
   telos presubscribe --list
   telos presubscribe --remove dashboard 'cars/#'`,
@@ -173,13 +176,13 @@ subscribed already or not. The client needs no change.`,
 			return api.Change(cmd, request, "presubscribed "+subject+" for "+args[2])
 		},
 	}
-	cmd.Flags().StringVar(&principal, "principal", "", "`name` of the principal it belongs to (default: that of the client's session)")
+	cmd.Flags().StringVar(&principal, "principal", "", "`name` of the client's principal (default: the one that its session has)")
 	cmd.Flags().BoolVar(&list, "list", false, "list the presubscriptions, or those of CLIENT")
 	cmd.Flags().BoolVar(&remove, "remove", false, "remove the presubscription")
 	cmd.MarkFlagsMutuallyExclusive("list", "remove")
 	cmd.MarkFlagsMutuallyExclusive("principal", "remove")
 	cli.CompleteFlags(cmd, api.CompletePrincipals(), "principal")
-	return api.Writes(cmd)
+	return api.WithWriteFlags(cmd)
 }
 
 func presubscriptionList(client, principal string) cli.List[policies.Presubscription] {

@@ -46,11 +46,11 @@ func newReservationsListCommand() *cobra.Command {
 			}.Print(cmd, &api)
 		},
 	}
-	cmd.Flags().StringVar(&within, "within", "", "only those wholly inside this `filter`")
-	cmd.Flags().StringVar(&overlaps, "overlaps", "", "only those that share a topic with this topic or `filter`")
-	cmd.Flags().StringVar(&search, "search", "", "only those that hold this `text`")
+	cmd.Flags().StringVar(&within, "within", "", "only reservations wholly inside this `filter`")
+	cmd.Flags().StringVar(&overlaps, "overlaps", "", "only reservations that share a topic with this topic or `filter`")
+	cmd.Flags().StringVar(&search, "search", "", "only reservations with this `text` in a filter, purpose or note")
 	cli.CompleteFlags(cmd, api.CompleteFilters(), "within", "overlaps")
-	return api.Reads(cmd)
+	return api.WithReadFlags(cmd)
 }
 
 func newReservationsImportCommand() *cobra.Command {
@@ -61,9 +61,9 @@ func newReservationsImportCommand() *cobra.Command {
 	)
 	cmd := &cobra.Command{
 		Use:   "import FILE",
-		Short: "Make all the reservations in a CSV, .xlsx or JSON file, or none",
-		Long: `Make all the reservations in a CSV, .xlsx or JSON file (- for standard input) in one revision,
-or none if a row is wrong. Reservations on other filters stay.
+		Short: "Import reservations from a CSV, .xlsx or JSON file",
+		Long: `Import reservations from a CSV, .xlsx or JSON file (- for standard input) as one change.
+If any row is wrong, nothing is imported. Reservations on other filters stay as they are.
 The columns are filter, allow, prohibit, expires_at and note; only filter is required.`,
 		Example: "  telos reservations import consent.xlsx --dry-run\n  telos reservations import consent.csv --date-order dmy",
 		Args:    cli.Operands("FILE"),
@@ -75,9 +75,9 @@ The columns are filter, allow, prohibit, expires_at and note; only filter is req
 	}
 	cli.AddTableFlags(cmd, &options)
 	cmd.Flags().StringVar(&dateOrder, "date-order", "",
-		"the `order` in dates such as 01/02/2030: dmy, mdy or ymd (default: the one that the file shows)")
+		"the `order` in dates such as 01/02/2030: dmy, mdy or ymd (default: worked out from the file)")
 	cli.CompleteFlags(cmd, cli.CompleteWords("dmy", "mdy", "ymd"), "date-order")
-	return api.Writes(cmd)
+	return api.WithWriteFlags(cmd)
 }
 
 func newReservationsExportCommand() *cobra.Command {
@@ -96,7 +96,8 @@ func newReservationsExportCommand() *cobra.Command {
 			if api.AsJSON || format == "" && strings.EqualFold(filepath.Ext(name), ".json") {
 				format = "json"
 			}
-			if format = cmp.Or(strings.ToLower(format), "csv"); format != "csv" && format != "json" {
+			format = cmp.Or(strings.ToLower(format), "csv")
+			if format != "csv" && format != "json" {
 				return cli.UsageError(cmd, errors.New("--format is csv or json"))
 			}
 			request := restclient.Request{Path: "/v1/reservations/export", Query: restclient.Query("format", format, "within", within)}
@@ -104,10 +105,10 @@ func newReservationsExportCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().StringVar(&format, "format", "", "csv or json (default: json for a FILE named *.json, else csv)")
-	cmd.Flags().StringVar(&within, "within", "", "only those wholly inside this `filter`")
+	cmd.Flags().StringVar(&within, "within", "", "only reservations wholly inside this `filter`")
 	cmd.Flags().BoolVar(&force, "force", false, "replace FILE if it exists")
 	cli.CompleteFlags(cmd, cli.CompleteWords("csv", "json"), "format")
 	cli.CompleteFlags(cmd, api.CompleteFilters(), "within")
-	api.Reads(cmd).MarkFlagsMutuallyExclusive("format", "json")
+	api.WithReadFlags(cmd).MarkFlagsMutuallyExclusive("format", "json")
 	return cmd
 }

@@ -36,7 +36,7 @@ func NewChangesCommand() *cobra.Command {
 	}
 	cmd.Flags().StringVar(&kind, "kind", "", "only changes of this `kind`, such as reserve or withdraw")
 	cmd.Flags().UintVar(&most, "limit", 50, "the most changes to show; 0 for all")
-	return api.Reads(cmd)
+	return api.WithReadFlags(cmd)
 }
 
 func changeRow(c restapi.ChangeView) []string {

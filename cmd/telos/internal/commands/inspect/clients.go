@@ -19,8 +19,8 @@ func NewClientsCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "clients [CLIENT]",
 		Short: "List MQTT sessions, and what each subscription receives",
-		Long: `List MQTT sessions, with a row for each subscription. RECEIVES says how many of the topics
-that its filter can match are delivered to it: all, some or none, or that it is paused.`,
+		Long: `List MQTT sessions, with a row for each subscription. The column RECEIVES says whether the
+subscription gets all, some or none of the topics that its filter matches, or is paused.`,
 		Example:           "  telos clients\n  telos clients dashboard --json",
 		Args:              cli.Operands("[CLIENT]"),
 		ValidArgsFunction: cli.CompleteInTurn(api.CompleteClients(), cobra.NoFileCompletions),
@@ -33,7 +33,7 @@ that its filter can match are delivered to it: all, some or none, or that it is 
 	}
 	cmd.Flags().StringVar(&principal, "principal", "", "only the sessions of the principal of this `name`")
 	cli.CompleteFlags(cmd, api.CompletePrincipals(), "principal")
-	return api.Reads(cmd)
+	return api.WithReadFlags(cmd)
 }
 
 func sessionRows(sessions []restapi.ClientView) (rows [][]string) {

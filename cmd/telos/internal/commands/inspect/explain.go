@@ -8,14 +8,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/exit"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 	"github.com/telos-mqtt/telos/policies"
 )
-
-// statusWithheld lets a script tell a denial from a question that could not be answered.
-const statusWithheld = 7
 
 // NewExplainCommand returns "telos explain".
 func NewExplainCommand() *cobra.Command {
@@ -31,7 +28,7 @@ func NewExplainCommand() *cobra.Command {
 		Long: fmt.Sprintf(`Say whether a topic is delivered for a purpose, and which reservations decide it.
 Without PURPOSE it answers for a subscription that names none.
 
-The exit status is 0 if it is delivered and %d if it is not.`, statusWithheld),
+The exit status is 0 if it is delivered and %d if it is not.`, exit.NotDelivered),
 		Example: `  telos explain cars/7/location marketing/analytics
   telos explain cars/7/location operational/billing --principal billing
   telos explain cars/7/location research --at 24h   # as things stood a day ago`,
@@ -49,18 +46,18 @@ The exit status is 0 if it is delivered and %d if it is not.`, statusWithheld),
 				err = printExplanation(cmd.OutOrStdout(), x)
 			}
 			if err == nil && !x.Allowed {
-				return remote.Errorf(statusWithheld, "not delivered (%s)", output.Text(string(x.Reason)))
+				return exit.Errorf(exit.NotDelivered, "not delivered (%s)", output.Text(string(x.Reason)))
 			}
 			return err
 		},
 	}
-	cmd.Flags().StringVar(&principal, "principal", "", "also try the roles of the principal of this `name`")
-	cmd.Flags().StringVar(&client, "client", "", "also try the roles of the session with this client `id`")
+	cmd.Flags().StringVar(&principal, "principal", "", "also check the roles of the principal with this `name`")
+	cmd.Flags().StringVar(&client, "client", "", "also check the roles of the session with this client `id`")
 	cmd.Flags().Uint64Var(&revision, "revision", 0, "answer as of this `revision`")
 	cmd.Flags().Var(&at, "at", "answer as of this time or date, or this long (24h) ago")
 	cli.CompleteFlags(cmd, api.CompletePrincipals(), "principal")
 	cli.CompleteFlags(cmd, api.CompleteClients(), "client")
-	return api.Reads(cmd)
+	return api.WithReadFlags(cmd)
 }
 
 func printExplanation(w io.Writer, x policies.Explanation) error {

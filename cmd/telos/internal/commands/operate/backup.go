@@ -11,6 +11,7 @@ import (
 
 	"github.com/telos-mqtt/telos/broker"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/exit"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/controlplane"
@@ -33,8 +34,8 @@ func NewBackupCommand(version string) *cobra.Command {
 		Use:   "backup FILE",
 		Short: "Save all that a server stores, whether it is running or not",
 		Long: `Save the change log, policy, principals, tokens, decision log, persistent sessions and
-retained messages in one checksummed file (- for standard output). A running server is asked
-for it; the data of a stopped one is read directly.
+retained messages in one checksummed file (- for standard output). If the server is running,
+the backup is fetched from it. If it is stopped, its data is read directly.
 
 The file holds personal data and password hashes, and is not encrypted.`,
 		Example: `  telos backup telos.backup
@@ -65,7 +66,7 @@ The file holds personal data and password hashes, and is not encrypted.`,
 	}
 	cmd.Flags().StringVar(&database, "db", "", "Postgres `URL` of a server that may be stopped (TELOS_DB)")
 	cmd.Flags().BoolVar(&force, "force", false, "replace FILE if it exists")
-	api.Reads(cmd).MarkFlagsMutuallyExclusive("db", "server")
+	api.WithReadFlags(cmd).MarkFlagsMutuallyExclusive("db", "server")
 	return cmd
 }
 
@@ -85,7 +86,8 @@ func checkedBackup(cmd *cobra.Command, w io.Writer, take func(io.Writer) error) 
 	return info, err
 }
 
-// takeBackup reads the data itself unless a server is named or has the data folder.
+// takeBackup fetches the backup from a server if one is named, or is running on the data folder. Otherwise it reads
+// the data folder and the database directly.
 func takeBackup(cmd *cobra.Command, w io.Writer, server remote.Options, database, version string) error {
 	if database != "" || cmp.Or(server.Server, os.Getenv("TELOS_SERVER")) == "" {
 		named := cmp.Or(server.DataDir, os.Getenv("TELOS_DATA"))
@@ -101,7 +103,7 @@ func takeBackup(cmd *cobra.Command, w io.Writer, server remote.Options, database
 			return err
 		}
 		if named == "" && database != "" {
-			return remote.Errorf(remote.StatusConflict, "a server is running on %s, perhaps with another database; "+
+			return exit.Errorf(exit.Conflict, "a server is running on %s, perhaps with another database; "+
 				"leave out --db to ask it, or give --data '' for the database alone", config.DataDir)
 		}
 		server.DataDir = config.DataDir
@@ -115,8 +117,9 @@ func takeBackup(cmd *cobra.Command, w io.Writer, server remote.Options, database
 		return err
 	}
 	defer response.Body.Close()
-	if _, err = io.Copy(w, response.Body); errors.Is(err, io.ErrUnexpectedEOF) {
-		return remote.Errorf(remote.StatusUnavailable, "the server broke off the backup; its log has the cause")
+	_, err = io.Copy(w, response.Body)
+	if errors.Is(err, io.ErrUnexpectedEOF) {
+		return exit.Errorf(exit.Unavailable, "the server broke off the backup; its log has the cause")
 	}
 	return err
 }
@@ -150,10 +153,10 @@ func NewRestoreCommand() *cobra.Command {
 	)
 	cmd := &cobra.Command{
 		Use:   "restore FILE",
-		Short: "Put a backup in an empty data folder and database",
-		Long: `Put all of a backup (- for standard input), or none of it, in an empty data folder and,
-with --db, an empty Postgres database. A backup from SQLite restores to Postgres, and the other
-way round.
+		Short: "Restore a backup into an empty data folder and database",
+		Long: `Restore a backup (- for standard input) into an empty data folder and, with --db, an empty
+Postgres database. If anything fails, nothing is restored. A backup from SQLite can be restored to
+Postgres, and the other way round.
 
 Withdrawals and erasures made after the backup are not in it. Make them again before clients connect.`,
 		Example: `  telos restore telos.backup
@@ -179,7 +182,7 @@ Withdrawals and erasures made after the backup are not in it. Make them again be
 				return controlplane.Restore(cmd.Context(), r, target)
 			})
 			if errors.Is(err, controlplane.ErrInUse) || errors.Is(err, controlplane.ErrNotEmpty) {
-				return remote.Errorf(remote.StatusConflict, "nothing was restored: %v", err)
+				return exit.Errorf(exit.Conflict, "nothing was restored: %v", err)
 			} else if err != nil {
 				return err
 			}

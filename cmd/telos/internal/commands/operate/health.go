@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/exit"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/internal/shipped/restapi"
@@ -65,7 +66,7 @@ func askReadiness(ctx context.Context, server remote.Options, timeout time.Durat
 	var answer json.RawMessage
 	err = client.Get(ctx, "/readyz", nil, &answer)
 	if errors.Is(err, context.DeadlineExceeded) {
-		err = remote.Errorf(remote.StatusUnavailable, "%s gave no answer in %v", client.Server, timeout)
+		err = exit.Errorf(exit.Unavailable, "%s gave no answer in %v", client.Server, timeout)
 	}
 	if err != nil {
 		return nil, "", err

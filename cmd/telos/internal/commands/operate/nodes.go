@@ -7,83 +7,57 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 // NewNodesCommand returns "telos nodes".
 func NewNodesCommand() *cobra.Command {
-	var (
-		server remote.Options
-		asJSON bool
-	)
+	var api cli.API
 	cmd := &cobra.Command{
 		Use:   "nodes",
 		Short: "List the nodes of a cluster",
-		Long: `List the nodes of a cluster. Changes wait for those that are up. One that has lapsed or stopped
-delivers nothing, and its messages wait for it until it is back or removed.`,
+		Long: `List the nodes of a cluster. A change is acknowledged once every node that is "up" enforces it.
+A node is "lapsed" if it has not renewed its lease in the database in time. A lapsed or stopped node
+delivers nothing, and the messages for its sessions wait until it is back or is removed.`,
 		Example: `  telos nodes
   telos nodes remove broker-3`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			client, err := server.Connect()
-			if err != nil {
-				return err
-			}
-			nodes := []restapi.NodeView{}
-			for node, err := range restclient.List[restapi.NodeView](cmd.Context(), client, "/v1/nodes", nil) {
-				if err != nil {
-					return err
-				}
-				nodes = append(nodes, node)
-			}
-			if asJSON {
-				return output.JSON(cmd.OutOrStdout(), nodes)
-			}
-			return printNodes(cmd, nodes)
+			return cli.List[restapi.NodeView]{
+				Path:   "/v1/nodes",
+				None:   "This server is not part of a cluster; telos serve --nats joins one.",
+				Header: []string{"NODE", "ROLE", "STATE", "REVISION", "VERSION", "LAST SEEN"},
+				Rows: cli.EachRow(func(n restapi.NodeView) []string {
+					return []string{n.Name, n.Role, n.State, fmt.Sprint(n.Revision), n.Version, output.Time(n.Seen)}
+				}),
+			}.Print(cmd, &api)
 		},
 	}
-	server.AddFlags(cmd.Flags())
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	cmd.AddCommand(newNodesRemoveCommand())
-	return cmd
-}
-
-func printNodes(cmd *cobra.Command, nodes []restapi.NodeView) error {
-	if len(nodes) == 0 {
-		cmd.PrintErrln("This server is not part of a cluster; telos serve --nats joins one.")
-		return nil
-	}
-	rows := [][]string{{"NODE", "ROLE", "STATE", "REVISION", "VERSION", "LAST SEEN"}}
-	for _, n := range nodes {
-		rows = append(rows, []string{n.Name, n.Role, n.State, fmt.Sprint(n.Revision), n.Version, output.Time(n.Seen)})
-	}
-	return output.Table(cmd.OutOrStdout(), rows)
+	return api.WithReadFlags(cmd)
 }
 
 func newNodesRemoveCommand() *cobra.Command {
-	var server remote.Options
+	var api cli.API
 	cmd := &cobra.Command{
 		Use:   "remove NAME",
 		Short: "Remove a node that is gone for good",
 		Long: `Remove a node that is gone for good. The messages that wait for its sessions are dropped, and its
-data folder cannot join again. A node that is running is refused.`,
+data folder cannot join again. A node that is running cannot be removed.`,
 		Example: `  telos nodes remove broker-3`,
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			client, err := server.Connect()
+			request := restclient.Request{Method: http.MethodDelete, Path: "/v1/nodes/" + url.PathEscape(args[0])}
+			err := api.Do(cmd, request, nil)
 			if err != nil {
-				return err
-			}
-			if err := client.Do(cmd.Context(), restclient.Request{Method: http.MethodDelete, Path: "/v1/nodes/" + url.PathEscape(args[0])}, nil); err != nil {
 				return err
 			}
 			fmt.Fprintf(cmd.OutOrStdout(), "removed the node %s\n", args[0])
 			return nil
 		},
 	}
-	server.AddFlags(cmd.Flags())
-	return cmd
+	return api.WithServerFlags(cmd)
 }

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/url"
 	"strconv"
 	"strings"
 	"time"
@@ -13,53 +12,15 @@ import (
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
-	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
-// policyWrite holds the flags of the commands that change the policy.
-type policyWrite struct {
-	server         remote.Options
-	dryRun, asJSON bool
-	ifRevision     uint64
-}
-
-func (w *policyWrite) addFlags(cmd *cobra.Command) {
-	w.server.AddFlags(cmd.Flags())
-	cmd.Flags().BoolVar(&w.dryRun, "dry-run", false, "change nothing, and show who would gain or lose access")
-	cmd.Flags().BoolVar(&w.asJSON, "json", false, "print the answer as JSON")
-	cmd.Flags().Uint64Var(&w.ifRevision, "if-revision", 0, "fail unless the policy in force is still that of this `revision`")
-}
-
-func (w *policyWrite) send(cmd *cobra.Command, client *restclient.Client, request restclient.Request) (result restapi.Result, err error) {
-	if w.dryRun {
-		request.Query = url.Values{"dry_run": {"true"}}
+func writePolicy(cmd *cobra.Command, api *cli.API, request restclient.Request) error {
+	result, done, err := api.Write(cmd, request)
+	if done {
+		fmt.Fprintln(cmd.OutOrStdout(), "the policy is in force at revision", result.Revision)
 	}
-	if cmd.Flags().Changed("if-revision") {
-		request.IfMatch = cli.EntityTag(w.ifRevision)
-	}
-	err = client.Do(cmd.Context(), request, &result)
-	return result, err
-}
-
-func (w *policyWrite) run(cmd *cobra.Command, request restclient.Request) error {
-	client, err := w.server.Connect()
-	if err != nil {
-		return err
-	}
-	result, err := w.send(cmd, client, request)
-	switch {
-	case err != nil:
-		return err
-	case w.asJSON:
-		return output.JSON(cmd.OutOrStdout(), result)
-	}
-	if err := cli.PrintResult(cmd, result); err != nil || w.dryRun {
-		return err
-	}
-	fmt.Fprintln(cmd.OutOrStdout(), "the policy is in force at revision", result.Revision)
-	return nil
+	return err
 }
 
 func putPolicyRequest(modules map[string]string) restclient.Request {
@@ -67,7 +28,7 @@ func putPolicyRequest(modules map[string]string) restclient.Request {
 }
 
 func newPolicyPushCommand() *cobra.Command {
-	var write policyWrite
+	var api cli.API
 	cmd := &cobra.Command{
 		Use:   "push [PATH]",
 		Short: "Replace the server's whole policy with a folder or file of Rego",
@@ -79,15 +40,14 @@ func newPolicyPushCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return write.run(cmd, putPolicyRequest(source.modules))
+			return writePolicy(cmd, &api, putPolicyRequest(source.modules))
 		},
 	}
-	write.addFlags(cmd)
-	return cmd
+	return api.WithWriteFlags(cmd)
 }
 
 func newPolicyRollbackCommand() *cobra.Command {
-	var write policyWrite
+	var api cli.API
 	cmd := &cobra.Command{
 		Use:   "rollback [REVISION]",
 		Short: "Put an earlier policy back in force, as a new revision",
@@ -105,18 +65,15 @@ it is the one before the current one. Reservations and withdrawals stay as they 
 				}
 				body["revision"] = revision
 			}
-			return write.run(cmd, restclient.Request{Method: http.MethodPost, Path: "/v1/policy/rollback", Body: body})
+			return writePolicy(cmd, &api, restclient.Request{Method: http.MethodPost, Path: "/v1/policy/rollback", Body: body})
 		},
 	}
-	write.addFlags(cmd)
-	return cmd
+	return api.WithWriteFlags(cmd)
 }
 
 func newPolicyHistoryCommand() *cobra.Command {
-	var (
-		server remote.Options
-		asJSON bool
-	)
+	var api cli.API
+	// These are the fields of a change that --json prints.
 	type version struct {
 		Revision uint64    `json:"revision"`
 		Time     time.Time `json:"time"`
@@ -130,25 +87,20 @@ func newPolicyHistoryCommand() *cobra.Command {
 		Example: "  telos policy history",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			client, err := server.Connect()
+			versions, err := cli.FetchList[version](cmd, &api, "/v1/policy/history", nil, 0)
 			if err != nil {
 				return err
 			}
-			versions, rows := []version{}, [][]string{{"REVISION", "TIME", "AUTHOR", "VIA", "FILES"}}
-			for v, err := range restclient.List[version](cmd.Context(), client, "/v1/policy/history", nil) {
-				if err != nil {
-					return err
-				}
-				versions = append(versions, v)
-				rows = append(rows, []string{fmt.Sprint(v.Revision), v.Time.UTC().Format(time.RFC3339), v.Author, v.Via, strings.Join(v.Modules, ", ")})
-			}
-			if asJSON {
+			if api.AsJSON {
 				return output.JSON(cmd.OutOrStdout(), versions)
+			}
+			rows := [][]string{{"REVISION", "TIME", "AUTHOR", "VIA", "FILES"}}
+			for _, v := range versions {
+				files := strings.Join(v.Modules, ", ")
+				rows = append(rows, []string{fmt.Sprint(v.Revision), output.Time(v.Time), v.Author, v.Via, files})
 			}
 			return output.Table(cmd.OutOrStdout(), rows)
 		},
 	}
-	server.AddFlags(cmd.Flags())
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print the list as JSON")
-	return cmd
+	return api.WithReadFlags(cmd)
 }

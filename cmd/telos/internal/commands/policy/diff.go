@@ -12,14 +12,14 @@ import (
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 )
 
 func newPolicyDiffCommand() *cobra.Command {
 	var (
-		write    = policyWrite{dryRun: true}
+		api      cli.API
 		exitCode bool
 	)
 	cmd := &cobra.Command{
@@ -33,44 +33,46 @@ func newPolicyDiffCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			changed, err := diffPolicy(cmd, &write, source.modules)
+			changed, err := diffPolicy(cmd, &api, source.modules)
 			if err == nil && changed && exitCode {
 				return errors.New("the server's policy differs")
 			}
 			return err
 		},
 	}
-	write.server.AddFlags(cmd.Flags())
-	cmd.Flags().BoolVar(&write.asJSON, "json", false, "print the result as JSON")
 	cmd.Flags().BoolVar(&exitCode, "exit-code", false, "exit with status 1 if there is a difference")
-	return cmd
+	return api.WithReadFlags(cmd)
 }
 
-func diffPolicy(cmd *cobra.Command, write *policyWrite, modules map[string]string) (changed bool, err error) {
-	client, err := write.server.Connect()
+// diffPolicy prints how modules differ from the server's policy, and what a dry run of pushing them shows.
+func diffPolicy(cmd *cobra.Command, api *cli.API, modules map[string]string) (changed bool, err error) {
+	var current restapi.PolicySource
+	err = api.Do(cmd, restclient.Request{Path: "/v1/policy"}, &current)
 	if err != nil {
 		return false, err
 	}
-	var current restapi.PolicySource
-	if err := client.Get(cmd.Context(), "/v1/policy", nil, &current); err != nil {
-		return false, err
-	}
-	patch, result := diffModules(current.Modules, modules), restapi.Result{DryRun: true, Impact: []restapi.Impact{}}
-	if changed = patch != ""; changed {
-		if result, err = write.send(cmd, client, putPolicyRequest(modules)); err != nil {
+	patch := diffModules(current.Modules, modules)
+	changed = patch != ""
+	result := restapi.Result{DryRun: true, Impact: []restapi.Impact{}}
+	if changed {
+		request := putPolicyRequest(modules)
+		request.Query = restclient.Query("dry_run", "true")
+		err = api.Do(cmd, request, &result)
+		if err != nil {
 			return changed, err
 		}
 	}
+	result.Revision = current.Revision
 	out := cmd.OutOrStdout()
-	switch result.Revision = current.Revision; {
-	case write.asJSON:
+	switch {
+	case api.AsJSON:
 		result.Warnings = append([]string{}, result.Warnings...)
 		return changed, output.JSON(out, struct {
 			restapi.Result
 			Diff string `json:"diff"`
 		}{result, patch})
 	case changed:
-		fmt.Fprintf(out, "%s\nCompared with the policy of revision %d.\n", remote.Printable(patch), current.Revision)
+		fmt.Fprintf(out, "%s\nCompared with the policy of revision %d.\n", output.Printable(patch), current.Revision)
 		return changed, cli.PrintResult(cmd, result)
 	default:
 		fmt.Fprintf(out, "The server has this policy already, since revision %d.\n", current.Revision)
@@ -78,7 +80,7 @@ func diffPolicy(cmd *cobra.Command, write *policyWrite, modules map[string]strin
 	return changed, nil
 }
 
-// diffModules returns a unified diff, or "" if the two differ at most in how they were saved.
+// diffModules returns a unified diff, or "" if the two differ only in their text encoding.
 func diffModules(server, local map[string]string) string {
 	names := slices.AppendSeq(slices.Collect(maps.Keys(server)), maps.Keys(local))
 	slices.Sort(names)

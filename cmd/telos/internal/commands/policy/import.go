@@ -10,7 +10,6 @@ import (
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/taxonomy"
 	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 	"github.com/telos-mqtt/telos/policies/regopolicy"
@@ -39,7 +38,7 @@ spreadsheet as .xlsx or CSV, with a column "purpose" and any of "parent", "also_
 			}
 			imported, err := taxonomy.Read(files, options)
 			if err != nil {
-				return errors.New(remote.Printable(err.Error()))
+				return errors.New(output.Printable(err.Error()))
 			}
 			rego := imported.Rego()
 			if _, err := regopolicy.Compile(cmd.Context(), map[string]string{"imported.rego": rego}); err != nil {

@@ -10,7 +10,6 @@ import (
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/policies/regopolicy"
 )
 
@@ -58,7 +57,7 @@ func newPolicyTestCommand() *cobra.Command {
 			}
 			results, err := regopolicy.RunTests(cmd.Context(), source.modules)
 			if err != nil {
-				return source.located(err)
+				return source.locateProblems(err)
 			}
 			if len(results) == 0 {
 				return errors.New("the policy compiles, but has no tests: write rules named test_... in package telos.policy_test")
@@ -67,7 +66,7 @@ func newPolicyTestCommand() *cobra.Command {
 			if asJSON {
 				return cmp.Or(output.JSON(cmd.OutOrStdout(), results), failure)
 			}
-			fmt.Fprint(cmd.OutOrStdout(), remote.Printable(report))
+			fmt.Fprint(cmd.OutOrStdout(), output.Printable(report))
 			return failure
 		},
 	}

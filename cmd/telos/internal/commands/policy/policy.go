@@ -9,7 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/exit"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
 	"github.com/telos-mqtt/telos/policies/regopolicy"
 )
 
@@ -24,7 +25,7 @@ func NewPolicyCommand() *cobra.Command {
   telos policy push policy`,
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) > 0 {
-				return remote.Errorf(remote.StatusUsage, `there is no command "policy %s"; see "telos policy --help"`, args[0])
+				return exit.Errorf(exit.Usage, `there is no command "policy %s"; see "telos policy --help"`, args[0])
 			}
 			return nil
 		},
@@ -58,11 +59,11 @@ func readPolicySource(args []string) (*policySource, error) {
 		source.dir = filepath.Dir(path)
 		source.modules, err = regopolicy.ReadFile(os.DirFS(source.dir), filepath.Base(path))
 	}
-	return source, source.located(err)
+	return source, source.locateProblems(err)
 }
 
-// located makes the files in a policy's problems relative to the current folder, so that editors can follow them.
-func (s *policySource) located(err error) error {
+// locateProblems makes the files in a policy's problems relative to the current folder, so that editors can follow them.
+func (s *policySource) locateProblems(err error) error {
 	refused, ok := errors.AsType[*regopolicy.CompileError](err)
 	if !ok {
 		return err
@@ -70,10 +71,10 @@ func (s *policySource) located(err error) error {
 	for i, problem := range refused.Problems {
 		refused.Problems[i].File = filepath.Join(s.dir, problem.File)
 	}
-	return fmt.Errorf("the policy is refused:\n%s", remote.Printable(refused.Error()))
+	return fmt.Errorf("the policy is refused:\n%s", output.Printable(refused.Error()))
 }
 
 func (s *policySource) compile(ctx context.Context) (*regopolicy.Program, error) {
 	program, err := regopolicy.Compile(ctx, s.modules)
-	return program, s.located(err)
+	return program, s.locateProblems(err)
 }

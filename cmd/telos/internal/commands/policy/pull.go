@@ -14,15 +14,16 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
+	"github.com/telos-mqtt/telos/cmd/telos/internal/exit"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 	"github.com/telos-mqtt/telos/policies/regopolicy"
 )
 
 func newPolicyPullCommand() *cobra.Command {
 	var (
-		server   remote.Options
+		api      cli.API
 		revision uint64
 		force    bool
 	)
@@ -39,12 +40,9 @@ overwritten only with --force, and no file is ever removed.`,
 			if revision > 0 {
 				query.Set("revision", fmt.Sprint(revision))
 			}
-			client, err := server.Connect()
-			if err != nil {
-				return err
-			}
 			var stored restapi.PolicySource
-			if err := client.Get(cmd.Context(), "/v1/policy", query, &stored); err != nil {
+			err := api.Do(cmd, restclient.Request{Path: "/v1/policy", Query: query}, &stored)
+			if err != nil {
 				return err
 			}
 			warnings, err := writeModules(dir, stored.Modules, force)
@@ -56,10 +54,9 @@ overwritten only with --force, and no file is ever removed.`,
 			return nil
 		},
 	}
-	server.AddFlags(cmd.Flags())
 	cmd.Flags().Uint64Var(&revision, "revision", 0, "take the policy that was in force at this `revision`")
 	cmd.Flags().BoolVar(&force, "force", false, "overwrite files that differ from the server's")
-	return cmd
+	return api.WithServerFlags(cmd)
 }
 
 // writeModules writes nothing if any file is in the way, and nothing outside dir.
@@ -87,7 +84,7 @@ func writeModules(dir string, modules map[string]string, force bool) (warnings [
 		}
 	}
 	if len(differing) > 0 && !force {
-		return nil, remote.Errorf(remote.StatusConflict,
+		return nil, exit.Errorf(exit.Conflict,
 			`%s has its own version of %s; compare with "telos policy diff", or overwrite with --force`, dir, strings.Join(differing, ", "))
 	}
 	for _, name := range slices.Concat(missing, differing) {

@@ -14,7 +14,7 @@ import (
 // NewPurposesCommand returns "telos purposes".
 func NewPurposesCommand() *cobra.Command {
 	var api cli.API
-	return api.Reads(&cobra.Command{
+	return api.WithReadFlags(&cobra.Command{
 		Use:               "purposes",
 		Short:             "Show the declared purposes as a tree",
 		Example:           "  telos purposes\n  telos purposes --json",
@@ -29,8 +29,8 @@ func NewPurposesCommand() *cobra.Command {
 	})
 }
 
-// purposeTree draws each purpose below its prefix. Below a further parent it
-// is only named, so the tree stays as small as the policy.
+// purposeTree draws each purpose below its prefix. Under each of its other parents (also_under) a purpose appears
+// without its children, so that the tree cannot grow much larger than the policy.
 func purposeTree(declared []policies.Declaration) (rows [][]string) {
 	below := map[policies.Purpose][]policies.Declaration{}
 	for _, d := range declared {

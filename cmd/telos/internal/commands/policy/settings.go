@@ -22,7 +22,7 @@ func NewSettingsCommand() *cobra.Command {
 
 func newSettingsListCommand() *cobra.Command {
 	var api cli.API
-	return api.Reads(&cobra.Command{
+	return api.WithReadFlags(&cobra.Command{
 		Use:     "list",
 		Short:   "Show the settings in force",
 		Example: "  telos settings list --json",
@@ -44,7 +44,7 @@ func newSettingsListCommand() *cobra.Command {
 
 func newSettingsSetCommand() *cobra.Command {
 	var api cli.API
-	return api.Writes(&cobra.Command{
+	return api.WithWriteFlags(&cobra.Command{
 		Use:   "set KEY=VALUE...",
 		Short: "Change settings on the running server, all in one revision",
 		Long: `Change settings on the running server, all in one revision. mode is subscribe, publish or
@@ -57,10 +57,12 @@ hybrid; strict, prohibit_ancestors and declared_only are true or false.`,
 			body := map[string]any{}
 			for _, arg := range args {
 				key, value, found := strings.Cut(strings.ToLower(arg), "=")
-				if key = strings.ReplaceAll(key, "-", "_"); !found || body[key] != nil {
+				key = strings.ReplaceAll(key, "-", "_")
+				if !found || body[key] != nil {
 					return cli.UsageError(cmd, fmt.Errorf("%q: give each setting once, as in strict=true", arg))
 				}
-				if body[key] = value; value == "true" || value == "false" {
+				body[key] = value
+				if value == "true" || value == "false" {
 					body[key] = value == "true"
 				}
 			}

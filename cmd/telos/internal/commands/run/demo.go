@@ -58,8 +58,8 @@ It reads no config file, touches no data of yours, and removes its own when it e
 			return errors.Join(o.run(ctx, cmd, dir), os.RemoveAll(dir))
 		},
 	}
-	cmd.Flags().StringVar(&o.mqtt, "mqtt", "", "`address` for MQTT (default: that of serve, or a free port if it is taken)")
-	cmd.Flags().StringVar(&o.http, "http", "", "`address` for the console and the API (default: likewise)")
+	cmd.Flags().StringVar(&o.mqtt, "mqtt", "", "`address` for MQTT (default: as for serve, or a free port if that is taken)")
+	cmd.Flags().StringVar(&o.http, "http", "", "`address` for the console and the API (default: as for serve, or a free port if that is taken)")
 	cmd.Flags().DurationVar(&o.pace, "pace", 5*time.Second, "time between two scenes")
 	cmd.Flags().BoolVar(&o.once, "once", false, "exit when the story is told")
 	return cmd

@@ -17,9 +17,9 @@ func NewServeCommand(version string) *cobra.Command {
 		Long: `Run the broker and its control plane.
 
 Every flag is also a variable (--max-packet-size is TELOS_MAX_PACKET_SIZE) and a
-key in the --config file. A flag beats a variable, and a variable the file.
-The admin token is TELOS_ADMIN_TOKEN, or else made at the first start and kept
-in the data folder.`,
+key in the --config file. A flag overrides a variable, and a variable overrides
+the file. The admin token is taken from TELOS_ADMIN_TOKEN. If that is not set,
+the first start makes one and keeps it in the data folder.`,
 		Example: `  telos serve
   telos serve --policy ./policy --db postgres://telos@localhost/telos
   telos serve --mqtt '' --mqtts :8883 --tls-cert server.pem --tls-key server.key`,
@@ -40,7 +40,7 @@ in the data folder.`,
 		if err != nil {
 			return err
 		}
-		// Whoever asks for JSON has a program reading, perhaps both streams as one.
+		// JSON logs are read by a program, which may get standard output mixed in and could not parse the banner.
 		if !strings.EqualFold(options.LogFormat, "json") {
 			running.Greet(cmd.OutOrStdout())
 		}

@@ -12,23 +12,25 @@ import (
 // TimeFlag is a flag that takes a time, a date, or a span from now.
 type TimeFlag struct {
 	At   *time.Time // nil until it is set
-	Past bool       // a span counts backwards
+	Past bool       // if set, a span such as 24h means that long ago
 }
 
+// Type names the value in help.
 func (*TimeFlag) Type() string { return "time" }
 
-func (m *TimeFlag) String() string {
-	if m.At == nil {
+func (f *TimeFlag) String() string {
+	if f.At == nil {
 		return ""
 	}
-	return output.Time(*m.At)
+	return output.Time(*f.At)
 }
 
-func (m *TimeFlag) Set(text string) error {
+// Set parses the flag's value.
+func (f *TimeFlag) Set(text string) error {
 	text = strings.TrimSpace(text)
 	for _, layout := range []string{time.RFC3339, time.DateOnly} {
 		if at, err := time.Parse(layout, text); err == nil {
-			m.At = &at
+			f.At = &at
 			return nil
 		}
 	}
@@ -36,10 +38,10 @@ func (m *TimeFlag) Set(text string) error {
 	if err != nil || span <= 0 {
 		return errors.New("give a time such as 2030-01-31T12:00:00Z, a date such as 2030-01-31, or a span such as 12h or 30d")
 	}
-	if m.Past {
+	if f.Past {
 		span = -span
 	}
-	m.At = new(time.Now().Add(span))
+	f.At = new(time.Now().Add(span))
 	return nil
 }
 
