@@ -25,7 +25,10 @@ func newCheckpoint(changes store.Head, decisions store.Extent) Checkpoint {
 
 // checkpointOf returns what a note says, as of a time.
 func checkpointOf(signed *checkpoint.Signed, at time.Time) Checkpoint {
-	return Checkpoint{checkpointVersion, at.UTC(), signed.Changes, signed.Decisions, signed.Text}
+	return Checkpoint{
+		Version: checkpointVersion, Time: at.UTC(), Changes: signed.Changes, Decisions: signed.Decisions,
+		Note: signed.Text,
+	}
 }
 
 // Checkpoint returns one that covers all that has been recorded. It is signed, unless the data folder is failing.
@@ -64,5 +67,5 @@ func (t *Trail) Key(ctx context.Context) (Key, error) {
 // RotateKey gives this node a new key.
 func (t *Trail) RotateKey(ctx context.Context) (Key, error) {
 	before, after, err := t.notary.Rotate(ctx)
-	return Key{after, before}, t.unavailable(err)
+	return Key{Key: after, Previous: before}, t.unavailable(err)
 }

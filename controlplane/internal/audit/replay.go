@@ -127,7 +127,7 @@ func (r *replayer) replay(ctx context.Context, d *logged.Decision) error {
 	}
 	if o.objection != "" {
 		if r.DisagreementCount++; len(r.Disagreements) < mostDisagreements {
-			r.Disagreements = append(r.Disagreements, Disagreement{*d, o.rego, o.objection})
+			r.Disagreements = append(r.Disagreements, Disagreement{Decision: *d, Rego: o.rego, Message: o.objection})
 		}
 	}
 	return cmp.Or(r.find(ctx, d), ctx.Err())
@@ -164,7 +164,7 @@ func (r *replayer) result() Replay {
 	r.OK, r.Disagreements = r.DisagreementCount == 0, append([]Disagreement{}, r.Disagreements...)
 	r.Unchecked, r.Findings = []Unchecked{}, []*Finding{}
 	for _, why := range slices.Sorted(maps.Keys(r.unchecked)) {
-		r.Unchecked = append(r.Unchecked, Unchecked{why, r.unchecked[why]})
+		r.Unchecked = append(r.Unchecked, Unchecked{Why: why, Rows: r.unchecked[why]})
 	}
 	for _, message := range slices.Sorted(maps.Keys(r.findings)) {
 		r.Findings = append(r.Findings, r.findings[message])
