@@ -4,13 +4,10 @@ import (
 	"context"
 	"encoding/json"
 	"net/http"
-	"reflect"
 	"strings"
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/audit"
-	"github.com/telos-mqtt/telos/controlplane/internal/auditreport"
-	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/meant"
 	"github.com/telos-mqtt/telos/controlplane/internal/service"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
@@ -37,10 +34,7 @@ func auditRoutes(s *server) {
 			replay.Warnings = append(replay.Warnings, meant.Query(ctx, s.Service.Ledger.State().Snapshot, t, q)...)
 			return replay, err
 		})
-	report(s, route{"reportAccess", get, "/v1/reports/access", "Report recipients by purpose and the history of consent (Art. 15)", auditors},
-		auditreport.Access)
-	report(s, route{"reportProcessing", get, "/v1/reports/processing", "Report purposes, legal bases, topics and recipients (Art. 30)", auditors},
-		auditreport.Processing)
+	reportRoutes(s)
 	read(s, route{"listUnreserved", get, "/v1/unreserved", "List a sample of the unreserved topics that carry messages", auditors},
 		func(call, struct{}) (service.Page[policies.Sighting], error) {
 			return service.Page[policies.Sighting]{Items: t.Sightings()}, nil
@@ -107,44 +101,6 @@ func longJob[In, Out any](s *server, rt route, job func(context.Context, In, aud
 			send("result", out)
 		default:
 			sendJSON(c.w, http.StatusOK, "application/json", out)
-		}
-		return nil
-	})
-}
-
-type reportQuery struct {
-	auditreport.Scope
-	Format string `json:"-" query:"format" doc:"json, csv or html. Left out, the Accept header decides."`
-}
-
-func report(s *server, rt route, drawUp func(context.Context, *audit.Trail, auditreport.Scope) (*auditreport.Report, error)) {
-	answers := map[string]reflect.Type{"application/json": reflect.TypeFor[auditreport.Report](), "text/csv": nil, "text/html": nil}
-	serve(s, rt, answers, func(c call, q reportQuery) error {
-		format := strings.ToLower(q.Format)
-		for _, offered := range []string{"html", "csv"} {
-			if format == "" && strings.Contains(c.Header.Get("Accept"), "text/"+offered) {
-				format = offered
-			}
-		}
-		if format != "" && format != "json" && format != "csv" && format != "html" {
-			return policies.Refuse(policies.Invalid, "format must be json, csv or html").At("format")
-		}
-		r, err := drawUp(c.Context(), s.Audit, q.Scope)
-		if err != nil {
-			return err
-		}
-		r.Warnings = s.warnOfQuery(c, logged.Query{Topics: r.Topics, Since: r.Since, Until: r.Until})
-		write := r.WriteCSV
-		switch format {
-		case "html":
-			write = r.WriteHTML
-			c.w.Header().Set("Content-Security-Policy", auditreport.ContentSecurityPolicy())
-		case "", "json":
-			sendJSON(c.w, http.StatusOK, "application/json", r)
-			return nil
-		}
-		if begin(c.w, http.StatusOK, "text/"+format+"; charset=utf-8"); write(c.w) != nil {
-			panic(http.ErrAbortHandler) // so that half a report cannot pass for the whole
 		}
 		return nil
 	})

@@ -41,7 +41,14 @@ func warnOfSkipped(c call, warnings *[]string) func(string) {
 
 // warnOfQuery returns what a query of the decision log narrowly misses, and adds it to the answer's header.
 func (s *server) warnOfQuery(c call, q logged.Query) []string {
-	warnings, size := meant.Query(c.Context(), c.state.Snapshot, s.Audit, q), 0
+	warnings := meant.Query(c.Context(), c.state.Snapshot, s.Audit, q)
+	warnInHeader(c, warnings)
+	return warnings
+}
+
+// warnInHeader adds as many of warnings to the answer's header as fit.
+func warnInHeader(c call, warnings []string) {
+	size := 0
 	for i, warning := range warnings {
 		quoted := strconv.QuoteToASCII(warning)
 		if size += len(warningHeader) + len(quoted); size > mostWarningBytes {
@@ -50,5 +57,4 @@ func (s *server) warnOfQuery(c call, q logged.Query) []string {
 		}
 		c.w.Header().Add(warningHeader, quoted)
 	}
-	return warnings
 }
