@@ -22,6 +22,11 @@ func TestMain(m *testing.M) {
 			panic(err)
 		}
 	}
+	flag.Parse()
+	if testing.Short() {
+		// Under -short rapid runs a fifth of the checks, which would not reach every ruling.
+		_ = flag.Set("rapid.checks", "1000") // the flag is known to exist by now
+	}
 	os.Exit(m.Run())
 }
 
