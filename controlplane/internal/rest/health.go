@@ -12,8 +12,8 @@ import (
 
 // healthRoutes need no token, and tell nothing about any topic or client.
 func healthRoutes(s *server) {
-	open := func(id, path, summary string, answers map[string]reflect.Type, handle http.HandlerFunc) {
-		s.describe(route{id: id, method: get, path: path, summary: summary}, answers, nil)
+	open := func(id, path, summary string, responses map[string]reflect.Type, handle http.HandlerFunc) {
+		s.describe(route{id: id, method: get, path: path, summary: summary}, responses, nil)
 		s.router.Get(path, handle)
 	}
 	open("health", "/healthz", "Say that the process is alive", jsonOf[restapi.Health](), s.sendHealth)

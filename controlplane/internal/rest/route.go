@@ -26,9 +26,9 @@ type call struct {
 	state  *ledger.State
 }
 
-// serve adds a route that writes its own answer. The tags of In say where its fields come from: see bind.
-func serve[In any](s *server, rt route, answers map[string]reflect.Type, handle func(call, In) error) {
-	s.describe(rt, answers, reflect.TypeFor[In]())
+// serve adds a route that writes its own answer. The tags of In say where its fields come from: see package binding.
+func serve[In any](s *server, rt route, responses map[string]reflect.Type, handle func(call, In) error) {
+	s.describe(rt, responses, reflect.TypeFor[In]())
 	s.router.MethodFunc(rt.method, rt.path, func(w http.ResponseWriter, r *http.Request) {
 		var in In
 		caller, err := s.admit(r, rt.scopes)
@@ -93,7 +93,7 @@ func entityTags(header http.Header, name string) (tags []string) {
 	return tags
 }
 
-// ifMatch gives a precondition that cannot hold for a tag that is no revision.
+// ifMatch reads the If-Match header. A tag that is not a revision matches nothing, so the write is refused.
 func ifMatch(header http.Header) *service.Precondition {
 	tags := entityTags(header, "If-Match")
 	if tags == nil {

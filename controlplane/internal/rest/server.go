@@ -93,7 +93,8 @@ func (s *server) wrongMethod(w http.ResponseWriter, r *http.Request) {
 // admit returns the caller, if it is an admin or has one of scopes.
 func (s *server) admit(r *http.Request, scopes []identity.Scope) (identity.Caller, error) {
 	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	if token = strings.TrimSpace(token); !strings.EqualFold(scheme, "Bearer") || token == "" {
+	token = strings.TrimSpace(token)
+	if !strings.EqualFold(scheme, "Bearer") || token == "" {
 		return identity.Caller{}, policies.Refuse(policies.Unauthenticated,
 			`send a token as "Authorization: Bearer <token>"; the first is TELOS_ADMIN_TOKEN, or admin-token in the data folder`)
 	}
