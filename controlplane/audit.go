@@ -10,6 +10,7 @@ import (
 	"github.com/telos-mqtt/telos/controlplane/internal/database"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -42,7 +43,7 @@ type AuditConfig struct {
 }
 
 // ParseRetention reads a duration in Go's notation, or in whole days such as 90d.
-func ParseRetention(text string) (time.Duration, error) { return audit.ParseAge(text) }
+func ParseRetention(text string) (time.Duration, error) { return restapi.ParseAge(text) }
 
 func (p *Plane) openAudit(ctx context.Context, config Config, db *store.Store, book *ledger.Ledger) (err error) {
 	config.Audit.SpoolBytes = cmp.Or(config.Audit.SpoolBytes, DefaultAuditSpoolBytes)

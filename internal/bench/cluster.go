@@ -138,7 +138,7 @@ func (b *bench) underLoad(ctx context.Context, s *server, t *trial, work func() 
 func (s *server) withdrawFor(ctx context.Context, d time.Duration, times *load.Histogram) error {
 	for device, began := 0, time.Now(); time.Since(began) < d; device++ {
 		sent := time.Now()
-		if err := load.API(s.call).Post(ctx, "/v1/withdrawals",
+		if err := s.api().Post(ctx, "/v1/withdrawals",
 			map[string]any{"filter": rawFilter(device), "purposes": []string{"marketing"}}); err != nil {
 			return err
 		}

@@ -161,7 +161,7 @@ func (b *bench) runFleet(ctx context.Context, s *server, row *fleetRow, f load.F
 		failures = append(failures, err1, err2)
 	}
 	if s.isTelos {
-		run.FleetResult, run.log, err = load.RunLogged(ctx, f, s.call)
+		run.FleetResult, run.log, err = load.RunLogged(ctx, f, s.api())
 	} else {
 		run.FleetResult, err = load.RunFleet(ctx, f)
 	}

@@ -4,13 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
-	"net/url"
 	"strconv"
 	"strings"
 
 	"github.com/telos-mqtt/telos/internal/shipped/load"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 // root is the first level of every topic. The second numbers a device, and
@@ -53,28 +52,11 @@ func dense(n int) []string {
 
 // reserve imports the filters with the terms that the load expects.
 func (s *server) reserve(ctx context.Context, filters []string) error {
-	return load.API(s.call).Import(ctx, filters)
+	return s.api().Import(ctx, filters)
 }
 
-// call is the server's load.API.
-func (s *server) call(
-	ctx context.Context, method, path string, query url.Values, body io.Reader,
-) (io.ReadCloser, error) {
-	request, err := http.NewRequestWithContext(ctx, method, "http://"+s.other+path+"?"+query.Encode(), body)
-	if err != nil {
-		return nil, err
-	}
-	request.Header.Set("Authorization", "Bearer "+s.token)
-	response, err := http.DefaultClient.Do(request)
-	if err != nil {
-		return nil, err
-	}
-	if response.StatusCode != http.StatusOK {
-		defer response.Body.Close()
-		answer, _ := io.ReadAll(response.Body) // the status says enough without it
-		return nil, fmt.Errorf("%s %s: %s: %.500s", method, path, response.Status, answer)
-	}
-	return response.Body, nil
+func (s *server) api() load.API {
+	return load.API{Client: &restclient.Client{Server: "http://" + s.other, Token: s.token, HTTP: http.DefaultClient}}
 }
 
 // checkInForce fails unless a device's reservation turns a prohibited subscriber away.

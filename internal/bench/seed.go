@@ -48,7 +48,7 @@ func (b *bench) newSeed(ctx context.Context, s *site, binary string, onPostgres 
 	}
 	return made, b.telosAt(binary, made.flags()...).with(ctx, func(s *server) error {
 		f.Target = s.target()
-		_, err := f.Reserve(ctx, s.call, func(int) {})
+		_, err := f.Reserve(ctx, s.api(), func(int) {})
 		s.stop(syscall.SIGTERM)
 		return err
 	})

@@ -39,6 +39,7 @@ func within(path string, folders ...string) bool {
 
 func TestImportTable(t *testing.T) {
 	t.Parallel()
+	const commands = "./cmd/telos/internal/commands/"
 	bans := []struct{ from, except, to, reason string }{
 		{"./policies", "", "./broker ./controlplane ./migrations ./web ./cmd ./clients ./internal",
 			"the decision stands alone, so that anyone can embed and check it"},
@@ -48,7 +49,11 @@ func TestImportTable(t *testing.T) {
 		{"./broker", "", "./policies/regopolicy " + opa + " github.com/jackc modernc.org/sqlite", "no OPA or SQL runs for a message"},
 		{"./controlplane", "", "./broker ./web ./cmd ./clients " + mochi, "the control plane can run without a broker, and knows no MQTT"},
 		{"./migrations", "", "./policies ./broker ./controlplane ./web ./cmd ./clients", "migrations are SQL, which must not change with the code"},
-		{"./web", "", "./broker ./cmd ./clients", "the console shows only what the control plane knows"},
+		{"./web", "", "./broker ./controlplane ./cmd ./clients", "the console is a client of the REST API"},
+		// The exceptions start a server, or read a stopped server's data or a folder of evidence.
+		{"./cmd/telos/internal", "./cmd/telos/internal/server " + commands + "run " + commands + "operate " + commands + "audit",
+			"./broker ./controlplane", "the command line is a client of the REST API"},
+		{"./cmd/telos/internal", "./cmd/telos/internal/commands", "./cmd/telos/internal/commands", "what commands are built from must not know any of them"},
 		{"./clients", "", "./broker ./controlplane ./migrations ./web ./cmd " + opa + " " + mochi, "a device's program must not carry the server"},
 		{"./internal/mqtttest", "", "./broker " + mochi, "a test client that shares the broker's codec shares its mistakes"},
 		{"./internal/shipped", "", "./broker ./controlplane ./migrations ./web ./cmd",

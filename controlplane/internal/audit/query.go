@@ -12,6 +12,7 @@ import (
 	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/meant"
 	"github.com/telos-mqtt/telos/controlplane/internal/service"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -53,23 +54,10 @@ func parseMoment(field, text string, now time.Time, intoDay time.Duration) (time
 	if day, err := time.Parse(time.DateOnly, text); err == nil {
 		return day.Add(intoDay), nil
 	}
-	if age, err := ParseAge(text); err == nil {
+	if age, err := restapi.ParseAge(text); err == nil {
 		return now.Add(-age), nil
 	}
 	return time.Time{}, invalid(field, "%s must be a time such as 2026-05-01T12:00:00Z, a date, or an age such as 15m or 7d", field)
-}
-
-// ParseAge reads a duration that is not negative, in Go's notation or in whole days such as 7d.
-func ParseAge(text string) (time.Duration, error) {
-	if number, ok := strings.CutSuffix(text, "d"); ok {
-		days, err := strconv.ParseUint(number, 10, 16)
-		return time.Duration(days) * 24 * time.Hour, err
-	}
-	age, err := time.ParseDuration(text)
-	if age < 0 {
-		return 0, strconv.ErrRange
-	}
-	return age, err
 }
 
 // Selection narrows the decision log.

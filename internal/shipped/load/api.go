@@ -1,56 +1,35 @@
 package load
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
-	"io"
 	"net/http"
 	"net/url"
 	"slices"
 	"strings"
+
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 // importSize is the most reservations sent in one request.
 const importSize = 100_000
 
-// API makes a request of Telos's REST API, and returns the body of a successful answer.
-type API func(ctx context.Context, method, path string, query url.Values, body io.Reader) (io.ReadCloser, error)
+// API is the REST API of the Telos under load.
+type API struct{ *restclient.Client }
 
-func (api API) get(ctx context.Context, path string, query url.Values, out any) error {
-	answer, err := api(ctx, http.MethodGet, path, query, nil)
-	if err != nil {
-		return err
-	}
-	defer answer.Close()
-	if err := json.NewDecoder(answer).Decode(out); err != nil {
-		return fmt.Errorf("the answer to GET %s: %w", path, err)
-	}
-	return nil
+// Post sends a document as JSON, and returns once the whole answer has arrived.
+func (api API) Post(ctx context.Context, path string, document any) error {
+	var answer json.RawMessage
+	return api.Do(ctx, restclient.Request{Method: http.MethodPost, Path: path, Body: document}, &answer)
 }
 
 // lists reports whether a list has an item whose field has that value.
 func (api API) lists(ctx context.Context, path, field, value string) (bool, error) {
-	var page struct{ Items []json.RawMessage }
-	err := api.get(ctx, path, url.Values{field: {value}}, &page)
+	var page restapi.Page[json.RawMessage]
+	err := api.Get(ctx, path, url.Values{field: {value}}, &page)
 	return len(page.Items) > 0, err
-}
-
-// Post sends a document as JSON.
-func (api API) Post(ctx context.Context, path string, document any) error {
-	body, err := json.Marshal(document)
-	if err != nil {
-		return err
-	}
-	answer, err := api(ctx, http.MethodPost, path, nil, bytes.NewReader(body))
-	if err != nil {
-		return err
-	}
-	defer answer.Close()
-	_, err = io.Copy(io.Discard, answer)
-	return err
 }
 
 // Import puts Terms on the filters.

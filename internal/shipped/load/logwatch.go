@@ -5,12 +5,14 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"net/http"
 	"net/url"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
+	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 const (
@@ -57,11 +59,8 @@ func (l LogResult) Unrecorded(received uint64) uint64 {
 
 // RunLogged is RunFleet on Telos. It also returns what the decision log made of the run, or nil if that is off.
 func RunLogged(ctx context.Context, f Fleet, api API) (FleetResult, *LogResult, error) {
-	var standing struct {
-		Enabled    bool
-		Checkpoint struct{ Time time.Time }
-	}
-	if err := api.get(ctx, "/v1/audit", nil, &standing); err != nil {
+	var standing restapi.Standing
+	if err := api.Get(ctx, "/v1/audit", nil, &standing); err != nil {
 		return FleetResult{}, nil, err
 	}
 	if !standing.Enabled {
@@ -140,11 +139,11 @@ func (l *LogResult) await(ctx context.Context, api API, run FleetResult, since t
 
 // count waits until the log has stored what it holds, and asks it for the deliveries to a client.
 func (l *LogResult) count(ctx context.Context, api API, client string, since time.Time) (stored time.Time, err error) {
-	var checkpoint struct{ Time time.Time }
+	var checkpoint restapi.Checkpoint
 	began := time.Now()
 	for {
 		// A checkpoint covers all that has reached the log, and is refused while the database is too far behind.
-		err := api.get(ctx, "/v1/audit/checkpoint", nil, &checkpoint)
+		err := api.Get(ctx, "/v1/audit/checkpoint", nil, &checkpoint)
 		if err == nil {
 			break
 		}
@@ -155,12 +154,9 @@ func (l *LogResult) count(ctx context.Context, api API, client string, since tim
 	}
 	stored = time.Now()
 
-	var summary struct {
-		Delivered uint64
-		Truncated bool
-	}
+	var summary restapi.Summary
 	// The margin keeps every row wholly inside the period. The client id is this run's alone.
-	err = api.get(ctx, "/v1/decisions/summary", url.Values{
+	err = api.Get(ctx, "/v1/decisions/summary", url.Values{
 		"client": {client}, "buckets": {"1"},
 		"since": {since.Add(-time.Minute).Format(time.RFC3339)},
 		"until": {checkpoint.Time.Add(time.Minute).Format(time.RFC3339)},
@@ -171,12 +167,12 @@ func (l *LogResult) count(ctx context.Context, api API, client string, since tim
 
 // metrics returns the two metrics of the log.
 func (api API) metrics(ctx context.Context) (map[string]float64, error) {
-	page, err := api(ctx, http.MethodGet, "/metrics", nil, nil)
+	page, err := api.Open(ctx, restclient.Request{Path: "/metrics"})
 	if err != nil {
 		return nil, err
 	}
-	defer page.Close()
-	values, lines := map[string]float64{}, bufio.NewScanner(page)
+	defer page.Body.Close()
+	values, lines := map[string]float64{}, bufio.NewScanner(page.Body)
 	for lines.Scan() {
 		name, value, _ := strings.Cut(lines.Text(), " ")
 		if name != backlogMetric && name != droppedMetric {

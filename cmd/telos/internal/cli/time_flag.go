@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/controlplane"
+	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 )
 
 // TimeFlag is a flag that takes a time, a date, or a span from now.
@@ -34,7 +34,7 @@ func (f *TimeFlag) Set(text string) error {
 			return nil
 		}
 	}
-	span, err := controlplane.ParseRetention(text)
+	span, err := restapi.ParseAge(text)
 	if err != nil || span <= 0 {
 		return errors.New("give a time such as 2030-01-31T12:00:00Z, a date such as 2030-01-31, or a span such as 12h or 30d")
 	}

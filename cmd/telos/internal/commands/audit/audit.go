@@ -49,7 +49,8 @@ type auditCall struct {
 	offline bool
 }
 
-// bind makes run the work of cmd, with a flag for each of the query parameters.
+// bind gives cmd a flag for each of the query parameters, and the flags that name the server. When cmd runs, bind
+// connects, puts the flags that were given into c.query, and calls run.
 func (c *auditCall) bind(cmd *cobra.Command, parameters []string, run func(args []string) error) *cobra.Command {
 	var server remote.Options
 	for _, name := range parameters {
@@ -76,7 +77,8 @@ func (c *auditCall) bind(cmd *cobra.Command, parameters []string, run func(args 
 		if c.offline && len(args) > 0 {
 			return run(args)
 		}
-		if c.Client, err = server.Connect(); err != nil {
+		c.Client, err = server.Connect()
+		if err != nil {
 			return err
 		}
 		c.Warn = func(warning string) { cli.PrintWarnings(cmd, []string{warning}) }
@@ -96,7 +98,8 @@ func (c *auditCall) offerJSON(cmd *cobra.Command) {
 	cmd.Flags().BoolVar(&c.asJSON, "json", false, "print JSON")
 }
 
-// say prints one line. Tabs in format separate columns; no text of a client's can, or can begin a line.
+// say prints one line, in which the tabs of format separate columns. Control characters in args are spelt out, so that
+// a topic or a client id cannot fake a column or a line.
 func (c *auditCall) say(w io.Writer, format string, args ...any) {
 	for i, arg := range args {
 		// Going by the kind also covers named strings, such as filters and purposes.
@@ -109,7 +112,7 @@ func (c *auditCall) say(w io.Writer, format string, args ...any) {
 	fmt.Fprintf(w, format+"\n", args...)
 }
 
-// show prints an answer as it came if JSON was asked for, and else by describe, having read it into view.
+// show reads an answer into view, and has describe print it as a table. With --json it prints the answer as it came.
 func (c *auditCall) show(answer json.RawMessage, view any, describe func(w io.Writer)) error {
 	if err := json.Unmarshal(answer, view); err != nil {
 		return err
@@ -157,9 +160,9 @@ var (
 	auditParameters = map[string]string{
 		"topic":         "only topics under this `filter`; repeat it for several",
 		"client":        "only this client `id`",
-		"principal":     "only this principal's `name`",
+		"principal":     "only the principal with this `name`",
 		"purpose":       "only exactly this `purpose`",
-		"purpose-under": "only this `purpose` and all under it, which is what a withdrawal covers",
+		"purpose-under": "only this `purpose` and those below it, as a withdrawal covers them",
 		"allowed":       "only allowed decisions, or with =false only denied ones",
 		"reason":        "only this `reason`, such as prohibited",
 		"kind":          "`kinds` of row: delivery, subscription, pause, command, publish, gap, erasure, prune, or all",
@@ -190,7 +193,7 @@ func (c *auditCall) sayRow(w io.Writer, row restapi.Decision) {
 		row.Seq, row.Last, what, row.Count, cmp.Or(row.Client, "-"), cmp.Or(row.Topic, "-"), cmp.Or(row.Purpose, "-"), row.Revision, reason)
 }
 
-// latest returns up to limit of a list's first items, or all if that is 0, as one JSON array.
+// latest returns the first items of a list as one JSON array: at most limit of them, or all if limit is 0.
 func (c *auditCall) latest(path string, limit uint) (json.RawMessage, error) {
 	const largestPage = 10_000
 	items, query := []json.RawMessage{}, url.Values{"limit": {fmt.Sprint(min(cmp.Or(limit, largestPage), largestPage-1) + 1)}}
@@ -260,12 +263,13 @@ func newAuditTailCommand() *cobra.Command {
 		cmd.PrintErrln("Waiting for decisions; Ctrl-C ends.")
 		for events := bufio.NewReader(response.Body); err == nil; {
 			var line string
-			if line, err = events.ReadString('\n'); err == nil {
+			line, err = events.ReadString('\n')
+			if err == nil {
 				c.sayEvent(line)
 			}
 		}
 		if cmd.Context().Err() == nil {
-			return exit.Errorf(exit.Unavailable, "the server ended the stream: it stopped, or the token is no longer good")
+			return exit.Errorf(exit.Unavailable, "the server ended the stream: it stopped, or the token is no longer valid")
 		}
 		return nil
 	})
@@ -278,7 +282,7 @@ func (c *auditCall) sayEvent(line string) {
 	case c.asJSON:
 		fmt.Fprint(c.cmd.OutOrStdout(), data)
 	case json.Unmarshal([]byte(data), &row) == nil:
-		// Later rows are unknown, so columns line up on a grid.
+		// The widths of later rows are not known yet, so each column is given a least width.
 		const grid = 8
 		table := tabwriter.NewWriter(c.cmd.OutOrStdout(), grid, 0, 2, ' ', 0)
 		c.sayRow(table, row)

@@ -24,7 +24,7 @@ import (
 
 func newAuditStatusCommand() *cobra.Command {
 	var c auditCall
-	cmd := &cobra.Command{Use: "status", Short: "Say how the decision log stands, and list its latest gaps", Example: "  telos audit status"}
+	cmd := &cobra.Command{Use: "status", Short: "Show the state of the decision log, and its latest gaps", Example: "  telos audit status"}
 	c.offerJSON(cmd)
 	return c.bind(cmd, nil, func([]string) error {
 		var s restapi.Standing
@@ -69,7 +69,8 @@ func newAuditCheckpointCommand() *cobra.Command {
 		Use:   "checkpoint",
 		Short: "Print the ends of both hash chains, to keep elsewhere",
 		Long: `Print the ends of both hash chains. The server signs such a checkpoint each minute by itself.
-One that you keep elsewhere also holds against whoever has the server's data folder and key.`,
+Keep one somewhere else, and "telos audit verify --checkpoint" can detect tampering even by
+someone who has the server's data folder and signing key.`,
 		Example: `  telos audit checkpoint > monday.json`,
 	}, nil, func([]string) error { return c.download("/v1/audit/checkpoint") })
 }
@@ -137,7 +138,7 @@ func newAuditVerifyCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "verify [DIR]",
 		Short: "Check that no change or decision was edited, removed or reordered",
-		Long: `Work out every hash of the change log and the decision log again, and hold them to the signed
+		Long: `Compute every hash of the change log and the decision log again, and compare them with the signed
 checkpoints. The exit status is 1 if either log was tampered with.
 
 With DIR, check a folder from "telos audit export --evidence". That needs --key, and no server.`,
@@ -167,7 +168,8 @@ func (c *auditCall) verify(dir []string, checkpointFile string, keys []string) (
 		Checkpoint json.RawMessage `json:"checkpoint,omitempty"`
 		Keys       []string        `json:"keys,omitempty"`
 	}
-	if request.Keys, err = readKeys(keys); err == nil && c.cmd.Flags().Changed("checkpoint") {
+	request.Keys, err = readKeys(keys)
+	if err == nil && c.cmd.Flags().Changed("checkpoint") {
 		request.Checkpoint, err = readCheckpoint(checkpointFile)
 	}
 	switch {
@@ -213,8 +215,8 @@ func newAuditReplayCommand() *cobra.Command {
 		Long: `Decide logged deliveries and denials again in OPA, each from the Rego and the reservations of its
 revision, and run the current policy's findings rules. The exit status is 1 if a row disagrees.
 
-With DIR, replay a folder from "telos audit export --evidence", without a server. Replay takes
-the files as they are, so verify them first.`,
+With DIR, replay a folder from "telos audit export --evidence", without a server. Replay does not
+check that the files are genuine, so verify them first.`,
 		Args: cli.Operands("[DIR]"),
 		Example: `  telos audit replay --since 7d
   telos audit replay --topic 'health/#' --fail-on-findings`,

@@ -26,7 +26,7 @@ func NewEraseCommand() *cobra.Command {
 		Use:   "erase FILTER",
 		Short: "Drop the stored messages under a filter, and tell their recipients to erase them",
 		Long: `Drop the retained, queued and will messages under a filter for good, and give a notice to each client
-that received such data (GDPR Art. 17). New messages are decided as before: withdraw consent first.`,
+that received such data (GDPR Art. 17). This does not stop new messages, so withdraw consent first.`,
 		Example: `  telos erase 'cars/7/#' --dry-run
   telos erase 'cars/7/#' --note 'case 2026-114'
   telos erasures 1    # who has confirmed?`,

@@ -6,14 +6,12 @@ import (
 	"fmt"
 	"io"
 	"math"
-	"net/url"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/internal/shipped/load"
-	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
 // The flags that belong to one of the two loads alone.
@@ -93,13 +91,7 @@ func (o *options) driveFleet(
 	if err != nil {
 		return load.FleetResult{}, nil, err
 	}
-	api := func(ctx context.Context, method, path string, query url.Values, body io.Reader) (io.ReadCloser, error) {
-		response, err := client.Open(ctx, restclient.Request{Method: method, Path: path, Query: query, Body: body})
-		if err != nil {
-			return nil, err
-		}
-		return response.Body, nil
-	}
+	api := load.API{Client: client}
 	imported, err := fleet.Reserve(ctx, api, func(done int) { status.show("reserved %d of %d", done, fleet.Devices) })
 	if imported > 0 {
 		status.say("Imported %d reservations under %s/. They stay, and later runs use them.", imported, fleet.Prefix)

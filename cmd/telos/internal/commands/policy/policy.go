@@ -62,7 +62,7 @@ func readPolicySource(args []string) (*policySource, error) {
 	return source, source.locateProblems(err)
 }
 
-// locateProblems makes the files in a policy's problems relative to the current folder, so that editors can follow them.
+// locateProblems makes the files in a policy's problems relative to the current folder, so that editors find them.
 func (s *policySource) locateProblems(err error) error {
 	refused, ok := errors.AsType[*regopolicy.CompileError](err)
 	if !ok {
