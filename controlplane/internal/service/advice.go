@@ -11,9 +11,9 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// misses returns warnings of the filters and purposes that records narrowly miss. visible says which filters they may
+// nearMissWarnings returns warnings of the filters and purposes that records narrowly miss. visible says which filters they may
 // name.
-func (s *Service) misses(
+func (s *Service) nearMissWarnings(
 	ctx context.Context, outcome ledger.Outcome, records []store.Record, visible func(policies.Filter) bool,
 ) []string {
 	c := meant.Change{Before: outcome.Before.Snapshot, After: outcome.After.Snapshot, Visible: visible}
@@ -55,8 +55,8 @@ func (s *Service) ExplainWithWarnings(ctx context.Context, q Question) (policies
 	return x, err
 }
 
-// withMeant adds the filter that was probably meant to the refusal of a removal that found nothing.
-func withMeant(
+// withSuggestion adds the filter that was probably meant to the refusal of a removal that found nothing.
+func withSuggestion(
 	missing *policies.Refusal, state *ledger.State, c policies.Change, visible func(policies.Filter) bool,
 ) error {
 	other := meant.Removal(state.Snapshot, c, visible)
@@ -66,9 +66,9 @@ func withMeant(
 	return policies.Refuse(missing.Kind, "%v; did you mean %.120q?", missing, other).At("filter")
 }
 
-// idleRemoval warns of a command that removed nothing although something is on nearly its filter. A plain repeat gets
+// emptyRemovalWarnings warns of a command that removed nothing although something is on nearly its filter. A plain repeat gets
 // no warning.
-func idleRemoval(outcome ledger.Outcome, c policies.Change, visible func(policies.Filter) bool) []string {
+func emptyRemovalWarnings(outcome ledger.Outcome, c policies.Change, visible func(policies.Filter) bool) []string {
 	if outcome.Before.Revision() != outcome.After.Revision() {
 		return nil
 	}

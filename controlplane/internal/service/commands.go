@@ -49,7 +49,7 @@ func (s *Service) Submit(ctx context.Context, sender policies.Sender, c policies
 	}
 	r := receipt(outcome, one(c))
 	r.Warnings = slices.Insert(r.Warnings, 0, slices.Concat(expiryWarnings(outcome.After.Snapshot, c),
-		s.misses(ctx, outcome, one(c), visible), idleRemoval(outcome, c, visible))...)
+		s.nearMissWarnings(ctx, outcome, one(c), visible), emptyRemovalWarnings(outcome, c, visible))...)
 	r.Warnings = append(r.Warnings, unbound...)
 	if c.Kind == policies.SetSetting {
 		r.Warnings = append(r.Warnings, s.overruledSettings(outcome.After, p.records)...)
@@ -57,7 +57,8 @@ func (s *Service) Submit(ctx context.Context, sender policies.Sender, c policies
 	return r, nil
 }
 
-// planCommand gives p the records of a command, which comes first among asked, with the terms that it cannot name.
+// planCommand gives p its records, and adds the expiries and notes that a command cannot name. The first of asked is
+// the command itself, and the others are the reservations that a Reload brings back.
 func (s *Service) planCommand(ctx context.Context, p *proposal, asked []store.Record) error {
 	if err := s.Ledger.Current(ctx); err != nil {
 		return err
@@ -66,13 +67,13 @@ func (s *Service) planCommand(ctx context.Context, p *proposal, asked []store.Re
 	if err := p.authorize(seen, c); err != nil {
 		return err
 	}
-	borrowed, err := borrowedExpiries(seen.Snapshot, asked)
+	inherited, err := inheritedExpiries(seen.Snapshot, asked)
 	if err != nil {
 		return err
 	}
-	p.records = keepingTerms(seen.Snapshot, asked, borrowed) // for the refuse rules
+	p.records = keepingTerms(seen.Snapshot, asked, inherited) // for the refuse rules
 	p.finish = func(state *ledger.State) ([]store.Record, error) {
-		records := keepingTerms(state.Snapshot, asked, borrowed)
+		records := keepingTerms(state.Snapshot, asked, inherited)
 		if inForce(state, records[0].Change) {
 			return nil, nil
 		}

@@ -13,23 +13,24 @@ import (
 // A command over MQTT cannot name an expiry or a note, so it must not undo one. It keeps those of the reservation that
 // it replaces, cannot remove a reservation that has one, and cannot get round an expiry by reserving another filter.
 
-// borrowedExpiries returns, for each record, the expiry that it takes from a broader reservation, or the zero time.
+// inheritedExpiries returns, for each record, the expiry that it takes from a broader reservation, or the zero time.
 // It may read many reservations, so it runs outside the write lock.
-func borrowedExpiries(state *policies.Snapshot, records []store.Record) ([]time.Time, error) {
+func inheritedExpiries(state *policies.Snapshot, records []store.Record) ([]time.Time, error) {
 	expiries := make([]time.Time, len(records))
 	for i := range records {
 		if records[i].Kind != policies.Reserve {
 			continue
 		}
 		var err error
-		if expiries[i], err = borrowedExpiry(state, withOwnTerms(state, records[i].Change)); err != nil {
+		expiries[i], err = inheritedExpiry(state, withOwnTerms(state, records[i].Change))
+		if err != nil {
 			return nil, err
 		}
 	}
 	return expiries, nil
 }
 
-func borrowedExpiry(state *policies.Snapshot, c policies.Change) (earliest time.Time, err error) {
+func inheritedExpiry(state *policies.Snapshot, c policies.Change) (earliest time.Time, err error) {
 	own, _ := state.Reservation(c.Filter)
 	h := state.Policy().Hierarchy
 	if !slices.ContainsFunc(c.Allow, func(p policies.Purpose) bool { return !meant.Covers(h, own.Allow, p) }) {
@@ -41,7 +42,7 @@ func borrowedExpiry(state *policies.Snapshot, c policies.Change) (earliest time.
 			r.Filter.Covers(c.Filter) {
 			continue
 		}
-		switch p := prolonged(state, c, r); {
+		switch p := prolongedPurpose(state, c, r); {
 		case p == "":
 		case !r.Filter.Covers(c.Filter):
 			return earliest, policies.Refuse(policies.Forbidden,
@@ -57,8 +58,8 @@ func borrowedExpiry(state *policies.Snapshot, c policies.Change) (earliest time.
 // lastsLonger compares expiries, of which the zero time is never.
 func lastsLonger(a, b time.Time) bool { return !b.IsZero() && (a.IsZero() || a.After(b)) }
 
-// prolonged returns a purpose that c would allow on r's topics after r's expiry, and nothing else there does, or "".
-func prolonged(state *policies.Snapshot, c policies.Change, r policies.Reservation) policies.Purpose {
+// prolongedPurpose returns a purpose that only c would still allow on r's topics after r has expired, or "".
+func prolongedPurpose(state *policies.Snapshot, c policies.Change, r policies.Reservation) policies.Purpose {
 	h := state.Policy().Hierarchy
 	shared, _ := r.Filter.Intersect(c.Filter)
 	purposes := meant.Common(h, c.Allow, r.Allow)
@@ -87,14 +88,14 @@ func withOwnTerms(state *policies.Snapshot, c policies.Change) policies.Change {
 }
 
 // keepingTerms returns a command's records as they are to be stored.
-func keepingTerms(state *policies.Snapshot, records []store.Record, borrowed []time.Time) []store.Record {
+func keepingTerms(state *policies.Snapshot, records []store.Record, inherited []time.Time) []store.Record {
 	kept := slices.Clone(records)
 	for i := range kept {
 		switch c := &kept[i].Change; c.Kind {
 		case policies.Reserve:
 			*c = withOwnTerms(state, *c)
-			if lastsLonger(c.ExpiresAt, borrowed[i]) {
-				c.ExpiresAt = borrowed[i]
+			if lastsLonger(c.ExpiresAt, inherited[i]) {
+				c.ExpiresAt = inherited[i]
 			}
 		case policies.Presubscribe:
 			if held, replaces := state.Presubscription(c.Client, c.Filter); replaces && c.Principal == "" {

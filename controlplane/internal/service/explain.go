@@ -28,13 +28,15 @@ func (s *Service) Explain(ctx context.Context, q Question) (x policies.Explanati
 	}
 	var purpose policies.Purpose
 	if q.Purpose != "" {
-		if purpose, err = policies.ParseAccessPurpose(q.Purpose); err != nil {
+		purpose, err = policies.ParseAccessPurpose(q.Purpose)
+		if err != nil {
 			return x, input.Blame("purpose", err)
 		}
 	}
 	id := policies.Identity{Principal: q.Principal, Local: true}
 	session, inSession := s.client(q.Client)
-	if inSession = inSession && fits(q.Principal, session.Identity.Principal); inSession {
+	inSession = inSession && fits(q.Principal, session.Identity.Principal)
+	if inSession {
 		id = session.Identity
 	}
 	concern := ledger.Concern{Topics: policies.Filter(q.Topic), Rights: q.Principal != "" || q.Client != "",

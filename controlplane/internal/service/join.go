@@ -11,9 +11,8 @@ import (
 	"github.com/telos-mqtt/telos/policies/starter"
 )
 
-// planJoin is what a node's flags do to a cluster: they set what nobody has set
-// yet. One that contradicts the cluster stops the start, since applying it
-// would undo another's choice, and ignoring it the operator's.
+// planJoin applies a node's flags to a cluster: they set only what nobody has set yet. A flag that contradicts the
+// cluster stops the start. Applying it would undo somebody else's choice, and ignoring it would mislead the operator.
 func (s *Service) planJoin(ctx context.Context, policyDir string) (func(*ledger.State) ([]store.Record, error), error) {
 	loaded := s.Ledger.State()
 	policy, err := s.policyAtStart(ctx, loaded, policyDir)

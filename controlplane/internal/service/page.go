@@ -55,7 +55,8 @@ func pageOf[T any](p Paging, all iter.Seq[T], key func(T) string, keep func(T) b
 	}
 	for item := range all {
 		if k := key(item); k > after && (last == "" || k < last) && (keep == nil || keep(item)) {
-			if page.Items = append(page.Items, item); len(page.Items) > 2*size {
+			page.Items = append(page.Items, item)
+			if len(page.Items) > 2*size {
 				trim()
 			}
 		}

@@ -84,7 +84,8 @@ func (r *Result) addViolations(ctx context.Context, program *regopolicy.Program)
 		} else if err != nil {
 			messages = []string{"the refuse rules could not be run"}
 		}
-		if unchecked--; len(messages) > 0 {
+		unchecked--
+		if len(messages) > 0 {
 			r.Violations = append(r.Violations, Violation{Filter: reservation.Filter, Messages: messages})
 		}
 	}
@@ -140,7 +141,8 @@ func (s *Service) RollBack(ctx context.Context, w Write, to AtRevision) (Result,
 		if current <= 1 {
 			return Result{}, policies.Refuse(policies.NotFound, "there is no earlier policy").At("revision")
 		}
-		if to.Revision = current - 1; w.IfMatch == nil {
+		to.Revision = current - 1
+		if w.IfMatch == nil {
 			w.IfMatch = &Precondition{Revisions: []uint64{current}}
 		}
 	}

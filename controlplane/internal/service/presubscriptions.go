@@ -79,7 +79,8 @@ func (s *Service) Unpresubscribe(ctx context.Context, w Write, key Presubscripti
 	}
 	what, purpose := fmt.Sprintf("presubscription of %.120q", key.Client), policies.Purpose("")
 	if key.Purpose != "" {
-		if purpose, err = policies.ParseAccessPurpose(key.Purpose); err != nil {
+		purpose, err = policies.ParseAccessPurpose(key.Purpose)
+		if err != nil {
 			return Result{}, input.Blame("purpose", err)
 		}
 		what += fmt.Sprintf(" for %q", purpose)

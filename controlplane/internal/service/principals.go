@@ -26,7 +26,8 @@ type NewPrincipal struct {
 	Roles    []string `json:"roles,omitempty" doc:"All of its roles."`
 }
 
-// principalVersion cannot see a change that shares its commit, so it counts the whole commit as one.
+// principalVersion gives the revision of the last change to a principal. Accounts do not show the changes that are
+// waiting in the same commit, so any such change to a principal counts as a change to this one.
 func (s *Service) principalVersion(name string) func(*ledger.State) uint64 {
 	return func(state *ledger.State) uint64 {
 		if _, ok := state.Principal(name); !ok {
@@ -51,7 +52,8 @@ func (s *Service) PutPrincipal(ctx context.Context, w Write, in NewPrincipal) (r
 	case len(*in.Password) > mostPasswordBytes:
 		return result, input.Invalid("password", "a password is at most %d bytes", mostPasswordBytes)
 	default:
-		if record.Secret, err = s.Logins.Hash(ctx, *in.Password); err != nil {
+		record.Secret, err = s.Logins.Hash(ctx, *in.Password)
+		if err != nil {
 			return result, err
 		}
 	}

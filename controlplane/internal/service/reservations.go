@@ -72,7 +72,7 @@ func (s *Service) remove(ctx context.Context, w Write, c policies.Change, versio
 		return one(c), nil
 	}})
 	if errors.Is(err, missing) {
-		err = withMeant(missing, s.Ledger.State(), c, w.Caller.Covers)
+		err = withSuggestion(missing, s.Ledger.State(), c, w.Caller.Covers)
 	}
 	return result, err
 }
@@ -203,7 +203,7 @@ func (s *Service) Lift(ctx context.Context, w Write, in Lifting) (Result, error)
 	}
 	result, err := s.write(ctx, w, proposal{records: records, version: withdrawalVersion(filter), finish: finish})
 	if errors.Is(err, missing) {
-		err = withMeant(missing, s.Ledger.State(), records[0].Change, w.Caller.Covers)
+		err = withSuggestion(missing, s.Ledger.State(), records[0].Change, w.Caller.Covers)
 	}
 	return result, err
 }

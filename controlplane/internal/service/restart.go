@@ -12,10 +12,11 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// Flags win at each start. So whoever changes what a flag gives is warned, and so is whoever starts the server then.
+// At each start the flags replace what was set at run time. Telos therefore warns twice: when somebody changes a value
+// that a flag gives, and when the next start undoes that change.
 
-// overruled is the warning for a change that contradicts flag.
-func (s *Service) overruled(flag string) string {
+// overruledWarning is the warning for a change that contradicts flag.
+func (s *Service) overruledWarning(flag string) string {
 	consequence := "which will apply again at its next start"
 	if s.Ledger.Node() != "" {
 		consequence = "with which no node of the cluster will start now"
@@ -29,7 +30,7 @@ func (s *Service) overruledSettings(after *ledger.State, records []store.Record)
 	for _, key := range slices.Sorted(maps.Keys(s.pinned)) {
 		sets := func(r store.Record) bool { return r.Kind == policies.SetSetting && ledger.SettingBehind(r.Key) == key }
 		if s.pinned[key] != now[key] && slices.ContainsFunc(records, sets) {
-			warnings = append(warnings, s.overruled(fmt.Sprintf("--%s=%s", strings.ReplaceAll(key, "_", "-"), s.pinned[key])))
+			warnings = append(warnings, s.overruledWarning(fmt.Sprintf("--%s=%s", strings.ReplaceAll(key, "_", "-"), s.pinned[key])))
 		}
 	}
 	return warnings
@@ -44,7 +45,7 @@ func (s *Service) overruledPolicy(modules map[string]string) []string {
 	if err == nil && maps.Equal(inFolder, modules) {
 		return nil
 	}
-	return []string{s.overruled("--policy "+s.policyDir) +
+	return []string{s.overruledWarning("--policy "+s.policyDir) +
 		"; to keep this policy, put it in that folder with telos policy pull --force, or start without --policy"}
 }
 

@@ -60,7 +60,8 @@ func (s *Service) pin(given map[string]string) error {
 	return nil
 }
 
-// changedSettings returns those that must change: those given, and those that a flag set and that flag is gone.
+// changedSettings returns the settings that this start must change. A setting takes the value of its flag. If an
+// earlier start set it and the flag is now gone, it goes back to its default.
 func (s *Service) changedSettings(state *ledger.State) map[string]string {
 	changed := map[string]string{}
 	defaults := settingValues(policies.DefaultSettings())
@@ -94,7 +95,8 @@ func (s *Service) policyAtStart(ctx context.Context, state *ledger.State, dir st
 	modules := state.Rules.Modules
 	switch {
 	case dir != "":
-		if modules, err = readPolicy(dir); err != nil {
+		modules, err = readPolicy(dir)
+		if err != nil {
 			return nil, err
 		}
 	case state.Rules.Revision == 0:

@@ -10,7 +10,8 @@ import (
 func (s *Service) Status(state *ledger.State) Status {
 	status := Status{Revision: state.Revision(), Counts: state.Counts(), Purposes: len(state.Policy().Hierarchy.Declarations())}
 	for _, client := range s.clients() {
-		if status.Sessions++; client.Connected {
+		status.Sessions++
+		if client.Connected {
 			status.Connected++
 		}
 	}

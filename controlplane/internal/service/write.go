@@ -55,7 +55,7 @@ type proposal struct {
 	authorize func(*ledger.State, policies.Change) error
 	// version gives the revision that last changed what is written, or 0 if it does not exist.
 	version func(*ledger.State) uint64
-	// finish, if set, has the last word on the records, under the write lock.
+	// finish, if set, returns the records to commit in place of records. It runs under the write lock.
 	finish func(*ledger.State) ([]store.Record, error)
 }
 
@@ -78,8 +78,8 @@ func (p *proposal) each(check func(policies.Change) error) error {
 
 var errPolicyChanged = errors.New("the policy changed")
 
-// propose is the way of every change: rights, limits and refuse rules, then the ledger.
-// principal is who the refuse rules are told is asking.
+// propose checks a change against the sender's rights, the limits and the refuse rules, and then commits it. Every
+// change from a user goes this way. The refuse rules see principal as the sender.
 func (s *Service) propose(ctx context.Context, origin store.Origin, principal string, p proposal, dryRun bool) (ledger.Outcome, error) {
 	check := func(state *ledger.State, c policies.Change) error {
 		if err := p.authorize(state, c); err != nil {
@@ -170,7 +170,7 @@ func (s *Service) write(ctx context.Context, w Write, p proposal) (Result, error
 		return Result{}, err
 	}
 	result := Result{Result: restapi.Result{Receipt: receipt(outcome, p.records)}, after: outcome.After}
-	result.Warnings = slices.Insert(result.Warnings, 0, s.misses(ctx, outcome, p.records, w.Caller.Covers)...)
+	result.Warnings = slices.Insert(result.Warnings, 0, s.nearMissWarnings(ctx, outcome, p.records, w.Caller.Covers)...)
 	if w.DryRun {
 		result.Revision, result.DryRun = outcome.Before.Revision(), true
 		s.addImpact(ctx, &result, outcome, p.records)
@@ -178,7 +178,8 @@ func (s *Service) write(ctx context.Context, w Write, p proposal) (Result, error
 	return result, nil
 }
 
-// check holds for what does not exist only at the latest revision, since it may have been removed after any other.
+// check refuses a write whose object has changed since the given revision. If the object does not exist, only the
+// latest revision passes, because the object may have been removed after any earlier one.
 func (p *Precondition) check(state *ledger.State, version uint64) error {
 	latest := state.Revision()
 	switch {
