@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/checkpoint"
 	"github.com/telos-mqtt/telos/controlplane/internal/evidence"
 	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/controlplane/internal/proof"
@@ -11,9 +12,11 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// ExportEvidence gives put the files that prove what was decided in a period.
-func (t *Trail) ExportEvidence(ctx context.Context, p Period, put func(name string, data []byte) error) (err error) {
-	export := evidence.Export{Log: t.Decisions, Notary: t.notary, Put: put}
+// ExportEvidence gives put the files that prove what was decided in a period, and tells skipped of damaged rows.
+func (t *Trail) ExportEvidence(
+	ctx context.Context, p Period, put func(name string, data []byte) error, skipped func(string),
+) (err error) {
+	export := evidence.Export{Log: t.Decisions, Notary: t.notary, Put: put, Skipped: skipped}
 	if export.Since, export.Until, err = p.Parse(); err != nil {
 		return err
 	}
@@ -37,9 +40,8 @@ func VerifyEvidence(ctx context.Context, dir string, r VerifyRequest, progress P
 		return Verification{}, err
 	}
 	v, held := proof.New(progress), folder.Manifest.Evidence
-	v.Expect(proof.Given, logged.Link{Seq: given.Changes.Seq, Hash: given.Changes.Hash},
-		logged.Link{Seq: given.Decisions.Seq, Hash: given.Decisions.Hash})
-	if seq := given.Decisions.Seq; seq != 0 && (seq <= held.After || seq > held.Through) {
+	v.Expect(proof.Given, checkpoint.LinkOf(given.Changes), checkpoint.LinkOf(given.Decisions))
+	if seq := given.Decisions.Seq; seq != 0 && (seq <= held.After || seq > held.Through.Seq) {
 		v.Note("Row %d of the checkpoint is not in this export, so it vouches for no decision here.", seq)
 	}
 	err = folder.Verify(ctx, v, r.Keys)

@@ -24,7 +24,8 @@ type Event struct {
 	Custom *logged.Decision `json:"custom"`
 }
 
-// Export calls visit for each row that s selects, oldest first, until it returns false.
+// Export calls visit for each row that s selects, oldest first, until it returns false. Where rows cannot be read it
+// gives a gap without a seq or a hash in their place, so that the file itself says what it lacks.
 func (t *Trail) Export(ctx context.Context, s Selection, visit func(Event) bool) error {
 	q, err := t.Query(s)
 	if err == nil {
@@ -33,19 +34,31 @@ func (t *Trail) Export(ctx context.Context, s Selection, visit func(Event) bool)
 	if err != nil {
 		return err
 	}
-	q.Hashes = true
-	return t.Scan(ctx, q, func(d *logged.Decision) bool {
-		path := "telos/" + string(d.Kind)
-		if d.Kind == policies.DecidedDelivery {
-			path = "telos/decision"
+	wanted := true
+	q.Hashes, q.Skipped = true, func(what string) {
+		if s.skipped != nil {
+			s.skipped(what)
 		}
-		return visit(Event{
-			Labels:     map[string]string{"app": "telos", "id": cmp.Or(d.Node, "telos"), "version": t.Version},
-			DecisionID: decisionID(d), Path: path, Result: d.Verdict, RequestedBy: d.Client, Timestamp: d.First, Custom: d,
-			Bundles: map[string]map[string]string{"telos": {"revision": strconv.FormatUint(d.Revision, 10)}},
-			Input:   map[string]string{"topic": d.Topic, "purpose": string(d.Purpose), "now": d.First.Format(time.RFC3339Nano)},
-		})
+		now := time.Now().UTC()
+		wanted = wanted && visit(t.eventOf(logged.NewGap(logged.GapDamaged, now, now, what)))
+	}
+	return t.Scan(ctx, q, func(d *logged.Decision) bool {
+		wanted = wanted && visit(t.eventOf(d))
+		return wanted
 	})
+}
+
+func (t *Trail) eventOf(d *logged.Decision) Event {
+	path := "telos/" + string(d.Kind)
+	if d.Kind == policies.DecidedDelivery {
+		path = "telos/decision"
+	}
+	return Event{
+		Labels:     map[string]string{"app": "telos", "id": cmp.Or(d.Node, "telos"), "version": t.Version},
+		DecisionID: decisionID(d), Path: path, Result: d.Verdict, RequestedBy: d.Client, Timestamp: d.First, Custom: d,
+		Bundles: map[string]map[string]string{"telos": {"revision": strconv.FormatUint(d.Revision, 10)}},
+		Input:   map[string]string{"topic": d.Topic, "purpose": string(d.Purpose), "now": d.First.Format(time.RFC3339Nano)},
+	}
 }
 
 // decisionID is the row's hash. Where rows share that of their batch, the seq keeps them apart.

@@ -60,6 +60,7 @@ type Trail struct {
 	running context.Context // ends with Close
 	stop    context.CancelFunc
 	workers sync.WaitGroup
+	closed  atomic.Bool
 }
 
 // Open accounts for the time since the last run, and starts to record, seal, archive, sign and prune.
@@ -88,7 +89,7 @@ func Open(ctx context.Context, config Config) (t *Trail, err error) {
 		Store: t.Store, Log: t.Log,
 		Stored: func(p *store.Part) {
 			written.Add(p.Rows())
-			t.notary.Saw(p.End)
+			t.notary.Saw(p.Before, p.End)
 		},
 	})
 	if err != nil {
@@ -104,9 +105,13 @@ func Open(ctx context.Context, config Config) (t *Trail, err error) {
 // Flush returns once the database has all that was recorded before the call.
 func (t *Trail) Flush(ctx context.Context) error { return t.unavailable(t.Recorder.Flush(ctx)) }
 
-// Close stores and signs what was recorded. What the database does not take stays in the data folder.
+// Close stores and signs what was recorded. What the database does not take stays in the data folder. It may be
+// called again.
 func (t *Trail) Close() error {
 	const patience = time.Second
+	if t.closed.Swap(true) {
+		return nil
+	}
 	t.stop()
 	t.workers.Wait()
 	err := t.Recorder.Close()

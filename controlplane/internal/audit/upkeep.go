@@ -92,7 +92,7 @@ func (t *Trail) keepUp() {
 				pruned = time.Now()
 				t.report(ctx, jobPrune, t.prune(ctx, pruned.Add(-t.Retention)))
 			}
-			_, _ = t.sealAndUpload(ctx, time.Now().Add(-t.SealAfter)) // it has reported its failure
+			_, _ = t.sealAndUpload(ctx, time.Now().Add(-t.SealAfter), upkeepInterval) // it has reported its failure
 		})
 	}
 }
@@ -117,12 +117,13 @@ func (t *Trail) prune(ctx context.Context, before time.Time) error {
 	return errors.Join(err, t.Store.SweepChunks(ctx, time.Now().Add(-strayAge)))
 }
 
-func (t *Trail) sealAndUpload(ctx context.Context, before time.Time) (s Sealing, err error) {
+func (t *Trail) sealAndUpload(ctx context.Context, before time.Time, round time.Duration) (s Sealing, err error) {
 	s.Sealed, err = t.Decisions.Seal(ctx, before)
-	if t.report(ctx, jobSeal, err); t.Decisions.Archive == nil {
+	t.report(ctx, jobSeal, err)
+	if t.Decisions.Archive == nil {
 		return s, err
 	}
-	archived, failed := t.Decisions.Upload(ctx)
+	archived, failed := t.Decisions.Upload(ctx, round)
 	t.report(ctx, jobArchive, failed)
 	s.Archived, s.Archive = archived, t.Decisions.Archive.String()
 	return s, errors.Join(err, failed)
@@ -133,6 +134,6 @@ func (t *Trail) Seal(ctx context.Context) (s Sealing, err error) {
 	if _, err := t.Checkpoint(ctx); err != nil {
 		return s, err
 	}
-	t.inTurn(ctx, func() { s, err = t.sealAndUpload(ctx, time.Now()) })
+	t.inTurn(ctx, func() { s, err = t.sealAndUpload(ctx, time.Now(), 0) })
 	return s, t.unavailable(errors.Join(err, ctx.Err()))
 }

@@ -3,7 +3,9 @@ package audit
 import (
 	"cmp"
 	"context"
+	"math"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/checkpoint"
@@ -59,22 +61,17 @@ func (t *Trail) Verify(ctx context.Context, r VerifyRequest, progress Progress) 
 	if v, err = t.verify(ctx, given, r.Keys, progress); err != nil {
 		return v, t.unavailable(err)
 	}
-	if t.verified.Store(&v); !v.OK {
+	t.verified.Store(&v)
+	if !v.OK {
 		t.Log.Error("the audit logs fail verification", "log", v.Problems[0].Log, "problem", v.Problems[0].Message)
 	}
 	return v, nil
 }
 
 func (t *Trail) verify(ctx context.Context, given Checkpoint, keys []string, progress Progress) (Verification, error) {
-	v := proof.New(progress)
-	pruned, err := t.Decisions.Pruned(ctx)
-	if err != nil {
-		return Verification{}, err
-	}
-	v.Pruned = pruned.Seq
-	expectGiven(v, given, t.Retention)
 	// The ends are read after the checkpoints, so none of those lies beyond them unless a log was cut.
-	if err := t.expectSigned(ctx, v, keys); err != nil {
+	v, pruned, err := t.readCheckpoints(ctx, given, keys, progress)
+	if err != nil {
 		return Verification{}, err
 	}
 	changes, err := t.Store.Latest(ctx)
@@ -90,12 +87,47 @@ func (t *Trail) verify(ctx context.Context, given Checkpoint, keys []string, pro
 		v.BeginDecisions(pruned)
 		err = t.walkDecisions(ctx, v, extent.Head)
 	}
+	if err == nil {
+		err = t.checkNothingBeyond(ctx, v)
+	}
 	return Verification{Proof: v.Result, Checkpoint: newCheckpoint(changes, extent)}, err
+}
+
+// readCheckpoints returns a Verifier that has been given all checkpoints, and the last row that is pruned. Pruning
+// takes checkpoints with it, so if that happens meanwhile it begins again.
+func (t *Trail) readCheckpoints(ctx context.Context, given Checkpoint, keys []string, progress Progress) (
+	v *proof.Verifier, pruned logged.Link, err error,
+) {
+	const mostTries = 5
+	now, err := t.Decisions.Pruned(ctx)
+	for try := 0; err == nil && try < mostTries && (v == nil || now != pruned); try++ {
+		v, pruned = proof.New(progress), now
+		v.Pruned = pruned.Seq
+		expectGiven(v, given, t.Retention)
+		err = t.expectSigned(ctx, v, keys)
+		if err == nil && !v.OK {
+			now, err = t.Decisions.Pruned(ctx)
+		}
+	}
+	return v, pruned, err
+}
+
+// checkNothingBeyond finds rows that were put past the end of the log, where searches see them and no hash covers them.
+func (t *Trail) checkNothingBeyond(ctx context.Context, v *proof.Verifier) error {
+	last, err := t.Store.Parts(ctx, store.PartQuery{NewestFirst: true, Bare: true, Limit: 1})
+	if err != nil || len(last) == 0 {
+		return err
+	}
+	extent, err := t.Store.Extent(ctx)
+	if end := extent.Head.Seq; err == nil && last[0].End.Seq > end {
+		v.Fail(end+1, "%v lies beyond the end of the log, which is row %d", last[0], end)
+	}
+	return err
 }
 
 func expectGiven(v *proof.Verifier, given Checkpoint, retention time.Duration) {
 	mark := given.Decisions
-	v.Expect(proof.Given, logged.Link{Seq: given.Changes.Seq, Hash: given.Changes.Hash}, logged.Link{Seq: mark.Seq, Hash: mark.Hash})
+	v.Expect(proof.Given, checkpoint.LinkOf(given.Changes), checkpoint.LinkOf(mark))
 	if mark.Seq != 0 && mark.Seq < v.Pruned {
 		v.Note("Row %d of the checkpoint has been pruned, so it vouches for the change log only. Use a newer one.", mark.Seq)
 	}
@@ -107,14 +139,16 @@ func expectGiven(v *proof.Verifier, given Checkpoint, retention time.Duration) {
 
 // expectSigned reads the signed checkpoints, among which this node's last must be.
 func (t *Trail) expectSigned(ctx context.Context, v *proof.Verifier, keys []string) error {
+	soundBefore := v.OK
 	key, last, err := t.notary.Standing(ctx)
 	if err != nil {
 		v.Note("This server has no key: %v.", err)
 	}
+	keys = slices.Clone(keys)
 	if last != nil {
-		keys = append(keys, last.Key)
+		keys = append(keys, key, last.Key)
 	}
-	signatures, found := v.Signatures(append(keys, key), v.Pruned), last == nil
+	signatures, found := v.Signatures(keys, v.Pruned, math.MaxUint64), last == nil
 	err = t.Store.Notes(ctx, false, func(n store.Note) error {
 		found = found || n.Text == last.Text
 		signatures.Add(n.Text)
@@ -123,7 +157,8 @@ func (t *Trail) expectSigned(ctx context.Context, v *proof.Verifier, keys []stri
 	if !found {
 		signatures.Missing(last)
 	}
-	if signatures.End(); !v.OK && last != nil {
+	signatures.End()
+	if soundBefore && !v.OK && last != nil {
 		v.Note("If the database was replaced or restored on purpose, move %s out of the data folder and restart.",
 			filepath.Base(t.notary.LastFile()))
 	}
@@ -155,7 +190,8 @@ func (t *Trail) walkDecisions(ctx context.Context, v *proof.Verifier, head logge
 	read := func(o *decisionlog.Opened, after uint64) error {
 		excuse(o.Before.Seq + 1)
 		part := proof.Part{Name: o.String(), Marks: o.Marks, Search: o.Search, Listed: o.Part}
-		if err := v.Part(part, after, head.Seq+1, func() bool { return ctx.Err() == nil }); err != nil || o.Form == store.FormBatch {
+		err := v.Part(part, after, head.Seq+1, func() bool { return ctx.Err() == nil })
+		if err != nil || o.Form == store.FormBatch {
 			return cmp.Or(err, ctx.Err())
 		}
 		return o.CheckFile()

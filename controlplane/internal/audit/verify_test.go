@@ -73,8 +73,8 @@ func TestVerifyFindsTamperingWithRowsOfAnEarlierRelease(t *testing.T) {
 		// A tail that is cut and grows again is a sound chain, and neither the signed checkpoints' nor the given one's.
 		f.exec(strings.Split(cutDecisions, "; ")...)
 		f.log(delivery("x", time.Now()), delivery("y", time.Now()), delivery("z", time.Now()))
-		expectBreak(t, f.verify(nil), "row 10 is not signed checkpoint")
-		expectBreak(t, f.verify(checkpoint), "row 10 is not the checkpoint's")
+		expectBreak(t, f.verify(nil), "row 10 is not as signed checkpoint")
+		expectBreak(t, f.verify(checkpoint), "row 10 is not as the checkpoint has it")
 	})
 }
 

@@ -1,7 +1,3 @@
-// Package checkpoint signs where both logs end, as a C2SP signed note. docs/formats.md has its lines.
-//
-// Each data folder signs a series, in which every note names the one before by its hash. So a trusted note vouches
-// for all before it, also across a change of key, and a note that was taken away is missed.
 package checkpoint
 
 import (
@@ -15,6 +11,7 @@ import (
 
 	"golang.org/x/mod/sumdb/note"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/logged"
 	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 )
 
@@ -27,6 +24,9 @@ const (
 // Mark is the last row of a log.
 type Mark = restapi.Mark
 
+// LinkOf returns m without its time.
+func LinkOf(m Mark) logged.Link { return logged.Link{Seq: m.Seq, Hash: m.Hash} }
+
 // Statement is what a checkpoint says.
 type Statement struct {
 	Series             string
@@ -34,7 +34,8 @@ type Statement struct {
 	Previous           string // the Hash of the note before
 	Time               time.Time
 	Changes, Decisions Mark
-	Pruned             uint64 // the last row of the decision log that is gone
+	Stored             []logged.Link // rows as the signer stored them, where Decisions is only the database's word
+	Pruned             uint64        // the last row of the decision log that is gone
 	Retention          time.Duration
 	Evidence           *Evidence // set on the note that closes an export
 	Key                string    // that signs this
@@ -43,8 +44,9 @@ type Statement struct {
 
 // Evidence says what an export holds.
 type Evidence struct {
-	After, Through uint64 // rows of the decision log
-	Groundless     uint64 // the last row that was logged without all that decided it
+	After      uint64      // the row of the decision log before its first
+	Through    logged.Link // its last row
+	Groundless uint64      // the last row that was logged without all that decided it
 }
 
 // Signed is a checkpoint whose signature is that of the key it names. Whether that key is trusted is another matter.
@@ -69,32 +71,46 @@ func orNone(text string) string {
 func (s *Statement) text() string {
 	var b strings.Builder
 	when := func(at time.Time) string { return at.UTC().Format(time.RFC3339Nano) }
-	fmt.Fprintf(&b, "%s %d\nseries %s %d %s\ntime %s\n", origin, version, s.Series, s.Number, orNone(s.Previous), when(s.Time))
+	fmt.Fprintf(&b, "%s %d\n", origin, version)
+	fmt.Fprintf(&b, "series %s %d %s\ntime %s\n", s.Series, s.Number, orNone(s.Previous), when(s.Time))
 	fmt.Fprintf(&b, "changes %d %s %s\n", s.Changes.Seq, orNone(s.Changes.Hash), when(s.Changes.Time))
 	fmt.Fprintf(&b, "decisions %d %s %s\n", s.Decisions.Seq, orNone(s.Decisions.Hash), when(s.Decisions.Time))
+	for _, link := range s.Stored {
+		fmt.Fprintf(&b, "stored %d %s\n", link.Seq, link.Hash)
+	}
 	fmt.Fprintf(&b, "pruned %d %s\nkey %s\n", s.Pruned, s.Retention, s.Key)
 	if s.NextKey != "" {
 		fmt.Fprintf(&b, "next-key %s\n", s.NextKey)
 	}
-	if s.Evidence != nil {
-		fmt.Fprintf(&b, "evidence %d %d %d\n", s.Evidence.After, s.Evidence.Through, s.Evidence.Groundless)
+	if e := s.Evidence; e != nil {
+		fmt.Fprintf(&b, "evidence %d %d %s %d\n", e.After, e.Through.Seq, orNone(e.Through.Hash), e.Groundless)
 	}
 	return b.String()
 }
 
 // Sign returns s as a note.
 func (k *Key) Sign(s Statement) (*Signed, error) {
+	// The hashes come from the database, which must not get to add a line of its own.
+	links := append([]logged.Link{LinkOf(s.Changes), LinkOf(s.Decisions)}, s.Stored...)
+	if s.Evidence != nil {
+		links = append(links, s.Evidence.Through)
+	}
+	for _, link := range links {
+		if !hashForm.MatchString(link.Hash) {
+			return nil, fmt.Errorf("what the database has as the hash of row or revision %d is not a hash", link.Seq)
+		}
+	}
 	s.Key = k.Public
 	text, err := note.Sign(&note.Note{Text: s.text()}, k.signer)
 	if err != nil {
 		return nil, err
 	}
-	// The hashes come from the database, so reading the note back shows that they have added no line of their own.
 	return Open(string(text))
 }
 
 var (
 	seriesName = regexp.MustCompile(`^[A-Z2-7]{26}$`)
+	hashForm   = regexp.MustCompile(`^([0-9a-f]{64})?$`)
 	errForm    = errors.New("it is not a signed checkpoint of Telos")
 )
 
@@ -138,6 +154,10 @@ func parse(body string) (s Statement) {
 			mark := map[string]*Mark{"changes": &s.Changes, "decisions": &s.Decisions}[name]
 			_, _ = fmt.Sscan(rest, &mark.Seq, &mark.Hash, &word)
 			mark.Hash, mark.Time = strings.TrimPrefix(mark.Hash, none), moment(word)
+		case "stored":
+			var link logged.Link
+			_, _ = fmt.Sscan(rest, &link.Seq, &link.Hash)
+			s.Stored = append(s.Stored, link)
 		case "pruned":
 			_, _ = fmt.Sscan(rest, &s.Pruned, &word)
 			s.Retention, _ = time.ParseDuration(word)
@@ -147,7 +167,8 @@ func parse(body string) (s Statement) {
 			s.NextKey = rest
 		case "evidence":
 			s.Evidence = &Evidence{}
-			_, _ = fmt.Sscan(rest, &s.Evidence.After, &s.Evidence.Through, &s.Evidence.Groundless)
+			_, _ = fmt.Sscan(rest, &s.Evidence.After, &s.Evidence.Through.Seq, &word, &s.Evidence.Groundless)
+			s.Evidence.Through.Hash = strings.TrimPrefix(word, none)
 		}
 	}
 	return s

@@ -190,7 +190,8 @@ func (l *Log) checkArchive(ctx context.Context, p *store.Part) error {
 	}
 	if id != p.Archive {
 		return policies.Refuse(policies.Unavailable,
-			"%v went to another archive than the one at %v; check that it is mounted, or copy all of the earlier one there", p, l.Archive)
+			"%v is not the archive that has %v, whose file telos-archive says %q; "+
+				"check that it is mounted, or copy all of the earlier one there", l.Archive, p, p.Archive)
 	}
 	return nil
 }

@@ -1,10 +1,9 @@
-// Package evidence writes a period of both logs as files that anybody can verify and replay, with no server and no
-// database, and reads such a folder. docs/formats.md has its layout.
 package evidence
 
 import (
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/checkpoint"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 )
 
@@ -26,4 +25,14 @@ type change struct {
 	Via      store.Via `json:"via"`
 	Body     string    `json:"body"`
 	Hash     string    `json:"hash"`
+}
+
+// notesFrom returns the row from which on an export has every checkpoint. One without rows has all that there are,
+// since they show whether its period was pruned before its time.
+func notesFrom(manifest *checkpoint.Signed) uint64 {
+	held := manifest.Evidence
+	if held.After == held.Through.Seq {
+		return manifest.Pruned
+	}
+	return held.After
 }

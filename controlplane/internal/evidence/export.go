@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"time"
 
@@ -15,6 +14,7 @@ import (
 	"github.com/telos-mqtt/telos/controlplane/internal/notary"
 	"github.com/telos-mqtt/telos/controlplane/internal/segment"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
+	"github.com/telos-mqtt/telos/policies"
 )
 
 // Export writes the evidence of a period.
@@ -24,6 +24,8 @@ type Export struct {
 	Since, Until time.Time // each zero if it is open
 	// Put takes one file after another. The manifest is the last, so an export that broke off has none.
 	Put func(name string, data []byte) error
+	// Skipped is told in a sentence of each damaged part that is left out.
+	Skipped func(string)
 }
 
 // Write exports whole segments, from the first with a row of the period to the one in which this node's next
@@ -44,6 +46,9 @@ func (e *Export) Write(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if manifest.Pruned > held.After && held.After < held.Through.Seq {
+		return errPruned
+	}
 	for _, write := range []func(context.Context, *checkpoint.Signed) error{e.notes, e.changes, e.oldRows, e.segments} {
 		if err := write(ctx, manifest); err != nil {
 			return err
@@ -60,22 +65,31 @@ func (e *Export) extent(ctx context.Context, last *checkpoint.Signed) (held chec
 	}
 	period := logged.Query{Since: e.Since, Until: e.Until, Before: last.Decisions.Seq + 1}
 	first, end, err := e.Log.Bounds(ctx, period)
-	if held.Groundless = whole.Groundless; err != nil || first == 0 {
-		held.After, held.Through = last.Decisions.Seq, last.Decisions.Seq
+	held.Groundless = whole.Groundless
+	if err != nil || first == 0 {
+		held.After, held.Through = last.Decisions.Seq, checkpoint.LinkOf(last.Decisions)
 		return held, err
 	}
-	vouched := last.Decisions.Seq
+	vouched := checkpoint.LinkOf(last.Decisions)
 	err = e.Log.Store.Notes(ctx, false, func(n store.Note) error {
-		if n.Series == last.Series && n.DecisionSeq >= end {
-			vouched = min(vouched, n.DecisionSeq)
+		if n.Series != last.Series || n.DecisionSeq < end || n.DecisionSeq >= vouched.Seq {
+			return nil
+		}
+		signed, unreadable := checkpoint.Open(n.Text)
+		if unreadable == nil && signed.Decisions.Seq == n.DecisionSeq {
+			vouched = checkpoint.LinkOf(signed.Decisions)
 		}
 		return nil
 	})
 	if err != nil {
 		return held, err
 	}
-	_, end, err = e.Log.Bounds(ctx, logged.Query{After: vouched - 1, Before: vouched + 1})
-	held.After, held.Through = first-1, max(end, vouched)
+	held.After, held.Through = first-1, vouched
+	atVouched := store.PartQuery{After: vouched.Seq - 1, Before: vouched.Seq + 1, Bare: true, Limit: 1}
+	around, err := e.Log.Store.Parts(ctx, atVouched)
+	if len(around) > 0 {
+		held.Through = around[0].End
+	}
 	return held, err
 }
 
@@ -109,7 +123,7 @@ func (e *Export) notes(ctx context.Context, manifest *checkpoint.Signed) error {
 		if n.Series == manifest.Series && n.Number > manifest.Number {
 			return nil
 		}
-		if n.DecisionSeq < manifest.Evidence.After {
+		if n.DecisionSeq < notesFrom(manifest) {
 			early = n
 			return nil
 		}
@@ -161,7 +175,7 @@ func (e *Export) oldRows(ctx context.Context, manifest *checkpoint.Signed) error
 	err = e.Log.Store.AllRows(ctx, max(held.After, 1)-1, func(d *logged.Decision, _ bool) bool {
 		link := logged.Link{Seq: d.Seq, Hash: d.Hash}
 		switch {
-		case d.Seq > held.Through:
+		case d.Seq > held.Through.Seq:
 			return false
 		case d.Seq <= held.After:
 			marks = segment.Marks{link}
@@ -190,14 +204,17 @@ func (e *Export) putSegment(in *segment.Input, marks segment.Marks) error {
 // segments leaves out what is damaged, which a verification then finds missing, and a gap in the log explains.
 func (e *Export) segments(ctx context.Context, manifest *checkpoint.Signed) error {
 	held := manifest.Evidence
-	if held.After == held.Through {
+	if held.After == held.Through.Seq {
 		return nil
 	}
-	return e.Log.Walk(ctx, held.After, held.Through+1, func(o *decisionlog.Opened, _ uint64) error {
+	return e.Log.Walk(ctx, held.After, held.Through.Seq+1, func(o *decisionlog.Opened, after uint64) error {
+		if o.Before.Seq < after || o.End.Seq > held.Through.Seq {
+			return errSealed
+		}
 		if o.Form != store.FormBatch {
 			data, err := e.Log.File(ctx, o.Part)
 			if err != nil || data == nil {
-				return cmp.Or(err, errPruned)
+				return cmp.Or[error](err, errPruned)
 			}
 			return e.Put(o.File(), data)
 		}
@@ -210,7 +227,12 @@ func (e *Export) segments(ctx context.Context, manifest *checkpoint.Signed) erro
 			return err
 		}
 		return e.putSegment(&in, o.Marks)
-	}, func(*store.Part, error) {})
+	}, func(p *store.Part, cause error) {
+		e.Skipped(fmt.Sprintf("%d rows are left out, because %v is %v.", p.Rows(), p, cause))
+	})
 }
 
-var errPruned = errors.New("the oldest rows of the period were pruned during the export")
+var (
+	errPruned = policies.Refuse(policies.Unavailable, "the oldest rows of the period were pruned meanwhile; try again")
+	errSealed = policies.Refuse(policies.Unavailable, "rows of the period were sealed meanwhile; try again")
+)

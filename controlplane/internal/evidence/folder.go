@@ -155,14 +155,22 @@ var errEnough = errors.New("no more rows are wanted")
 // Rows calls visit for each row that q selects, oldest first, until it returns false. Rows have their batch's hash.
 func (f *Folder) Rows(q logged.Query, visit func(*logged.Decision) bool) error {
 	var d logged.Decision
-	q.After = max(q.After, f.Manifest.Evidence.After)
+	held := f.Manifest.Evidence
+	q.After, q.Before = max(q.After, held.After), held.Through.Seq+1
+	missingUpTo := func(seq uint64) {
+		if seq > q.After {
+			q.Skipped(fmt.Sprintf("The rows %d to %d are not in the folder.", q.After+1, seq))
+		}
+	}
 	err := f.eachSegment(func(_ string, r *segment.Reader) error {
+		missingUpTo(r.Marks.Before().Seq)
 		var enough error
 		err := r.Search(q.Matcher(), func(t *logged.Table) bool {
 			for i := 0; i < len(t.Rows) && enough == nil; i++ {
 				t.Decision(&t.Rows[i], &d)
 				_, end := r.Marks.Around(d.Seq)
-				if d.Hash = end.Hash; !visit(&d) {
+				d.Hash = end.Hash
+				if !visit(&d) {
 					enough = errEnough
 				}
 			}
@@ -177,5 +185,6 @@ func (f *Folder) Rows(q logged.Query, visit func(*logged.Decision) bool) error {
 	if errors.Is(err, errEnough) {
 		return nil
 	}
+	missingUpTo(held.Through.Seq)
 	return err
 }

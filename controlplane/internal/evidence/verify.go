@@ -1,6 +1,7 @@
 package evidence
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -19,6 +20,7 @@ func (f *Folder) Verify(ctx context.Context, v *proof.Verifier, keys []string) e
 	if err := f.verifyNotes(v, keys); err != nil {
 		return err
 	}
+	v.Expect(manifestFile, logged.Link{}, held.Through)
 	err := f.eachLine(ctx, func(e *store.Entry) bool {
 		v.Change(e, true)
 		return true
@@ -28,7 +30,7 @@ func (f *Folder) Verify(ctx context.Context, v *proof.Verifier, keys []string) e
 	} else if err != nil {
 		return err
 	}
-	v.EndChanges(logged.Link{Seq: m.Changes.Seq, Hash: m.Changes.Hash}, false)
+	v.EndChanges(checkpoint.LinkOf(m.Changes), false)
 
 	// The hash before the first row is taken as given: a checkpoint of a later row depends on it.
 	v.BeginDecisions(logged.Link{Seq: held.After})
@@ -36,19 +38,25 @@ func (f *Folder) Verify(ctx context.Context, v *proof.Verifier, keys []string) e
 		if start := r.Marks.Before(); v.Decisions == 0 && start.Seq == held.After {
 			v.BeginDecisions(start)
 		}
-		if r.Marks.Before().Seq >= held.Through || r.Marks.End().Seq <= v.At() {
+		if r.Marks.Before().Seq < v.At() || r.Marks.End().Seq > held.Through.Seq {
 			v.Fail(r.Marks.Before().Seq+1, "%s does not belong to this export", name)
 			return nil
 		}
 		part := proof.Part{Name: name, Marks: r.Marks, Search: r.Search}
-		return errors.Join(v.Part(part, v.At(), r.Marks.End().Seq+1, func() bool { return ctx.Err() == nil }), ctx.Err())
+		err := v.Part(part, v.At(), r.Marks.End().Seq+1, func() bool { return ctx.Err() == nil })
+		return cmp.Or(ctx.Err(), err)
 	}, func(name string, cause error) error {
 		v.Fail(v.At()+1, "%s is %v", name, cause)
 		return nil
 	})
-	v.EndDecisionsAt(held.Through)
-	if v.OK && held.Through > held.After {
-		v.Note("The export of %s holds the rows %d to %d.", m.Time.Format(time.RFC3339), held.After+1, held.Through)
+	v.EndDecisionsAt(held.Through.Seq)
+	switch made := m.Time.Format(time.RFC3339); {
+	case held.After == held.Through.Seq:
+		v.Note("The export of %s holds no decisions.", made)
+	case v.OK:
+		earliest, latest := v.Period()
+		v.Note("The export of %s holds the rows %d to %d, which were decided from %s to %s.",
+			made, held.After+1, held.Through.Seq, earliest.Format(time.RFC3339), latest.Format(time.RFC3339))
 	}
 	return err
 }
@@ -59,13 +67,16 @@ func (f *Folder) verifyNotes(v *proof.Verifier, keys []string) error {
 		return err
 	}
 	m := f.Manifest
-	signatures, closed := v.Signatures(keys, max(m.Evidence.After, m.Pruned)), false
+	signatures, closed := v.Signatures(keys, notesFrom(m), m.Evidence.Through.Seq), false
 	take := func(text string) {
-		if signatures.Add(text); text != m.Text {
+		signatures.Add(text)
+		if text != m.Text {
 			return
 		}
-		if closed = true; !signatures.LastTrusted() {
-			v.FailCheckpoint(m.Number, "the export is signed with %s, which is not a key that was given, nor follows from one", m.Key)
+		closed = true
+		if !signatures.LastTrusted() {
+			v.FailCheckpoint(m.Number, "the export is signed with %s, which was not given with --key, "+
+				"and is not the successor of a key that was", m.Key)
 		}
 	}
 	for _, name := range names {

@@ -1,4 +1,3 @@
-// Package notary signs this node's checkpoints, and keeps the last where the database's administrators cannot reach.
 package notary
 
 import (
@@ -12,7 +11,6 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
-	"sync"
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/checkpoint"
@@ -42,8 +40,7 @@ type Notary struct {
 	last   *checkpoint.Signed // nil before the first
 	stored bool               // the database has last
 
-	mu    sync.Mutex    // guards added
-	added []logged.Link // the ends of the batches that this node has stored since last
+	witness witness
 }
 
 // Open reads the key and the last checkpoint. If there is no key it makes one, and on a full disk later.
@@ -51,8 +48,10 @@ func Open(config Config) (*Notary, error) {
 	n := &Notary{Config: config, turn: make(chan struct{}, 1)}
 	n.KeyFile = cmp.Or(n.KeyFile, filepath.Join(n.DataDir, "audit-key"))
 	var err error
-	if n.key, err = checkpoint.LoadKey(n.KeyFile); errors.Is(err, fs.ErrNotExist) {
-		if err = n.makeKey(); config.KeyFile == "" {
+	n.key, err = checkpoint.LoadKey(n.KeyFile)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = n.makeKey()
+		if config.KeyFile == "" {
 			err = nil
 		}
 	}
@@ -85,15 +84,8 @@ func (n *Notary) LastFile() string {
 	return filepath.Join(n.DataDir, fmt.Sprintf("checkpoint-%.4x.note", sha256.Sum256([]byte(n.Database))))
 }
 
-// Saw notes where a batch of this node ended.
-func (n *Notary) Saw(end logged.Link) {
-	const mostKept = 4096
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if len(n.added) < mostKept {
-		n.added = append(n.added, end)
-	}
-}
+// Saw notes where a batch that this node has stored began and ended.
+func (n *Notary) Saw(before, end logged.Link) { n.witness.saw(before, end) }
 
 // inTurn runs work alone, with a key.
 func (n *Notary) inTurn(ctx context.Context, work func() error) error {
@@ -139,7 +131,7 @@ func (n *Notary) SignWith(ctx context.Context, amend func(*checkpoint.Statement)
 }
 
 // Rotate replaces the key with a new one. The last checkpoint of the old key names the new, so whoever trusts either
-// can verify the whole series.
+// can verify a series that spans the change.
 func (n *Notary) Rotate(ctx context.Context) (before, after string, err error) {
 	err = n.inTurn(ctx, func() error {
 		next, err := checkpoint.NewKey()
@@ -166,31 +158,45 @@ func (n *Notary) signNow(ctx context.Context, amend func(*checkpoint.Statement))
 	if err := n.storeLast(ctx); err != nil {
 		return err
 	}
+	// These come first, so that none lies beyond the end unless the log was cut.
+	seen := n.witness.links()
 	now, changes := time.Now(), n.Changes()
 	extent, err := n.Store.Extent(ctx)
 	if err != nil {
 		return err
 	}
 	s := checkpoint.Statement{
-		Time: now, Pruned: extent.Oldest - 1, Retention: n.Retention,
+		Time: now, Pruned: extent.Oldest - 1, Retention: n.Retention, Stored: toSign(seen, extent.Head),
 		Changes:   checkpoint.Mark{Seq: changes.Revision, Hash: changes.Hash, Time: changes.At},
 		Decisions: checkpoint.Mark{Seq: extent.Head.Seq, Hash: extent.Head.Hash, Time: extent.Last},
 	}
-	if err := n.objectToRewriting(ctx, s); err != nil {
-		return err
+	// Whoever has cut the log may have taken the last checkpoint from the database too.
+	if n.last != nil && n.last.Decisions.Seq > extent.Head.Seq {
+		s.Stored = append(s.Stored, checkpoint.LinkOf(n.last.Decisions))
 	}
 	if amend != nil {
 		amend(&s)
-	} else if l := n.last; l != nil && l.Key == n.key.Public && l.Pruned == s.Pruned &&
-		l.Changes.Hash == s.Changes.Hash && l.Decisions.Hash == s.Decisions.Hash {
-		return nil
 	}
-	return n.issue(ctx, s)
+	if amend != nil || n.isNews(s) {
+		err = n.issue(s)
+	}
+	if err != nil {
+		return err
+	}
+	n.witness.forget(seen)
+	return n.storeLast(ctx)
+}
+
+func (n *Notary) isNews(s checkpoint.Statement) bool {
+	last := n.last
+	return last == nil || last.Key != n.key.Public || last.Pruned != s.Pruned || len(s.Stored) > 0 ||
+		checkpoint.LinkOf(last.Changes) != checkpoint.LinkOf(s.Changes) || checkpoint.LinkOf(last.Decisions) != checkpoint.LinkOf(s.Decisions)
 }
 
 // issue saves the note before the database gets it, so that no number is ever used twice.
-func (n *Notary) issue(ctx context.Context, s checkpoint.Statement) error {
-	if s.Series, s.Number = rand.Text(), 1; n.last != nil {
+func (n *Notary) issue(s checkpoint.Statement) error {
+	s.Series, s.Number = rand.Text(), 1
+	if n.last != nil {
 		s.Series, s.Number, s.Previous = n.last.Series, n.last.Number+1, n.last.Hash()
 	}
 	signed, err := n.key.Sign(s)
@@ -201,7 +207,7 @@ func (n *Notary) issue(ctx context.Context, s checkpoint.Statement) error {
 		return fmt.Errorf("%w: %w", ErrCannotSign, err)
 	}
 	n.last, n.stored = signed, false
-	return n.storeLast(ctx)
+	return nil
 }
 
 func (n *Notary) storeLast(ctx context.Context) error {
@@ -213,45 +219,4 @@ func (n *Notary) storeLast(ctx context.Context) error {
 	})
 	n.stored = err == nil
 	return err
-}
-
-// objectToRewriting keeps a checkpoint from blessing rows that were changed since this node stored them. It signs what
-// it stored, which the log then contradicts for good.
-func (n *Notary) objectToRewriting(ctx context.Context, s checkpoint.Statement) error {
-	const mostListed = 10_000
-	n.mu.Lock()
-	added := n.added
-	n.mu.Unlock()
-	if len(added) == 0 {
-		return nil
-	}
-	parts, err := n.Store.Parts(ctx, store.PartQuery{After: added[0].Seq - 1, Bare: true, Limit: mostListed})
-	if err != nil {
-		return err
-	}
-	extent, err := n.Store.Extent(ctx)
-	if err != nil {
-		return err
-	}
-	listedAll := len(parts) < mostListed
-	for _, link := range added {
-		for len(parts) > 0 && parts[0].End.Seq < link.Seq {
-			parts = parts[1:]
-		}
-		// A segment's inner hashes are in its file; a verification compares those with the rows.
-		intact := len(parts) > 0 && (parts[0].End == link || parts[0].Form != store.FormBatch && parts[0].End.Seq > link.Seq)
-		if intact || link.Seq < extent.Oldest || len(parts) == 0 && !listedAll {
-			continue
-		}
-		n.Log.Error("the decision log no longer has the rows that this node stored; verifications will fail", "row", link.Seq)
-		s.Decisions.Seq, s.Decisions.Hash = link.Seq, link.Hash
-		if err := n.issue(ctx, s); err != nil {
-			return err
-		}
-		break
-	}
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.added = n.added[len(added):]
-	return nil
 }

@@ -20,9 +20,11 @@ type Part struct {
 // Part takes the rows of p in (after, before). If it fails with logged.ErrDamaged, Unreadable must follow.
 func (v *Verifier) Part(p Part, after, before uint64, more func() bool) error {
 	w, start := &v.decisions, p.Marks.Before()
-	whole := after <= start.Seq && p.Marks.End().Seq < before
+	check := partCheck{Verifier: v, Part: p, chain: logged.NewChain(start), from: start.Seq + 1}
 	switch {
-	case start.Seq < after: // its first batches were read before they were sealed
+	case start.Seq < after:
+		// Its first batches were read before they were sealed. Searches go by this copy, so it must say the same.
+		check.known = w.at
 	case start.Seq > w.at.Seq:
 		w.missing(w.at.Seq+1, start.Seq)
 		w.skipTo(start)
@@ -31,20 +33,23 @@ func (v *Verifier) Part(p Part, after, before uint64, more func() bool) error {
 		w.skipTo(start)
 	}
 	w.compare()
-	check := partCheck{Verifier: v, Part: p, chain: logged.NewChain(w.at), from: w.at.Seq + 1}
 	check.found = store.Part{Earliest: math.MaxInt64, Latest: math.MinInt64}
 	check.aim()
-	q := logged.Query{After: w.at.Seq, Before: before}
+	q := logged.Query{After: start.Seq, Before: before}
 	err := p.Search(q.Matcher(), func(t *logged.Table) bool {
 		check.rows(t)
 		return more()
 	})
-	if w.at = check.chain.Link(); err != nil || !more() {
+	if check.chain.Seq() > check.known.Seq {
+		w.at = check.chain.Link()
+	}
+	if err != nil || !more() {
 		return err
 	}
-	v.Gaps += uint64(check.found.Gaps)
-	if l := p.Listed; l != nil && (check.hidden || check.found.Earliest < l.Earliest || check.found.Latest > l.Latest ||
-		whole && check.found.Gaps > l.Gaps) {
+	found, listed := &check.found, p.Listed
+	v.earliest, v.latest = min(v.earliest, found.Earliest), max(v.latest, found.Latest)
+	if listed != nil &&
+		(check.hidden || found.Earliest < listed.Earliest || found.Latest > listed.Latest || found.Gaps > listed.Gaps) {
 		w.fail(start.Seq+1, "%s is hidden from searches: what they go by was edited", p.Name)
 	}
 	return nil
@@ -65,8 +70,9 @@ type partCheck struct {
 	*Verifier
 	Part   Part
 	chain  *logged.Chain
-	from   uint64 // the first row since the last mark
-	stop   uint64 // the next row at which there is something to compare
+	known  logged.Link // the last row that was taken before, if the part holds that too
+	from   uint64      // the first row since the last mark
+	stop   uint64      // the next row at which there is something to compare
 	found  store.Part
 	shapes int // that the facets have been checked for
 	hidden bool
@@ -74,14 +80,25 @@ type partCheck struct {
 
 func (c *partCheck) aim() {
 	_, mark := c.Part.Marks.Around(c.chain.Seq() + 1)
-	if c.stop = mark.Seq; c.decisions.next() != nil {
-		c.stop = min(c.stop, c.decisions.next().Seq)
+	c.stop = mark.Seq
+	if c.chain.Seq() < c.known.Seq {
+		c.stop = c.known.Seq
+	} else if next := c.decisions.next(); next != nil {
+		c.stop = min(c.stop, next.Seq)
 	}
 }
 
 func (c *partCheck) rows(t *logged.Table) {
 	for i := range t.Rows {
-		if c.chain.Add(t, &t.Rows[i]); c.chain.Seq() == c.stop {
+		r := &t.Rows[i]
+		c.chain.Add(t, r)
+		if r.Seq > c.known.Seq {
+			c.Decisions++
+			if t.Shapes[r.Shape].Kind == logged.KindGap {
+				c.Gaps++
+			}
+		}
+		if c.chain.Seq() == c.stop {
 			c.arrive()
 		}
 	}
@@ -89,13 +106,16 @@ func (c *partCheck) rows(t *logged.Table) {
 		c.hidden = c.hidden || !c.Part.Listed.Facets.Cover(&t.Shapes[c.shapes])
 	}
 	c.found.Describe(t)
-	c.Decisions += uint64(len(t.Rows))
 	c.Progress(c.Changes + c.Decisions)
 }
 
 func (c *partCheck) arrive() {
 	w := &c.decisions
 	w.at = c.chain.Link()
+	if w.at.Seq == c.known.Seq && w.at != c.known {
+		w.fail(c.from, "%s has the rows %d to %d a second time, and otherwise", c.Part.Name, c.from, w.at.Seq)
+		w.at, c.chain, c.from = c.known, logged.NewChain(c.known), c.known.Seq+1
+	}
 	if _, mark := c.Part.Marks.Around(w.at.Seq); mark.Seq == w.at.Seq {
 		switch {
 		case mark == w.at:

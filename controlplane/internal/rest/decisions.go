@@ -110,6 +110,7 @@ func (s *server) exportDecisions(c call, q audit.Selection) error {
 	answer := &trickle{w: c.w, contentType: jsonLines}
 	out := bufio.NewWriterSize(answer, 64<<10) // keeps its first error for Flush
 	lines := json.NewEncoder(out)
+	q.OnSkipped(warnWhileSending(c, answer))
 	err := s.Audit.Export(c.Context(), q, func(e audit.Event) bool { return lines.Encode(e) == nil })
 	if err != nil && answer.sent.IsZero() {
 		return err

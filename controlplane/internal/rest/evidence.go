@@ -33,7 +33,7 @@ func (s *server) exportEvidence(c call, period audit.Period) error {
 			_, err = out.Write(data[:min(piece, len(data))])
 		}
 		return err
-	})
+	}, warnWhileSending(c, answer))
 	if err != nil && answer.sent.IsZero() {
 		return err
 	}

@@ -2,6 +2,7 @@ package rest
 
 import (
 	"fmt"
+	"net/http"
 	"strconv"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/audit"
@@ -27,14 +28,33 @@ func (s *server) warnOfSelection(c call, selection audit.Selection) []string {
 
 // warnOfSkipped returns a function that adds a warning to the answer's header and to a list, the first few times.
 func warnOfSkipped(c call, warnings *[]string) func(string) {
-	const most = 3
-	return func(warning string) {
-		if len(*warnings) == most {
-			warning = `More rows are left out; "telos audit verify" lists all that are damaged.`
+	return firstFew(func(warning string) {
+		*warnings = append(*warnings, warning)
+		c.w.Header().Add(warningHeader, strconv.QuoteToASCII(warning))
+	})
+}
+
+// warnWhileSending is warnOfSkipped for a long answer. Once its header has gone, warnings go in its trailer.
+func warnWhileSending(c call, answer *trickle) func(string) {
+	return firstFew(func(warning string) {
+		name := warningHeader
+		if !answer.sent.IsZero() {
+			name = http.TrailerPrefix + name
 		}
-		if len(*warnings) <= most {
-			*warnings = append(*warnings, warning)
-			c.w.Header().Add(warningHeader, strconv.QuoteToASCII(warning))
+		c.w.Header().Add(name, strconv.QuoteToASCII(warning))
+	})
+}
+
+// firstFew passes on a few warnings of skipped rows, and then one for all the rest.
+func firstFew(warn func(string)) func(string) {
+	const most = 3
+	told := 0
+	return func(warning string) {
+		told++
+		if told <= most {
+			warn(warning)
+		} else if told == most+1 {
+			warn(`More rows are left out; "telos audit verify" lists all that are damaged.`)
 		}
 	}
 }

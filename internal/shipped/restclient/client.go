@@ -5,10 +5,12 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"io"
 	"net/http"
 	"net/url"
 	"strconv"
+	"sync"
 )
 
 // Client talks to one server. It is safe for concurrent use.
@@ -18,7 +20,7 @@ type Client struct {
 	HTTP   interface {
 		Do(*http.Request) (*http.Response, error)
 	}
-	// Warn, if set, is given each warning in the header of an answer.
+	// Warn, if set, is given each warning in the header or trailer of an answer.
 	Warn func(warning string)
 	// Reword, if set, replaces each error with one in the terms that the program's users know.
 	Reword func(error) error
@@ -85,13 +87,32 @@ func (c *Client) Open(ctx context.Context, r Request) (*http.Response, error) {
 		defer response.Body.Close()
 		return nil, c.reword(readRefusal(response))
 	}
-	for _, quoted := range response.Header.Values("Telos-Warning") {
+	c.warnOf(response.Header)
+	response.Body = &warningBody{response.Body, sync.OnceFunc(func() { c.warnOf(response.Trailer) })}
+	return response, nil
+}
+
+func (c *Client) warnOf(header http.Header) {
+	for _, quoted := range header.Values("Telos-Warning") {
 		warning, err := strconv.Unquote(quoted)
 		if err == nil && c.Warn != nil {
 			c.Warn(warning)
 		}
 	}
-	return response, nil
+}
+
+// warningBody passes on the warnings that follow a long answer, once it has been read to its end.
+type warningBody struct {
+	io.ReadCloser
+	atEnd func()
+}
+
+func (b *warningBody) Read(into []byte) (int, error) {
+	n, err := b.ReadCloser.Read(into)
+	if errors.Is(err, io.EOF) {
+		b.atEnd()
+	}
+	return n, err
 }
 
 func (c *Client) newRequest(ctx context.Context, r Request) (*http.Request, error) {

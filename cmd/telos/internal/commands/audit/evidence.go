@@ -68,43 +68,47 @@ func (c *auditCall) saveEvidence(dir string) error {
 		return err
 	}
 	defer response.Body.Close()
-	segments, manifest, err := unpackEvidence(io.TeeReader(response.Body, progress), dir)
+	segments, err := unpackEvidence(io.TeeReader(response.Body, progress), dir)
 	if err != nil {
 		return fmt.Errorf("the evidence in %s is incomplete: %w", dir, err)
 	}
 	progress.Stop()
-	_, key, _ := strings.Cut(manifest, "\nkey ")
-	key, _, _ = strings.Cut(key, "\n")
+	// The key is not filled in: one that comes with the evidence proves nothing.
 	out := c.cmd.OutOrStdout()
-	c.say(out, "Wrote %s of decisions, the change log and the checkpoints to %s. To check them:", output.Counted(segments, "segment"), dir)
-	c.say(out, "  telos audit verify %s --key %s", dir, key)
+	c.say(out, "Wrote %s of decisions, the change log and the checkpoints to %s.", output.Counted(segments, "segment"), dir)
+	c.say(out, `To check them with the key from "telos audit key": telos audit verify %s --key KEY`, dir)
 	if segments == 0 {
 		cli.PrintWarnings(c.cmd, []string{"The log has no decision in that period."})
 	}
 	return nil
 }
 
-// unpackEvidence returns how many segments there were, and the manifest, which the server sends last.
-func unpackEvidence(from io.Reader, dir string) (segments int, manifest string, err error) {
+// unpackEvidence returns how many segments there were.
+func unpackEvidence(from io.Reader, dir string) (segments int, err error) {
 	for files := tar.NewReader(from); ; {
 		header, err := files.Next()
 		if errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {
-			return 0, "", err
+			return 0, err
 		}
 		if !filepath.IsLocal(header.Name) {
-			return 0, "", fmt.Errorf("the server sent a file called %q", header.Name)
+			return 0, fmt.Errorf("the server sent a file called %q", header.Name)
 		}
-		if err := saveFile(filepath.Join(dir, header.Name), files); err != nil {
-			return 0, "", err
+		err = saveFile(filepath.Join(dir, header.Name), files)
+		if err != nil {
+			return 0, err
 		}
 		if strings.HasSuffix(header.Name, ".parquet") {
 			segments++
 		}
 	}
-	data, err := os.ReadFile(filepath.Join(dir, "evidence.note"))
-	return segments, string(data), err
+	// Warnings come after the answer's end, and the manifest is its last file.
+	_, err = io.Copy(io.Discard, from)
+	if err == nil {
+		_, err = os.Stat(filepath.Join(dir, "evidence.note"))
+	}
+	return segments, err
 }
 
 func saveFile(path string, from io.Reader) error {
@@ -147,8 +151,9 @@ by another way than the evidence will take.`,
 		Use:   "rotate",
 		Short: "Sign checkpoints with a new key, and print it",
 		Long: `Replace this server's key, and print the new public key. The old key's last checkpoint names the
-new one, so either key verifies the evidence of before and after.`,
-		Example: "  telos audit key rotate > telos.pub",
+new one, so either key verifies an export that spans the change. Keep the old public key for
+exports that were made before, and hand your auditor the new one for those of later periods.`,
+		Example: "  telos audit key rotate >> telos.pub",
 	}, nil, func([]string) error {
 		return rotate.printKey(restclient.Request{Method: http.MethodPost, Path: "/v1/audit/key/rotate"})
 	}))
