@@ -24,6 +24,10 @@ type BackupInfo struct {
 	Revision uint64    `json:"revision"`
 	Rows     int64     `json:"rows"`     // in all tables
 	Sessions bool      `json:"sessions"` // it holds a broker's sessions and messages
+
+	// The segments of the decision log, and their rows, that are in the archive alone and so not in the backup.
+	ArchivedSegments int64 `json:"archived_segments"`
+	ArchivedRows     int64 `json:"archived_rows"`
 }
 
 // AttachBackup makes GET /v1/backup include the broker's store, of which copyStore returns a copy.

@@ -5,8 +5,10 @@ import (
 	"errors"
 	"io"
 	"reflect"
+	"slices"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/database"
+	"github.com/telos-mqtt/telos/controlplane/internal/store"
 )
 
 // sink takes what a backup holds.
@@ -40,7 +42,7 @@ func newReader(ctx context.Context, from io.Reader) (*reader, error) {
 	if !reflect.DeepEqual(tables, m.Tables) {
 		return nil, damaged("its tables are not those of schema version %d", m.Schema)
 	}
-	m.Rows, m.Sessions = 0, false
+	m.Rows, m.Sessions, m.ArchivedSegments, m.ArchivedRows = 0, false, 0, 0
 	return &reader{manifest: m, records: records, files: map[string]bool{}}, nil
 }
 
@@ -73,6 +75,7 @@ func (r *reader) take(ctx context.Context, to sink, kind byte, body []byte) (err
 		if !ok {
 			return damaged("a row does not fit the table %s", r.Tables[r.begun-1].Name)
 		}
+		r.countArchived(r.Tables[r.begun-1], row)
 		r.Rows, r.batch, r.batched = r.Rows+1, append(r.batch, row), r.batched+len(body)
 		if len(r.batch) == batchRows || r.batched >= batchBytes {
 			err = r.flush(ctx, to)
@@ -87,6 +90,18 @@ func (r *reader) take(ctx context.Context, to sink, kind byte, body []byte) (err
 		err = damaged("a record of kind %q is out of place", kind)
 	}
 	return err
+}
+
+// countArchived notes a row that only says where in the archive a segment is.
+func (r *reader) countArchived(table database.Table, row []any) {
+	value := func(column string) any { return row[slices.Index(table.Columns, column)] }
+	if table.Name != "decision_parts" || value("form") != string(store.FormArchived) {
+		return
+	}
+	first, _ := value("first_seq").(int64)
+	last, _ := value("last_seq").(int64)
+	r.ArchivedSegments++
+	r.ArchivedRows += last - first + 1
 }
 
 func isKnownFile(name string) bool {

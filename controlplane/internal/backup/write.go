@@ -35,8 +35,10 @@ type Info struct {
 	Schema   int64     `json:"schema"`
 	Revision uint64    `json:"revision"`
 	// These are counted in reading.
-	Rows     int64 `json:"rows"`
-	Sessions bool  `json:"sessions"`
+	Rows             int64 `json:"rows"`
+	Sessions         bool  `json:"sessions"`
+	ArchivedSegments int64 `json:"archived_segments"`
+	ArchivedRows     int64 `json:"archived_rows"`
 }
 
 type manifest struct {

@@ -37,7 +37,8 @@ func NewBackupCommand(version string) *cobra.Command {
 retained messages in one checksummed file (- for standard output). If the server is running,
 the backup is fetched from it. If it is stopped, its data is read directly.
 
-The file holds personal data and password hashes, and is not encrypted.`,
+The file holds personal data and password hashes, and is not encrypted. It holds neither the key
+that signs checkpoints, nor the segments that have gone to --audit-archive.`,
 		Example: `  telos backup telos.backup
   telos backup telos.backup --data /var/lib/telos --db postgres://telos@localhost/telos
   telos backup - | gpg --encrypt --recipient ops > telos.backup.gpg`,
@@ -142,7 +143,20 @@ func reportBackup(w io.Writer, info controlplane.BackupInfo, asJSON bool, verb s
 		contents += ", with sessions and retained messages"
 	}
 	_, err := fmt.Fprintf(w, "%s revision %d of %s: %s\n", verb, info.Revision, output.Time(info.Created), output.Text(contents))
+	if err == nil {
+		_, err = io.WriteString(w, leftOut(info))
+	}
 	return err
+}
+
+// leftOut says what else it takes to have the whole decision log back.
+func leftOut(info controlplane.BackupInfo) string {
+	text := "not in the backup: the key that signs checkpoints (audit-key in the data folder)\n"
+	if info.ArchivedSegments > 0 {
+		text += fmt.Sprintf("in the archive only: %s of decisions in %s; a restored server needs the same --audit-archive\n",
+			output.Counted(int(info.ArchivedRows), "row"), output.Counted(int(info.ArchivedSegments), "segment"))
+	}
+	return text
 }
 
 // NewRestoreCommand returns "telos restore".
