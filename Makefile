@@ -1,6 +1,9 @@
 # The Debian packages that the tests run against.
 TEST_PACKAGES := postgresql pgbouncer mosquitto mosquitto-clients curl openssl jq python3-paho-mqtt chromium nginx
 
+# The tests read the archive with DuckDB, as its makers publish it for Node.js.
+DUCKDB := @duckdb/node-api@1.5.6-r.1
+
 # How long `make fuzz` runs each target: a count of inputs, or a time such as 1m.
 FUZZTIME ?= 100000x
 
@@ -19,13 +22,15 @@ demo: build
 
 test-packages:
 	@.ci/packages install $(TEST_PACKAGES)
+	@.ci/duckdb install $(DUCKDB)
 
 # -count=1, because Go's test cache cannot see that the binary under test has changed.
 # -vet=off, because `make lint` vets, and doing it here type-checks every dependency again.
-# The last line repeats what was skipped, where it will be seen.
+# The last lines repeat what was skipped, where it will be seen.
 test: build test-packages
 	E2E_BINARY="$(CURDIR)/bin/telos" go test -count=1 -vet=off ./...
 	@.ci/packages report $(TEST_PACKAGES)
+	@.ci/duckdb report $(DUCKDB)
 
 lint:
 	@.ci/lint
