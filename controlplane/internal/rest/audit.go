@@ -53,7 +53,7 @@ type confirmation struct {
 
 func erasureRoutes(s *server) {
 	t := s.Audit
-	read(s, route{"erase", post, "/v1/erasures", "Drop the stored messages under a filter, and notify their recipients", nobody},
+	read(s, route{"erase", post, "/v1/erasures", "Drop the stored messages under a filter, and notify their recipients", onlyAdmins},
 		func(c call, r audit.ErasureRequest) (audit.ErasureView, error) {
 			view, err := t.Erase(c.Context(), c.caller.Name, r)
 			if err == nil {
@@ -65,7 +65,7 @@ func erasureRoutes(s *server) {
 		func(c call, p service.Paging) (service.Page[store.Erasure], error) { return t.Erasures(c.Context(), p) })
 	read(s, route{"getErasure", get, "/v1/erasures/{id}", "Get an erasure, and who has confirmed it", auditors},
 		func(c call, e erasureName) (audit.ErasureView, error) { return t.Erasure(c.Context(), e.ID) })
-	read(s, route{"confirmErasure", post, "/v1/erasures/{id}/confirmations", "Record a confirmation that came by other means than MQTT", nobody},
+	read(s, route{"confirmErasure", post, "/v1/erasures/{id}/confirmations", "Record a confirmation that came by other means than MQTT", onlyAdmins},
 		func(c call, r confirmation) (audit.ErasureView, error) {
 			if err := t.Confirm(c.Context(), r.ID, store.Party{Client: r.Client, Principal: r.Principal}, c.caller.Name); err != nil {
 				return audit.ErasureView{}, err
@@ -77,10 +77,10 @@ func erasureRoutes(s *server) {
 // longJob adds a route that answers with JSON or, to a client that accepts JSON
 // Lines, with {"rows": n} each second and then {"result": ...} or {"problem": ...}.
 func longJob[In, Out any](s *server, rt route, job func(context.Context, In, audit.Progress) (Out, error)) {
-	answers := jsonOf[Out]()
-	answers[jsonLines] = nil
-	serve(s, rt, answers, func(c call, in In) error {
-		answer, asked := &trickle{w: c.w, contentType: jsonLines}, strings.Contains(c.Header.Get("Accept"), jsonLines)
+	responses := jsonOf[Out]()
+	responses[jsonLines] = nil
+	serve(s, rt, responses, func(c call, in In) error {
+		answer, asked := &streamedResponse{w: c.w, contentType: jsonLines}, strings.Contains(c.Header.Get("Accept"), jsonLines)
 		send := func(name string, value any) {
 			_ = json.NewEncoder(answer).Encode(map[string]any{name: value}) // fails only if the client has gone, which ends the job
 		}

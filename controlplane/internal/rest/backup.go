@@ -9,7 +9,7 @@ import (
 const backupType = "application/octet-stream"
 
 func backupRoutes(s *server) {
-	serve(s, route{"backup", get, "/v1/backup", "Download a backup of all that this server stores", nobody},
+	serve(s, route{"backup", get, "/v1/backup", "Download a backup of all that this server stores", onlyAdmins},
 		map[string]reflect.Type{backupType: nil}, func(c call, _ struct{}) error {
 			out := &download{w: c.w}
 			err := s.Backups.Write(c.Context(), out)

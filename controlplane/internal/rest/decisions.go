@@ -50,15 +50,15 @@ func decisionRoutes(s *server) {
 		map[string]reflect.Type{jsonLines: nil}, s.exportDecisions)
 }
 
-// trickle is an answer that is sent bit by bit, for as long as the client keeps taking it.
+// streamedResponse is an answer that is sent bit by bit, for as long as the client keeps taking it.
 // Its header goes with its first bytes, so until then it can still become a problem.
-type trickle struct {
+type streamedResponse struct {
 	w           http.ResponseWriter
 	contentType string
 	sent        time.Time // of the last write; zero before the first
 }
 
-func (t *trickle) Write(data []byte) (int, error) {
+func (t *streamedResponse) Write(data []byte) (int, error) {
 	if t.sent.IsZero() {
 		begin(t.w, http.StatusOK, t.contentType)
 	}
@@ -74,7 +74,8 @@ func (s *server) streamDecisions(c call, q audit.Selection) error {
 	fromNow := !c.URL.Query().Has("after")
 	if last := c.Header.Get("Last-Event-ID"); last != "" {
 		after, err := strconv.ParseUint(last, 10, 63)
-		if q.After, fromNow = after, false; err != nil {
+		q.After, fromNow = after, false
+		if err != nil {
 			return policies.Refuse(policies.Invalid, "Last-Event-ID must be the id of an event").At("Last-Event-ID")
 		}
 	}
@@ -83,7 +84,7 @@ func (s *server) streamDecisions(c call, q audit.Selection) error {
 		return err
 	}
 	s.warnOfSelection(c, q)
-	answer := &trickle{w: c.w, contentType: eventStream}
+	answer := &streamedResponse{w: c.w, contentType: eventStream}
 	out := bufio.NewWriterSize(answer, 32<<10) // keeps its first error for Flush
 	admitted := func() bool { return s.readmit(c) == nil }
 	send := func(d *logged.Decision) bool {
@@ -107,7 +108,7 @@ func (s *server) exportDecisions(c call, q audit.Selection) error {
 		return err
 	}
 	s.warnOfSelection(c, q)
-	answer := &trickle{w: c.w, contentType: jsonLines}
+	answer := &streamedResponse{w: c.w, contentType: jsonLines}
 	out := bufio.NewWriterSize(answer, 64<<10) // keeps its first error for Flush
 	lines := json.NewEncoder(out)
 	q.OnSkipped(warnWhileSending(c, answer))

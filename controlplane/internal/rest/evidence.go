@@ -15,9 +15,9 @@ func evidenceRoutes(s *server) {
 	t := s.Audit
 	read(s, route{"getAuditKey", get, "/v1/audit/key", "Get the public key that checkpoints are signed with", auditors},
 		func(c call, _ struct{}) (audit.Key, error) { return t.Key(c.Context()) })
-	read(s, route{"rotateAuditKey", post, "/v1/audit/key/rotate", "Sign checkpoints with a new key from now on", nobody},
+	read(s, route{"rotateAuditKey", post, "/v1/audit/key/rotate", "Sign checkpoints with a new key from now on", onlyAdmins},
 		func(c call, _ struct{}) (audit.Key, error) { return t.RotateKey(c.Context()) })
-	read(s, route{"sealDecisions", post, "/v1/audit/seal", "Sign, seal and archive the decision log now", nobody},
+	read(s, route{"sealDecisions", post, "/v1/audit/seal", "Sign, seal and archive the decision log now", onlyAdmins},
 		func(c call, _ struct{}) (audit.Sealing, error) { return t.Seal(c.Context()) })
 	serve(s, route{"exportEvidence", get, "/v1/audit/evidence", "Export a period's segments, changes and checkpoints", auditors},
 		map[string]reflect.Type{tarFile: nil}, s.exportEvidence)
@@ -25,7 +25,7 @@ func evidenceRoutes(s *server) {
 
 func (s *server) exportEvidence(c call, period audit.Period) error {
 	const piece = 1 << 20 // each gets its own time to be sent
-	answer := &trickle{w: c.w, contentType: tarFile}
+	answer := &streamedResponse{w: c.w, contentType: tarFile}
 	out := tar.NewWriter(answer)
 	err := s.Audit.ExportEvidence(c.Context(), period, func(name string, data []byte) error {
 		err := out.WriteHeader(&tar.Header{Name: name, Size: int64(len(data)), Mode: 0o600, ModTime: time.Now()})

@@ -86,7 +86,7 @@ func (s *server) sendReport(c call, asked string, drawUp func() (auditreport.Doc
 	if format == auditreport.HTML {
 		c.w.Header().Set("Content-Security-Policy", auditreport.ContentSecurityPolicy())
 	}
-	err = auditreport.Write(&trickle{w: c.w, contentType: mediaType}, report, format)
+	err = auditreport.Write(&streamedResponse{w: c.w, contentType: mediaType}, report, format)
 	if err != nil {
 		s.Log.Warn("a report broke off", "path", c.URL.Path, "error", err)
 		panic(http.ErrAbortHandler) // so that half a report cannot pass for the whole

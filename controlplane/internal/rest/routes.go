@@ -18,11 +18,11 @@ var routeGroups = []func(*server){consentRoutes, bulkRoutes, policyRoutes, bundl
 
 // Who may call a route, beside admins.
 var (
-	nobody    []identity.Scope
-	auditors  = []identity.Scope{identity.ScopeAuditor}
-	reservers = []identity.Scope{identity.ScopeReservations}
-	readers   = []identity.Scope{identity.ScopeAuditor, identity.ScopeReservations}
-	everyone  = []identity.Scope{identity.ScopeAuditor, identity.ScopeReservations, identity.ScopeBundle}
+	onlyAdmins []identity.Scope
+	auditors   = []identity.Scope{identity.ScopeAuditor}
+	reservers  = []identity.Scope{identity.ScopeReservations}
+	readers    = []identity.Scope{identity.ScopeAuditor, identity.ScopeReservations}
+	everyone   = []identity.Scope{identity.ScopeAuditor, identity.ScopeReservations, identity.ScopeBundle}
 )
 
 const (
@@ -48,8 +48,8 @@ func consentRoutes(s *server) {
 			return x.Withdrawals(c.state, c.caller, q)
 		})
 
-	write(s, route{"presubscribe", put, "/v1/presubscriptions", "Give a purpose to a client's plain subscription", nobody}, x.Presubscribe)
-	write(s, route{"unpresubscribe", remove, "/v1/presubscriptions", "Remove a presubscription", nobody}, x.Unpresubscribe)
+	write(s, route{"presubscribe", put, "/v1/presubscriptions", "Give a purpose to a client's plain subscription", onlyAdmins}, x.Presubscribe)
+	write(s, route{"unpresubscribe", remove, "/v1/presubscriptions", "Remove a presubscription", onlyAdmins}, x.Unpresubscribe)
 	list(s, route{"listPresubscriptions", get, "/v1/presubscriptions", "List presubscriptions", auditors}, x.Presubscriptions)
 }
 
@@ -82,8 +82,8 @@ func bulkRoutes(s *server) {
 
 func policyRoutes(s *server) {
 	x := s.Service
-	write(s, route{"setPolicy", put, "/v1/policy", "Replace the policy", nobody}, x.SetPolicy)
-	write(s, route{"rollBackPolicy", post, "/v1/policy/rollback", "Set an earlier policy again", nobody}, x.RollBack)
+	write(s, route{"setPolicy", put, "/v1/policy", "Replace the policy", onlyAdmins}, x.SetPolicy)
+	write(s, route{"rollBackPolicy", post, "/v1/policy/rollback", "Set an earlier policy again", onlyAdmins}, x.RollBack)
 	read(s, route{"getPolicy", get, "/v1/policy", "Get the policy's Rego, as it is or was", auditors},
 		func(c call, at service.AtRevision) (service.PolicySource, error) {
 			source, err := x.Policy(c.Context(), at)
@@ -96,7 +96,7 @@ func policyRoutes(s *server) {
 		})
 	list(s, route{"listPurposes", get, "/v1/purposes", "List the declared purposes", readers}, x.Purposes)
 
-	write(s, route{"setSettings", put, "/v1/settings", "Change settings", nobody}, x.SetSettings)
+	write(s, route{"setSettings", put, "/v1/settings", "Change settings", onlyAdmins}, x.SetSettings)
 	list(s, route{"getSettings", get, "/v1/settings", "Get the settings", auditors},
 		func(state *ledger.State, _ struct{}) (service.SettingsView, error) { return x.Settings(state), nil })
 }
@@ -119,15 +119,15 @@ func inquiryRoutes(s *server) {
 
 func identityRoutes(s *server) {
 	x := s.Service
-	write(s, route{"putPrincipal", put, "/v1/principals/{name}", "Make or replace a principal", nobody}, x.PutPrincipal)
-	write(s, route{"deletePrincipal", remove, "/v1/principals/{name}", "Remove a principal", nobody}, x.DeletePrincipal)
-	write(s, route{"importPasswords", post, "/v1/principals/import", "Import a Mosquitto password file", nobody}, x.ImportPasswords)
+	write(s, route{"putPrincipal", put, "/v1/principals/{name}", "Make or replace a principal", onlyAdmins}, x.PutPrincipal)
+	write(s, route{"deletePrincipal", remove, "/v1/principals/{name}", "Remove a principal", onlyAdmins}, x.DeletePrincipal)
+	write(s, route{"importPasswords", post, "/v1/principals/import", "Import a Mosquitto password file", onlyAdmins}, x.ImportPasswords)
 	list(s, route{"getPrincipal", get, "/v1/principals/{name}", "Get a principal", auditors}, x.Principal)
 	list(s, route{"listPrincipals", get, "/v1/principals", "List principals", auditors}, x.Principals)
 
-	write(s, route{"createToken", post, "/v1/tokens", "Make a REST token", nobody}, x.CreateToken)
-	write(s, route{"revokeToken", remove, "/v1/tokens/{name}", "Revoke a REST token", nobody}, x.RevokeToken)
-	list(s, route{"listTokens", get, "/v1/tokens", "List REST tokens", nobody}, x.Tokens)
+	write(s, route{"createToken", post, "/v1/tokens", "Make a REST token", onlyAdmins}, x.CreateToken)
+	write(s, route{"revokeToken", remove, "/v1/tokens/{name}", "Revoke a REST token", onlyAdmins}, x.RevokeToken)
+	list(s, route{"listTokens", get, "/v1/tokens", "List REST tokens", onlyAdmins}, x.Tokens)
 	read(s, route{"whoAmI", get, "/v1/whoami", "Describe the caller's own token", everyone},
 		func(c call, _ struct{}) (restapi.Caller, error) {
 			return restapi.Caller{Name: c.caller.Name, Scope: string(c.caller.Scope), Filters: c.caller.Filters}, nil

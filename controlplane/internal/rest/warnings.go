@@ -35,7 +35,7 @@ func warnOfSkipped(c call, warnings *[]string) func(string) {
 }
 
 // warnWhileSending is warnOfSkipped for a long answer. Once its header has gone, warnings go in its trailer.
-func warnWhileSending(c call, answer *trickle) func(string) {
+func warnWhileSending(c call, answer *streamedResponse) func(string) {
 	return firstFew(func(warning string) {
 		name := warningHeader
 		if !answer.sent.IsZero() {
@@ -71,7 +71,8 @@ func warnInHeader(c call, warnings []string) {
 	size := 0
 	for i, warning := range warnings {
 		quoted := strconv.QuoteToASCII(warning)
-		if size += len(warningHeader) + len(quoted); size > mostWarningBytes {
+		size += len(warningHeader) + len(quoted)
+		if size > mostWarningBytes {
 			c.w.Header().Add(warningHeader, fmt.Sprintf(`"%d more warnings are left out; ask for fewer filters to see them"`, len(warnings)-i))
 			break
 		}
