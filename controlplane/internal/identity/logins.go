@@ -10,6 +10,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -22,6 +24,8 @@ const (
 	refusalTime = 150 * time.Millisecond
 	// mostHashWait bounds the queue for slow hashes.
 	mostHashWait = 20 * time.Second
+	// mostVerified is how many right passwords are remembered, so that they need no slow hash again.
+	mostVerified = 1_000_000
 )
 
 var errWrongLogin = policies.Refuse(policies.Unauthenticated, "the user name or password is wrong")
@@ -40,8 +44,8 @@ type Logins struct {
 	slots     chan struct{} // one for each slow hash under way; the other cores keep delivering
 	key       []byte        // keys the quick hashes; lives only in memory
 
-	mu       sync.Mutex     // guards verified
-	verified recent[digest] // the quick hash of the right password, by its stored hash
+	mu       sync.Mutex                     // guards verified
+	verified *simplelru.LRU[digest, digest] // the quick hash of the right password, by its stored hash
 }
 
 // NewLogins returns Logins for the principals of directory and, unless jwt is nil, for bearers of tokens.
@@ -49,7 +53,7 @@ func NewLogins(directory Directory, jwt *JWT) *Logins {
 	return &Logins{
 		directory: directory, jwt: jwt, throttle: newThrottle(loginFailures, loginInterval),
 		slots: make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2)), key: []byte(rand.Text()),
-		verified: recent[digest]{most: 2_000_000},
+		verified: newLRU[digest](mostVerified),
 	}
 }
 
@@ -169,7 +173,7 @@ func (l *Logins) recall(key digest, stored string, password []byte) (right, know
 	if err := l.throttled(key); err != nil {
 		return false, false, err
 	}
-	wanted, seen := l.verified.get(slot)
+	wanted, seen := l.verified.Get(slot)
 	if !seen && stored != "" {
 		return false, false, nil
 	}
@@ -183,7 +187,7 @@ func (l *Logins) recall(key digest, stored string, password []byte) (right, know
 func (l *Logins) remember(stored string, password []byte) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.verified.put(digestOf(stored), l.quickHash(stored, password))
+	l.verified.Add(digestOf(stored), l.quickHash(stored, password))
 }
 
 func (l *Logins) quickHash(stored string, password []byte) digest {

@@ -6,13 +6,16 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+	"golang.org/x/time/rate"
 )
 
-// recent is a map that forgets its least recently used half when it is full.
-type recent[V any] struct {
-	most       int
-	young, old map[digest]V
-}
+// How many keys are remembered. Beyond that, the least recently used is forgotten.
+const (
+	mostFailingKeys = 100_000
+	mostTrustedKeys = 500_000
+)
 
 // digest stands in for a key whose length the client chose.
 type digest [16]byte
@@ -22,22 +25,9 @@ func digestOf(parts ...string) digest {
 	return digest(sum[:16])
 }
 
-func (r *recent[V]) get(key digest) (V, bool) {
-	value, ok := r.young[key]
-	if !ok {
-		value, ok = r.old[key]
-		if ok {
-			r.put(key, value)
-		}
-	}
-	return value, ok
-}
-
-func (r *recent[V]) put(key digest, value V) {
-	if r.young == nil || len(r.young) >= r.most/2 {
-		r.young, r.old = map[digest]V{}, r.young
-	}
-	r.young[key] = value
+func newLRU[V any](size int) *simplelru.LRU[digest, V] {
+	cache, _ := simplelru.NewLRU[digest, V](size, nil) // fails only for a size below one
+	return cache
 }
 
 // throttle lets each key fail burst times, and then once in every interval.
@@ -46,15 +36,15 @@ type throttle struct {
 	interval time.Duration
 	now      func() time.Time
 
-	mu       sync.Mutex        // guards the maps below
-	forgiven recent[time.Time] // when all failures of a key will have been forgotten
-	trusted  recent[struct{}]  // keys that have succeeded
+	mu      sync.Mutex                            // guards the caches below
+	failing *simplelru.LRU[digest, *rate.Limiter] // each failure takes a token
+	trusted *simplelru.LRU[digest, struct{}]      // keys that have succeeded
 }
 
 func newThrottle(burst int, interval time.Duration) *throttle {
 	return &throttle{
 		burst: burst, interval: interval, now: time.Now,
-		forgiven: recent[time.Time]{most: 200_000}, trusted: recent[struct{}]{most: 1_000_000},
+		failing: newLRU[*rate.Limiter](mostFailingKeys), trusted: newLRU[struct{}](mostTrustedKeys),
 	}
 }
 
@@ -62,33 +52,35 @@ func newThrottle(burst int, interval time.Duration) *throttle {
 func (t *throttle) wait(key digest) time.Duration {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	forgiven, failed := t.forgiven.get(key)
+	limiter, failed := t.failing.Get(key)
 	if !failed {
 		return 0
 	}
-	return max(0, forgiven.Sub(t.now())-time.Duration(t.burst-1)*t.interval)
+	missing := max(0, 1-limiter.TokensAt(t.now()))
+	return time.Duration(missing * float64(t.interval))
 }
 
 func (t *throttle) fail(key digest) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	forgiven, _ := t.forgiven.get(key)
-	if now := t.now(); forgiven.Before(now) {
-		forgiven = now
+	limiter, failed := t.failing.Get(key)
+	if !failed {
+		limiter = rate.NewLimiter(rate.Every(t.interval), t.burst)
+		t.failing.Add(key, limiter)
 	}
-	t.forgiven.put(key, forgiven.Add(t.interval))
+	limiter.ReserveN(t.now(), 1) // unlike AllowN, this counts a failure even when no token is left
 }
 
 func (t *throttle) trust(key digest) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.trusted.put(key, struct{}{})
+	t.trusted.Add(key, struct{}{})
 }
 
 func (t *throttle) trusts(key digest) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	_, ok := t.trusted.get(key)
+	_, ok := t.trusted.Get(key)
 	return ok
 }
 

@@ -41,13 +41,28 @@ func TestAShortAdminTokenCannotBeGuessedPastTheThrottle(t *testing.T) {
 	expect("guess", "2001:db8::1", policies.OverLimit)
 }
 
-func TestRecentIsBoundedAndKeepsWhatIsInUse(t *testing.T) {
-	r := recent[int]{most: 100}
-	r.put(digestOf("kept"), 7)
-	for i := range 1000 {
-		r.put(digestOf(fmt.Sprint(i)), i)
-		if value, _ := r.get(digestOf("kept")); value != 7 || len(r.young)+len(r.old) > 100 {
-			t.Fatalf("after %d keys: %d held, and the one in use is %d", i, len(r.young)+len(r.old), value)
+func TestTheThrottleIsBoundedAndKeepsWhatIsInUse(t *testing.T) {
+	limits, kept := newThrottle(1, time.Hour), digestOf("kept")
+	limits.fail(kept)
+	for i := range mostFailingKeys + 1000 {
+		limits.fail(digestOf(fmt.Sprint(i)))
+		if wait := limits.wait(kept); wait == 0 || limits.failing.Len() > mostFailingKeys {
+			t.Fatalf("after %d keys: %d held, and the one in use waits %s", i, limits.failing.Len(), wait)
 		}
+	}
+}
+
+func TestFailuresPastTheBurstAddToTheWait(t *testing.T) {
+	limits, key, now := newThrottle(loginFailures, loginInterval), digestOf("car"), time.Now()
+	limits.now = func() time.Time { return now }
+	for range 2 { // a long pause earns no more than one burst
+		for failures := 1; failures <= loginFailures+2; failures++ {
+			limits.fail(key)
+			want := time.Duration(max(0, failures-loginFailures+1)) * loginInterval
+			if got := limits.wait(key); got != want {
+				t.Fatalf("after %d failures: got %s, want %s", failures, got, want)
+			}
+		}
+		now = now.Add(24 * time.Hour)
 	}
 }
