@@ -7,7 +7,7 @@ DUCKDB := @duckdb/node-api@1.5.6-r.1
 # How long `make fuzz` runs each target: a count of inputs, or a time such as 1m.
 FUZZTIME ?= 100000x
 
-.PHONY: build run demo test-packages test lint fuzz clean
+.PHONY: build run demo test-packages test test-quick lint fuzz clean
 
 build:
 	@command -v go >/dev/null || { echo "Telos is built with Go 1.26 or later: https://go.dev/doc/install" >&2; exit 1; }
@@ -31,6 +31,10 @@ test: build test-packages
 	E2E_BINARY="$(CURDIR)/bin/telos" go test -count=1 -vet=off ./...
 	@.ci/packages report $(TEST_PACKAGES)
 	@.ci/duckdb report $(DUCKDB)
+
+# Needs nothing but Go, and ends by saying what it left out.
+test-quick:
+	@.ci/test-quick
 
 lint:
 	@.ci/lint
