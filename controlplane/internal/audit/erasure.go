@@ -19,6 +19,7 @@ const (
 	mostNoteBytes    = 4096
 	mostHolders      = 100_000
 	mostHolderTopics = 20
+	mostSkipsNamed   = 3
 )
 
 // ErasureRequest asks for the data under a filter to be erased.
@@ -77,13 +78,20 @@ func (t *Trail) Erase(ctx context.Context, author string, r ErasureRequest) (vie
 }
 
 func (t *Trail) record(ctx context.Context, e store.Erasure, dryRun bool) (view ErasureView, err error) {
-	holders, err := t.holdersUnder(ctx, e.Filter)
+	var skipped []string
+	holders, err := t.holdersUnder(ctx, e.Filter, func(sentence string) {
+		if len(skipped) < mostSkipsNamed {
+			skipped = append(skipped, "Some recipients may get no notice. "+sentence)
+		}
+	})
 	if err != nil {
 		return view, err
 	}
 	e.Notified = len(holders)
 	view = viewOf(e, holders)
-	if _, view.Warnings, err = t.Blindness(ctx, time.Time{}, time.Time{}); err != nil || dryRun {
+	_, caveats, err := t.Blindness(ctx, time.Time{}, time.Time{})
+	view.Warnings = append(append(view.Warnings, skipped...), caveats...)
+	if err != nil || dryRun {
 		view.DryRun = dryRun
 		return view, err
 	}
@@ -97,8 +105,12 @@ func (t *Trail) record(ctx context.Context, e store.Erasure, dryRun bool) (view 
 	return view, nil
 }
 
-func (t *Trail) holdersUnder(ctx context.Context, filter policies.Filter) (holders []*store.Holder, err error) {
-	q, err := t.settled(ctx, logged.Query{Topics: []policies.Filter{filter}, Allowed: new(true), NoGrants: true})
+func (t *Trail) holdersUnder(
+	ctx context.Context, filter policies.Filter, skipped func(string),
+) (holders []*store.Holder, err error) {
+	q, err := t.settled(ctx, logged.Query{
+		Topics: []policies.Filter{filter}, Allowed: new(true), NoGrants: true, Skipped: skipped,
+	})
 	if err != nil {
 		return nil, err
 	}

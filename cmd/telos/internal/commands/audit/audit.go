@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"net/http"
 	"net/url"
 	"reflect"
 	"slices"
@@ -136,6 +137,11 @@ func (c *auditCall) fetch(r restclient.Request, view any, describe func(w io.Wri
 
 // download copies an answer to the standard output.
 func (c *auditCall) download(path string) error {
+	_, err := c.downloadWithHeader(path)
+	return err
+}
+
+func (c *auditCall) downloadWithHeader(path string) (http.Header, error) {
 	out := c.cmd.OutOrStdout()
 	if !output.IsTerminal(out) {
 		progress := output.StartProgress(c.cmd.ErrOrStderr(), "Reading the log", 0)
@@ -144,13 +150,14 @@ func (c *auditCall) download(path string) error {
 	}
 	response, err := c.Open(c.cmd.Context(), restclient.Request{Path: path, Query: c.query})
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer response.Body.Close()
-	if _, err := io.Copy(out, response.Body); err != nil {
-		return fmt.Errorf("the output is incomplete: %w", err)
+	_, err = io.Copy(out, response.Body)
+	if err != nil {
+		return nil, fmt.Errorf("the output is incomplete: %w", err)
 	}
-	return nil
+	return response.Header, nil
 }
 
 var (
@@ -169,6 +176,7 @@ var (
 		"node":          "only the rows of the node with this `name`",
 		"since":         "from this `time`, date or age, such as 2026-05-01 or 15m",
 		"until":         "up to this `time` or age, or to the end of this date",
+		"revision":      "the `revision` of an earlier withdrawal; the latest unless given",
 		"format":        "`format`: json (the default), csv or html",
 	}
 )
@@ -288,20 +296,4 @@ func (c *auditCall) sayEvent(line string) {
 		c.sayRow(table, row)
 		_ = table.Flush() // a closed pipe ends the process
 	}
-}
-
-func newAuditReportCommand() *cobra.Command {
-	var c auditCall
-	return c.bind(&cobra.Command{
-		Use:   "report access|processing",
-		Short: "Draw up a report for a data subject or a regulator",
-		Long: `Draw up a report for one or more topic filters and a period.
-
-  access      recipients by purpose, with the history of consent (GDPR Art. 15)
-  processing  purposes, legal bases, topics and recipients (GDPR Art. 30)`,
-		Example: `  telos audit report access --topic 'cars/7/#' --topic 'phones/7/#' --format html > car7.html
-  telos audit report processing --since 2026-01-01 --format csv > record.csv`,
-		ValidArgs: []string{"access", "processing"},
-		Args:      cobra.MatchAll(cobra.ExactArgs(1), cobra.OnlyValidArgs),
-	}, []string{"topic", "since", "until", "format"}, func(args []string) error { return c.download("/v1/reports/" + args[0]) })
 }
