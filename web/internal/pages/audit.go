@@ -61,15 +61,17 @@ func reportsPage(v *visit) error {
 	if format == "" {
 		return v.render("reports", nil)
 	}
-	report, filename := "access", ""
-	if v.Has("report", "processing") {
+	report, filename, query := "access", "", v.query("since", "until", "format")
+	switch {
+	case v.Has("report", "processing"):
 		report = "processing"
+	case v.Has("report", "withdrawal"):
+		report, query = "withdrawal", v.query("purpose", "revision", "format")
 	}
 	if format == "csv" || format == "json" {
 		filename = report + "-report." + format
 	}
-	query := v.withTopics(v.query("since", "until", "format"))
-	err := v.relay(restclient.Request{Path: "/v1/reports/" + report, Query: query}, filename)
+	err := v.relay(restclient.Request{Path: "/v1/reports/" + report, Query: v.withTopics(query)}, filename)
 	if err == nil {
 		return nil
 	}

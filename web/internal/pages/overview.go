@@ -48,6 +48,11 @@ func (o overview) SomeFlows() bool {
 	return drawn < o.Summary.Delivered+o.Summary.Denied
 }
 
+// HasGap reports whether decisions of the period are missing from the log.
+func (o overview) HasGap() bool {
+	return slices.ContainsFunc(o.Audit.Gaps, func(gap restapi.Decision) bool { return gap.Last.After(o.Summary.Since) })
+}
+
 func overviewPage(v *visit) error {
 	if !v.User.MayAudit() {
 		return v.redirect(link("/reservations"))
