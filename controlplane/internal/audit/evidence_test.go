@@ -197,3 +197,21 @@ func TestEvidenceNeedsTheRightKey(t *testing.T) {
 	expectProblem(t, verifyFolder(f, after, stranger.Public), refused)
 	expectProblem(t, verifyFolder(f, before, keys.Key), refused)
 }
+
+func TestAnExportThatPruningOvertakesFails(t *testing.T) {
+	t.Parallel()
+	for _, after := range []string{"checkpoints/", "decisions/"} {
+		f := signedLog(newFixture(t, ""), t.TempDir())
+		last := ""
+		err := f.ExportEvidence(t.Context(), Period{}, func(name string, _ []byte) (err error) {
+			last = name
+			if strings.HasPrefix(name, after) {
+				_, err = f.Decisions.Prune(t.Context(), time.Now())
+			}
+			return err
+		}, func(string) {})
+		if !strings.Contains(fmt.Sprint(err), "pruned during the export") || last == "evidence.note" {
+			t.Errorf("pruning after %s gives %v, and the last file is %s", after, err, last)
+		}
+	}
+}

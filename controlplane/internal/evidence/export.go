@@ -26,6 +26,8 @@ type Export struct {
 	Put func(name string, data []byte) error
 	// Skipped is told in a sentence of each damaged part that is left out.
 	Skipped func(string)
+
+	rows uint64 // that have been written, or named as damaged
 }
 
 // Write exports whole segments, from the first with a row of the period to the one in which this node's next
@@ -46,15 +48,39 @@ func (e *Export) Write(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if manifest.Pruned > held.After && held.After < held.Through.Seq {
-		return errPruned
+	// What pruning takes first goes first.
+	steps := []func(context.Context, *checkpoint.Signed) error{
+		e.notes, e.checkNotesStayed, e.oldRows, e.segments, e.checkRowsStayed, e.changes,
 	}
-	for _, write := range []func(context.Context, *checkpoint.Signed) error{e.notes, e.changes, e.oldRows, e.segments} {
-		if err := write(ctx, manifest); err != nil {
+	for _, step := range steps {
+		err := step(ctx, manifest)
+		if err != nil {
 			return err
 		}
 	}
 	return e.Put(manifestFile, []byte(manifest.Text))
+}
+
+// checkNotesStayed fails if the log has been pruned since the manifest, which may have taken checkpoints with it.
+func (e *Export) checkNotesStayed(ctx context.Context, manifest *checkpoint.Signed) error {
+	return e.checkNotPrunedBeyond(ctx, manifest.Pruned)
+}
+
+// checkRowsStayed fails if rows are lacking that pruning may have taken, since the export would look tampered with.
+func (e *Export) checkRowsStayed(ctx context.Context, manifest *checkpoint.Signed) error {
+	held := manifest.Evidence
+	if e.rows == held.Through.Seq-held.After {
+		return nil
+	}
+	return e.checkNotPrunedBeyond(ctx, held.After)
+}
+
+func (e *Export) checkNotPrunedBeyond(ctx context.Context, seq uint64) error {
+	now, err := e.Log.Store.Extent(ctx)
+	if err == nil && now.Oldest-1 > seq {
+		return errPruned
+	}
+	return err
 }
 
 // extent returns the rows that the export is to hold.
@@ -186,6 +212,7 @@ func (e *Export) oldRows(ctx context.Context, manifest *checkpoint.Signed) error
 		case len(rows) == segmentRows:
 			flush()
 		}
+		e.rows++
 		rows, marks = append(rows, d), marks.With(link)
 		return failed == nil
 	})
@@ -211,28 +238,37 @@ func (e *Export) segments(ctx context.Context, manifest *checkpoint.Signed) erro
 		if o.Before.Seq < after || o.End.Seq > held.Through.Seq {
 			return errSealed
 		}
-		if o.Form != store.FormBatch {
-			data, err := e.Log.File(ctx, o.Part)
-			if err != nil || data == nil {
-				return cmp.Or[error](err, errPruned)
-			}
-			return e.Put(o.File(), data)
+		err := e.putPart(ctx, o)
+		if err == nil {
+			e.rows += o.Rows()
 		}
-		var in segment.Input
-		err := o.Search(new(logged.Query).Matcher(), func(t *logged.Table) bool {
-			in.AddTable(t)
-			return true
-		})
-		if err != nil {
-			return err
-		}
-		return e.putSegment(&in, o.Marks)
+		return err
 	}, func(p *store.Part, cause error) {
+		e.rows += p.Rows()
 		e.Skipped(fmt.Sprintf("%d rows are left out, because %v is %v.", p.Rows(), p, cause))
 	})
 }
 
+func (e *Export) putPart(ctx context.Context, o *decisionlog.Opened) error {
+	if o.Form != store.FormBatch {
+		data, err := e.Log.File(ctx, o.Part)
+		if err != nil || data == nil {
+			return cmp.Or[error](err, errPruned)
+		}
+		return e.Put(o.File(), data)
+	}
+	var in segment.Input
+	err := o.Search(new(logged.Query).Matcher(), func(t *logged.Table) bool {
+		in.AddTable(t)
+		return true
+	})
+	if err != nil {
+		return err
+	}
+	return e.putSegment(&in, o.Marks)
+}
+
 var (
-	errPruned = policies.Refuse(policies.Unavailable, "the oldest rows of the period were pruned meanwhile; try again")
+	errPruned = policies.Refuse(policies.Unavailable, "the log was pruned during the export; try again")
 	errSealed = policies.Refuse(policies.Unavailable, "rows of the period were sealed meanwhile; try again")
 )

@@ -35,8 +35,11 @@ func newAuditStatusCommand() *cobra.Command {
 			} else if s.Holding {
 				state = "holding deliveries until the spool has room"
 			}
-			if s.RetentionSeconds > 0 {
-				kept = fmt.Sprintf("for %.4g days", s.RetentionSeconds/(24*time.Hour).Seconds())
+			const day = 24 * time.Hour
+			if age := time.Duration(s.RetentionSeconds * float64(time.Second)); age >= day {
+				kept = fmt.Sprintf("for %.5g days", age.Seconds()/day.Seconds())
+			} else if age > 0 {
+				kept = "for " + age.String()
 			}
 			c.say(w, "state\t%s", state)
 			c.say(w, "rows\t%d, kept %s; %d pruned", s.Rows, kept, s.Pruned)
