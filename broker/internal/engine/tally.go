@@ -108,9 +108,14 @@ func (sub *subscription) usualDetail(g *grounds.Grounds) string {
 func (s *session) noteEvent(kind policies.DecisionKind, topic string, purpose policies.Purpose, verdict policies.Verdict, detail string) {
 	if s.engine.Recorder != nil {
 		s.draft(kind, topic, purpose, verdict, new(s.engine.view())).Detail = detail
-		s.engine.record(s.takeTally())
+		// An expiry can pause a subscription in the middle of a write. Only the writer can call its deliveries off.
+		if !slices.ContainsFunc(s.tally.decisions, isDelivered) {
+			s.engine.record(s.takeTally())
+		}
 	}
 }
+
+func isDelivered(d policies.Decision) bool { return d.Allowed && d.Kind == policies.DecidedDelivery }
 
 // noteDenial records that a message is not queued for s. It leaves that to the client's next write if it can, so that
 // a run of denials is recorded together. s.mu must be held.
