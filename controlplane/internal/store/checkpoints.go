@@ -3,6 +3,8 @@ package store
 import (
 	"context"
 	"database/sql"
+
+	"github.com/telos-mqtt/telos/controlplane/internal/database"
 )
 
 // Note is a signed checkpoint, with what it is looked up by.
@@ -15,7 +17,7 @@ type Note struct {
 // AddNote stores n, unless one with its series and number is stored.
 func (s *Store) AddNote(ctx context.Context, n Note) error {
 	return s.exec(ctx, "INSERT INTO signed_checkpoints VALUES ($1, $2, $3, 0, $4) ON CONFLICT DO NOTHING",
-		n.Series, n.Number, n.DecisionSeq, n.Text)
+		n.Series, n.Number, n.DecisionSeq, s.db.Storable(n.Text)) // a signature begins with a dash beyond ASCII
 }
 
 // Notes visits the checkpoints by series and number until visit fails: all, or those that the archive lacks.
@@ -28,7 +30,7 @@ func (s *Store) Notes(ctx context.Context, unarchived bool, visit func(Note) err
 		var notes []Note
 		err := eachRow(ctx, s.db, func(rows *sql.Rows) error {
 			var number, seq int64
-			err := rows.Scan(&last.Series, &number, &seq, &last.Text)
+			err := rows.Scan(&last.Series, &number, &seq, database.Unescaped(&last.Text))
 			last.Number, last.DecisionSeq = uint64(number), uint64(seq)
 			notes = append(notes, last)
 			return err
