@@ -3,6 +3,7 @@ package e2e
 import (
 	"flag"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -32,6 +33,7 @@ type walk struct {
 	device  *mq.Client
 	online  map[string]*mq.Client
 	history []string
+	got     map[string]map[string]int // the messages that have come, by client and topic
 
 	published, received int
 }
@@ -41,11 +43,15 @@ func TestRandomStepsAgreeWithANaiveModel(t *testing.T) {
 	for i, mode := range modes {
 		for seed := *firstSeed; seed < *firstSeed+*seedCount; seed++ {
 			run(t, fmt.Sprintf("%s/seed%d", mode, seed), func(t *testing.T) {
-				w := newWalk(ownStage(t, "--mode", mode), mode, rand.New(rand.NewPCG(seed, uint64(i))))
+				s := ownStage(t, "--mode", mode, "--audit-unreserved")
+				w := newWalk(s, mode, rand.New(rand.NewPCG(seed, uint64(i))))
 				for range *stepCount {
 					w.step()
 					w.compare()
 				}
+				w.restart(true)
+				expectSoundLog(t, w.Server)
+				w.compareLog()
 				expectAuditCommand(t, w.Server, 0, "audit replay", ": 0 disagreements")
 				if w.received < *stepCount/20 {
 					t.Errorf("only %d messages were delivered, which shows too little", w.received)
@@ -60,6 +66,10 @@ func newWalk(s *stage, mode string, random *rand.Rand) *walk {
 		mode: mode, consent: consent{map[string]terms{}, map[string][]string{}},
 		presubs: map[[2]string]string{}, sessions: map[string]*modelSession{}, retained: map[string]modelMessage{},
 	}}
+	w.got = map[string]map[string]int{}
+	for _, client := range walkClients {
+		w.got[client] = map[string]int{}
+	}
 	s.t.Cleanup(func() {
 		if s.t.Failed() {
 			s.t.Logf("the last steps:\n%s", strings.Join(w.history[max(0, len(w.history)-60):], "\n"))
@@ -237,6 +247,7 @@ func (w *walk) compare() {
 		owed, optional := w.model.flush(client)
 		var got []string
 		for _, p := range w.online[client].Drain() {
+			w.got[client][p.Topic]++
 			if i := slices.Index(optional, p.Payload); i >= 0 {
 				optional = slices.Delete(optional, i, i+1)
 			} else {
@@ -251,4 +262,14 @@ func (w *walk) compare() {
 	if w.t.Failed() {
 		w.t.FailNow()
 	}
+}
+
+// compareLog holds the decision log to what the clients have got. No write was under way at a kill, so it has no more.
+func (w *walk) compareLog() {
+	for _, client := range walkClients {
+		if logged := w.Deliveries(client, "m/#"); !maps.Equal(logged, w.got[client]) {
+			w.t.Errorf("%s got %v, and the log counts %v", client, w.got[client], logged)
+		}
+	}
+	equal(w.t, "the number of gaps", len(logRows(w.t, w.Server, "kind=gap")), 0)
 }
