@@ -46,7 +46,8 @@ func TestAWithdrawalReportFollowsAWithdrawalToItsEnd(t *testing.T) {
 		equal(t, "the proof", proofOf(s), "{held {cars/7/location marketing/mail} {1 0} []}")
 		expectAuditCommand(t, s, 0, proofCommand+" --format csv", ",held\n", "denied,marketing/mail,,,ads,,1,")
 		expectAuditCommand(t, s, 0, proofCommand+" --format html", "The withdrawal held", "</footer>")
-		expectAuditCommand(t, s, 1, "audit report withdrawal --topic cars/7 --purpose marketing", `did you mean "cars/7/#"?`)
+		expectAuditCommand(t, s, 1, "audit report withdrawal --topic cars/7 --purpose marketing",
+			`did you mean "cars/7/#"?`)
 		expectAuditCommand(t, s, 1, "audit report withdrawal --topic cars/7/#", "name the purpose")
 		expectAuditCommand(t, s, 1, "audit report access --purpose marketing", "takes no --purpose")
 

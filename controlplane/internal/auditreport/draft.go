@@ -121,7 +121,7 @@ func (d *draft) finish(err error) error {
 	if err == nil && d.failure() != nil {
 		d.trail.Log.Warn("a report could not use its temporary files", "error", d.failure())
 		err = policies.Refuse(policies.Unavailable,
-			"this report is large, and needs room in the server's data folder; make room, or narrow its topic or its period")
+			"this large report needs room in the server's data folder; make room, or narrow its topic or period")
 	}
 	if err != nil {
 		d.Close()

@@ -100,7 +100,8 @@ func (f *fixture) damageLastBatch() {
 	db, err := sql.Open("sqlite", filepath.Join(f.DataDir, "telos.db")+"?_pragma=busy_timeout(5000)")
 	f.must(err)
 	defer db.Close()
-	_, err = db.Exec("UPDATE decision_parts SET data = x'00' WHERE last_seq = (SELECT max(last_seq) FROM decision_parts)")
+	_, err = db.Exec("UPDATE decision_parts SET data = x'00' " +
+		"WHERE last_seq = (SELECT max(last_seq) FROM decision_parts)")
 	f.must(err)
 }
 

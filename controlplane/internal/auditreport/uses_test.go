@@ -11,6 +11,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/audit"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -36,7 +37,8 @@ func (f *fixture) addFleet(cars int, client func(number int) string) {
 		)
 		for number := from; number < min(from+atOnce, cars); number++ {
 			records = append(records, store.Record{Change: policies.Change{
-				Kind: policies.Reserve, Filter: policies.Filter(car(number) + "/#"), Allow: []policies.Purpose{"marketing"},
+				Kind: policies.Reserve, Filter: policies.Filter(car(number) + "/#"),
+				Allow: []policies.Purpose{"marketing"},
 			}})
 		}
 		f.commit(records...)
@@ -71,7 +73,8 @@ func TestAReportLargerThanItsMemoryListsEverythingOnce(t *testing.T) {
 		t.Errorf("marketing has %d topics and %d recipients", len(marketing.Topics), len(marketing.Recipients))
 	}
 	if marketing.Delivered != cars+4 || marketing.Recipients[0].Count != 5 || len(research.Topics) != 1 {
-		t.Errorf("marketing has %+v and %+v, and research %v", marketing.Totals, marketing.Recipients[0], research.Topics)
+		t.Errorf("marketing has %+v and %+v, and research %v",
+			marketing.Totals, marketing.Recipients[0], research.Topics)
 	}
 	for _, format := range formats {
 		processing, err := Processing(t.Context(), f.Trail, Scope{})
@@ -144,10 +147,22 @@ func TestAReportSaysThatItSkippedDamagedRows(t *testing.T) {
 	}
 }
 
+func TestAnErasureSaysThatDamagedRowsMayHideARecipient(t *testing.T) {
+	f := newFixture(t)
+	f.log(f.delivery("cars/7/location", "marketing"))
+	f.damageLastBatch()
+	view, err := f.Erase(t.Context(), "dpo", audit.ErasureRequest{Filter: "cars/7/#", DryRun: true})
+	f.must(err)
+	if !strings.Contains(strings.Join(view.Warnings, " "), "Some recipients may get no notice") {
+		t.Errorf("its warnings are %q", view.Warnings)
+	}
+}
+
 func TestTheHistoryOfConsentHasWhatBearsOnTheTopicsInOrder(t *testing.T) {
 	f := newFixture(t)
 	long := policies.Filter("cars/7/" + strings.Repeat("x", 600))
-	for _, filter := range []policies.Filter{"cars/7/kwh", "cars/70/#", "+/7/#", long, "cars/8/" + long, "#", "cars/7"} {
+	filters := []policies.Filter{"cars/7/kwh", "cars/70/#", "+/7/#", long, "cars/8/" + long, "#", "cars/7"}
+	for _, filter := range filters {
 		f.change(policies.Reserve, filter, "marketing")
 	}
 	f.change(policies.Clear, "")

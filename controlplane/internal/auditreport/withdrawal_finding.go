@@ -55,7 +55,8 @@ func (p *proof) addBlindTimes(ctx context.Context) error {
 	err := p.addGaps(ctx, from, time.Time{}, func(gap *logged.Decision) {
 		since++
 		if since <= mostNamed {
-			p.limit("The log has a gap from %s to %s (%s): %s.", stamp(gap.First), stamp(gap.Last), gap.Reason, gap.Detail)
+			p.limit("The log has a gap from %s to %s (%s): %s.",
+				stamp(gap.First), stamp(gap.Last), gap.Reason, gap.Detail)
 		}
 	})
 	if err != nil {
@@ -75,7 +76,8 @@ func (p *proof) addBlindTimes(ctx context.Context) error {
 	case prunedBefore.After(from):
 		p.limit("Decisions before %s may have been pruned, and the withdrawal is older.", stamp(prunedBefore))
 	case !prunedBefore.IsZero() && p.LastBefore == nil:
-		p.caveat("Decisions before %s may have been pruned, so an earlier delivery may be missing.", stamp(prunedBefore))
+		p.caveat("Decisions before %s may have been pruned, so an earlier delivery may be missing.",
+			stamp(prunedBefore))
 	}
 	earlier := logged.Query{Kinds: []policies.DecisionKind{logged.KindGap}, Since: p.lastDelivery(), Until: from}
 	return p.trail.Scan(ctx, earlier, func(gap *logged.Decision) bool {
@@ -149,7 +151,7 @@ func (p *proof) conclude() {
 	p.Summary += p.aftermath()
 	p.addEarlier()
 	if p.straddled {
-		p.caveat("A run of equal deliveries began before the withdrawal and went on after its end. It is counted whole.")
+		p.caveat("A run of equal deliveries began before the withdrawal and outlasted it. It is counted whole.")
 	}
 	p.caveat(`This report reads the logs, and does not check their hashes; "telos audit verify" does. ` +
 		"It cannot know what recipients do with what they already have.")
@@ -170,7 +172,7 @@ func (p *proof) aftermath() (text string) {
 	case len(p.Stopped) > 0:
 		return text + " No denial is logged, and subscriptions for this purpose were paused or refused as a whole."
 	}
-	return text + " No denial is logged: none is when nothing is published, or nobody subscribes for this purpose."
+	return text + " No denial is logged, as happens when nothing is published or nobody subscribes for it."
 }
 
 // addEarlier names the withdrawals that the report leaves out.
@@ -193,7 +195,8 @@ func (p *proof) concludeNone(ctx context.Context, revision uint64) {
 	p.Summary += ", so this report proves nothing."
 	p.addEarlier()
 	for _, c := range p.others {
-		p.warn("did you mean the withdrawal of %s on %.120q, at revision %d?", inWords(c.Purposes, ""), c.Filter, c.Revision)
+		p.warn("did you mean the withdrawal of %s on %.120q, at revision %d?",
+			inWords(c.Purposes, ""), c.Filter, c.Revision)
 	}
 	state := p.trail.Ledger.State().Snapshot
 	near := meant.Removal(state, policies.Change{Kind: policies.Lift, Filter: p.Topic}, nil)

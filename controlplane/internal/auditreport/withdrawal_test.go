@@ -48,7 +48,8 @@ func denied(d *policies.Decision)            { d.Verdict = policies.Verdict{Reas
 var underMarketing = policies.Declaration{Name: "research", AlsoUnder: []policies.Purpose{"marketing"}}
 
 var storiesOfDeliveries = []story{
-	{name: "denials and other purposes", outcome: Held, counts: WithdrawalCounts{Denied: 1}, says: "nothing was delivered",
+	{name: "denials and other purposes", outcome: Held, counts: WithdrawalCounts{Denied: 1},
+		says: "nothing was delivered",
 		tell: func(f *fixture) {
 			f.deliver("marketing", denied)
 			f.withdraw()
@@ -67,15 +68,17 @@ var storiesOfDeliveries = []story{
 		f.withdraw()
 		f.deliver("marketing", underFirstConsent)
 	}},
-	{name: "an old revision long after", outcome: Unproven, counts: WithdrawalCounts{Doubtful: 1}, says: "A clock was wrong",
+	{name: "an old revision long after", outcome: Unproven, counts: WithdrawalCounts{Doubtful: 1},
+		says: "A clock was wrong",
 		tell: func(f *fixture) {
 			f.withdraw()
 			f.deliver("marketing", underFirstConsent, stampedIn(time.Hour))
 		}},
-	{name: "a stored message long after", outcome: Unproven, counts: WithdrawalCounts{Doubtful: 1}, tell: func(f *fixture) {
-		f.withdraw()
-		f.deliver("marketing", asPublished, stampedIn(time.Hour))
-	}},
+	{name: "a stored message long after", outcome: Unproven, counts: WithdrawalCounts{Doubtful: 1},
+		tell: func(f *fixture) {
+			f.withdraw()
+			f.deliver("marketing", asPublished, stampedIn(time.Hour))
+		}},
 	{name: "further purposes", outcome: Violated, counts: WithdrawalCounts{Forbidden: 1}, tell: func(f *fixture) {
 		f.withdraw()
 		f.deliver("research", func(d *policies.Decision) { d.Detail = "also for marketing, marketing/mail" })
@@ -95,9 +98,11 @@ var storiesOfDeliveries = []story{
 			f.change(policies.Withdraw, car7, "marketing/mail")
 			f.deliver("marketing")
 		}},
-	{name: "a prohibited ancestor", purpose: "marketing/mail", outcome: Violated, counts: WithdrawalCounts{Forbidden: 1},
+	{name: "a prohibited ancestor", purpose: "marketing/mail", outcome: Violated,
+		counts: WithdrawalCounts{Forbidden: 1},
 		tell: func(f *fixture) {
-			f.commit(store.Record{Change: policies.Change{Kind: policies.SetSetting, Key: "prohibit_ancestors", Value: "true"}})
+			setting := policies.Change{Kind: policies.SetSetting, Key: "prohibit_ancestors", Value: "true"}
+			f.commit(store.Record{Change: setting})
 			f.change(policies.Withdraw, car7, "marketing/mail")
 			f.deliver("marketing")
 		}},
@@ -127,11 +132,12 @@ var storiesOfEnds = []story{
 			f.withdrawAndLift()
 			f.deliver("marketing")
 		}},
-	{name: "lifted under a wider one", outcome: Violated, counts: WithdrawalCounts{Forbidden: 1}, tell: func(f *fixture) {
-		f.change(policies.Withdraw, "cars/#", "marketing")
-		f.withdrawAndLift()
-		f.deliver("marketing")
-	}},
+	{name: "lifted under a wider one", outcome: Violated, counts: WithdrawalCounts{Forbidden: 1},
+		tell: func(f *fixture) {
+			f.change(policies.Withdraw, "cars/#", "marketing")
+			f.withdrawAndLift()
+			f.deliver("marketing")
+		}},
 	{name: "reserved again", outcome: Violated, counts: WithdrawalCounts{Forbidden: 1}, tell: func(f *fixture) {
 		f.withdraw()
 		f.change(policies.Reserve, car7, "marketing")
@@ -173,9 +179,12 @@ func twice(f *fixture) {
 
 var storiesOfSlips = []story{
 	{name: "none", outcome: NoWithdrawal, says: "proves nothing", tell: func(*fixture) {}},
-	{name: "asked for more topics", topic: "cars/#", outcome: NoWithdrawal, says: "cars/7/#", tell: (*fixture).withdraw},
-	{name: "asked for all purposes", purpose: "*", outcome: NoWithdrawal, says: "did you mean", tell: (*fixture).withdraw},
-	{name: "asked with a slip", topic: "Cars/7/#", outcome: NoWithdrawal, says: "did you mean the withdrawal of marketing",
+	{name: "asked for more topics", topic: "cars/#", outcome: NoWithdrawal, says: "cars/7/#",
+		tell: (*fixture).withdraw},
+	{name: "asked for all purposes", purpose: "*", outcome: NoWithdrawal, says: "did you mean",
+		tell: (*fixture).withdraw},
+	{name: "asked with a slip", topic: "Cars/7/#", outcome: NoWithdrawal,
+		says: "did you mean the withdrawal of marketing",
 		tell: (*fixture).withdraw},
 	{name: "asked for too little", topic: "cars/7", outcome: Unproven, says: "did you mean", tell: (*fixture).withdraw},
 	{name: "made on too little", topic: "cars/7", outcome: Unproven, says: "stops short", tell: func(f *fixture) {
@@ -201,7 +210,8 @@ func (s *story) check(t *testing.T) {
 	var r WithdrawalReport
 	f.read(drawUp(), &r)
 	if r.Result != s.outcome || r.Counts != s.counts {
-		t.Errorf("got %s with %+v, want %s with %+v: %s %q", r.Result, r.Counts, s.outcome, s.counts, r.Summary, r.Limits)
+		t.Errorf("got %s with %+v, want %s with %+v: %s %q",
+			r.Result, r.Counts, s.outcome, s.counts, r.Summary, r.Limits)
 	}
 	if s.outcome == Held && (r.LastBefore == nil || r.LastBefore.Revision >= r.Withdrawal.Revision) {
 		t.Errorf("the last delivery before revision %d is %+v", r.Withdrawal.Revision, r.LastBefore)

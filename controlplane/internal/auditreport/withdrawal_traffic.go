@@ -137,7 +137,8 @@ func (p *proof) Denials() list[Traffic] { return counted(p.denials, "", trafficO
 func (p *proof) addStoppages(ctx context.Context) error {
 	found, full := map[Stoppage]Stoppage{}, false
 	note := func(d *logged.Decision) bool {
-		key := Stoppage{Party: store.Party{Client: d.Client, Principal: d.Principal}, Filter: policies.Filter(d.Topic), Purpose: d.Purpose}
+		party := store.Party{Client: d.Client, Principal: d.Principal}
+		key := Stoppage{Party: party, Filter: policies.Filter(d.Topic), Purpose: d.Purpose}
 		_, shared := p.Topic.Intersect(key.Filter)
 		_, known := found[key]
 		era, s := p.eras.at(d.Revision), key

@@ -31,8 +31,8 @@ func (p *proof) writeCSV(w *csvWriter) {
 	}
 	if d := p.LastBefore; d != nil {
 		w.write(line{
-			record: "last_delivery_before", purpose: d.Purpose, topic: d.Topic, count: &d.Count, first: d.First, last: d.Last,
-			party:  store.Party{Client: d.Client, Principal: d.Principal},
+			record: "last_delivery_before", purpose: d.Purpose, topic: d.Topic, count: &d.Count,
+			party: store.Party{Client: d.Client, Principal: d.Principal}, first: d.First, last: d.Last,
 			detail: fmt.Sprintf("row %d, revision %d, for %s", d.Seq, d.Revision, inWords(d.Purposes(), "")),
 		})
 	}

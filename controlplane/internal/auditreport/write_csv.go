@@ -76,5 +76,7 @@ func (w *csvWriter) end(d *draft) {
 	}
 	changes, decisions := d.Checkpoint.Changes, d.Checkpoint.Decisions
 	w.write(line{record: "checkpoint", count: &changes.Seq, last: changes.Time, detail: "changes " + changes.Hash})
-	w.write(line{record: "checkpoint", count: &decisions.Seq, last: decisions.Time, detail: "decisions " + decisions.Hash})
+	w.write(line{
+		record: "checkpoint", count: &decisions.Seq, last: decisions.Time, detail: "decisions " + decisions.Hash,
+	})
 }

@@ -31,7 +31,8 @@ type withdrawalQuery struct {
 }
 
 func reportRoutes(s *server) {
-	usage := func(rt route, drawUp func(context.Context, *audit.Trail, auditreport.Scope) (auditreport.Document, error)) {
+	type drawer func(context.Context, *audit.Trail, auditreport.Scope) (auditreport.Document, error)
+	usage := func(rt route, drawUp drawer) {
 		serve(s, rt, reportOf[auditreport.Report](), func(c call, q reportQuery) error {
 			return s.sendReport(c, q.Format, func() (auditreport.Document, error) {
 				return drawUp(c.Context(), s.Audit, q.Scope)

@@ -39,7 +39,8 @@ func TestAnyBudgetGivesTheSameSums(t *testing.T) {
 		}
 		got := drain(s)
 		if !slices.Equal(got, want) || s.Err() != nil {
-			t.Errorf("a budget of %d gives %d entries and %v, which are not the %d wanted", budget, len(got), s.Err(), len(want))
+			t.Errorf("a budget of %d gives %d entries and %v, which are not the %d wanted",
+				budget, len(got), s.Err(), len(want))
 		}
 		s.Close()
 		left, _ := os.ReadDir(dir)
