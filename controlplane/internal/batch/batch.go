@@ -52,10 +52,11 @@ var (
 func Encode(t *logged.Table) []byte {
 	var (
 		earliest, latest = t.Span()
-		head             = varint.Append(binary.AppendVarint(binary.AppendVarint(nil, earliest), latest), uint64(len(t.Shapes)))
+		head             = binary.AppendVarint(binary.AppendVarint(nil, earliest), latest)
 		pages            []byte
 		w                = pageWriter{earliest: earliest}
 	)
+	head = varint.Append(head, uint64(len(t.Shapes)))
 	for i := range t.Shapes {
 		head = t.Shapes[i].Append(head)
 	}

@@ -21,7 +21,8 @@ func randomTable(seed uint64, rows, longestTopic int) *logged.Table {
 	for i := range decisions {
 		first := time.UnixMicro(1_800_000_000_000_000 + random.Int64N(2_000_000))
 		decisions[i] = &logged.Decision{
-			Seq: uint64(i + 1), Client: fmt.Sprint(random.IntN(3)), Revision: random.Uint64N(3), Count: random.Uint64N(3),
+			Seq: uint64(i + 1), Client: fmt.Sprint(random.IntN(3)),
+			Revision: random.Uint64N(3), Count: random.Uint64N(3),
 			Topic: fmt.Sprint(random.IntN(rows), strings.Repeat("/", random.IntN(longestTopic)))[random.IntN(2):],
 			First: first, Last: first.Add(time.Duration(random.IntN(3)-1) * time.Second), // a clock may be set back
 		}
@@ -46,7 +47,8 @@ func sameRows(a, b *logged.Table) bool {
 
 func TestRowsComeBackAsTheyWereWritten(t *testing.T) {
 	t.Parallel()
-	for seed, size := range [][2]int{{1, 1}, {2, 9}, {pageRows, 9}, {pageRows + 1, 9}, {3 * pageRows, 40}, {100, 65535}} {
+	sizes := [][2]int{{1, 1}, {2, 9}, {pageRows, 9}, {pageRows + 1, 9}, {3 * pageRows, 40}, {100, 65535}}
+	for seed, size := range sizes {
 		want := randomTable(uint64(seed), size[0], size[1])
 		got, err := decode(Encode(want))
 		if err != nil || !sameRows(got, want) {
@@ -75,7 +77,8 @@ func FuzzBatch(f *testing.F) {
 	for seed := range uint64(4) {
 		table := randomTable(seed, 1<<seed, 9)
 		earliest, latest := table.Span()
-		head := varint.Append(binary.AppendVarint(binary.AppendVarint(nil, earliest), latest), uint64(len(table.Shapes)))
+		head := binary.AppendVarint(binary.AppendVarint(nil, earliest), latest)
+		head = varint.Append(head, uint64(len(table.Shapes)))
 		for i := range table.Shapes {
 			head = table.Shapes[i].Append(head)
 		}

@@ -120,7 +120,8 @@ func (r *Recorder) settle(o *offer) bool {
 	}
 	err := r.backlog.Add(o.Stretch, o.data)
 	if err != nil && !r.cutter.told.spill {
-		r.Log.Error("decisions cannot wait on the disk for the database; the write-ahead log will fill up", "error", err)
+		r.Log.Error("decisions cannot wait on the disk for the database; the write-ahead log will fill up",
+			"error", err)
 	}
 	r.cutter.told.spill = err != nil
 	r.shipper.unspillable.Store(err != nil)

@@ -82,7 +82,8 @@ func (f *fixture) execute(statement string) {
 
 // refuse makes SQLite fail every batch, until accept.
 func (f *fixture) refuse() {
-	f.execute("CREATE TRIGGER IF NOT EXISTS away BEFORE INSERT ON decision_parts BEGIN SELECT raise(ABORT, 'away'); END")
+	f.execute("CREATE TRIGGER IF NOT EXISTS away BEFORE INSERT ON decision_parts " +
+		"BEGIN SELECT raise(ABORT, 'away'); END")
 }
 
 func (f *fixture) accept() { f.execute("DROP TRIGGER IF EXISTS away") }
@@ -93,7 +94,8 @@ func (f *fixture) deliveries(count int) []policies.Decision {
 	for i := range decisions {
 		f.serial++
 		decisions[i] = policies.Decision{
-			Kind: policies.DecidedDelivery, Client: "c", Topic: fmt.Sprint("cars/", f.serial), Count: 1, First: now, Last: now,
+			Kind: policies.DecidedDelivery, Client: "c", Topic: fmt.Sprint("cars/", f.serial),
+			Count: 1, First: now, Last: now,
 			Verdict: policies.Verdict{Allowed: true, Reason: policies.ReasonAllowed},
 		}
 	}

@@ -269,7 +269,8 @@ func TestOverflowIsCountedExactlyAcrossAKill(t *testing.T) {
 	f.accept()
 	f.start()
 	topics, gaps := f.read()
-	if len(gaps) != 1 || gaps[0].Reason != logged.GapOverflow || gaps[0].Count != lost || len(topics) != f.serial-int(lost) {
+	counted := len(gaps) == 1 && gaps[0].Reason == logged.GapOverflow && gaps[0].Count == lost
+	if !counted || len(topics) != f.serial-int(lost) {
 		t.Errorf("of %d, %d are logged and %d were lost; the gaps are %+v", f.serial, len(topics), lost, gaps)
 	}
 }

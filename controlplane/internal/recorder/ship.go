@@ -151,7 +151,8 @@ func (r *Recorder) shipFile(ctx context.Context, b *wal.Backlog, stretch wal.Str
 	}
 	if gone || errors.Is(err, logged.ErrDamaged) {
 		name := Folder + "/" + filepath.Base(b.Path(stretch))
-		err = r.shipGap(ctx, b.Run(), stretch.To, fmt.Sprintf("the file %s of the write-ahead log cannot be read", name))
+		err = r.shipGap(ctx, b.Run(), stretch.To,
+			fmt.Sprintf("the file %s of the write-ahead log cannot be read", name))
 	}
 	return err
 }
@@ -224,7 +225,9 @@ func (r *Recorder) noteAlive(ctx context.Context) error {
 }
 
 // noteState stores how this node stands, with the rows that explain it.
-func (r *Recorder) noteState(ctx context.Context, state store.NodeState, complete time.Time, rows ...*logged.Decision) error {
+func (r *Recorder) noteState(
+	ctx context.Context, state store.NodeState, complete time.Time, rows ...*logged.Decision,
+) error {
 	r.shipper.progress.Batch++ // also if this fails, since it may have been committed all the same
 	next := r.shipper.progress
 	next.State, next.CompleteUntil = state, complete

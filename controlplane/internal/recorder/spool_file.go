@@ -36,7 +36,8 @@ func (r *Recorder) restoreSpool(ctx context.Context) error {
 	var saved savedSpool
 	damage := json.Unmarshal(data, &saved)
 	if saved.Version > spoolFileVersion {
-		return fmt.Errorf("%s has version %d and this Telos knows up to %d; run a newer Telos", path, saved.Version, spoolFileVersion)
+		return fmt.Errorf("%s has version %d and this Telos knows up to %d; run a newer Telos",
+			path, saved.Version, spoolFileVersion)
 	}
 	if damage != nil || len(saved.Batches) == 0 || slices.ContainsFunc(saved.Batches, isDamaged) {
 		return r.setAside(path, "it is damaged")

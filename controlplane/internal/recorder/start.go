@@ -43,8 +43,8 @@ func Open(ctx context.Context, config Config) (*Recorder, error) {
 	}
 	ring.Begin()
 	if ring.Volatile != nil && !r.Disabled {
-		r.Log.Warn("the decision log's write-ahead log is in memory only until the next start, so a crash would leave a gap",
-			"cause", ring.Volatile)
+		r.Log.Warn("the decision log's write-ahead log is in memory only until the next start, "+
+			"so a crash would leave a gap", "cause", ring.Volatile)
 	}
 	r.takeStock()
 	r.running, r.stop = context.WithCancel(context.Background())
@@ -143,8 +143,8 @@ func (r *Recorder) adopt(ctx context.Context, dir string, backlogs map[string]*w
 		case ours:
 			s.backlogs = append(s.backlogs, backlogs[run])
 		default:
-			r.Log.Error("decisions in the data folder are not added to the log, because they belong to another database",
-				"kept_in", dir, "run", run)
+			r.Log.Error("decisions in the data folder are not added to the log, "+
+				"because they belong to another database", "kept_in", dir, "run", run)
 		}
 	}
 	s.backlogs = append(s.backlogs, r.backlog)
@@ -156,7 +156,8 @@ func (r *Recorder) setRingAside() error {
 	for r.ring.Used() > 0 {
 		left := r.cut()
 		if err := r.backlog.Add(left.Stretch, left.data); err != nil {
-			return fmt.Errorf("the write-ahead log has decisions of another database, which cannot be set aside: %w", err)
+			return fmt.Errorf("the write-ahead log has decisions of another database, "+
+				"which cannot be set aside: %w", err)
 		}
 		r.ring.Release(left.To)
 	}
@@ -176,10 +177,11 @@ func (r *Recorder) Close() error {
 	}
 	switch waiting := r.Waiting(); {
 	case cause != nil && r.ring.Used() > 0 && r.ring.Volatile != nil:
-		return errors.Join(fmt.Errorf("the last decisions can be neither stored nor saved, so the next start records a gap: %w",
-			errors.Join(cause, r.ring.Volatile)), r.ring.Close())
+		return errors.Join(fmt.Errorf("the last decisions can be neither stored nor saved, "+
+			"so the next start records a gap: %w", errors.Join(cause, r.ring.Volatile)), r.ring.Close())
 	case cause != nil && waiting > 0:
-		r.Log.Warn("the last decisions are saved, and are added to the log at the next start", "bytes", waiting, "cause", cause)
+		r.Log.Warn("the last decisions are saved, and are added to the log at the next start",
+			"bytes", waiting, "cause", cause)
 	}
 	return r.ring.Close()
 }

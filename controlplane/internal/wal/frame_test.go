@@ -53,8 +53,8 @@ func TestEveryDecisionIsCountedOnceOnItsWayIntoABatch(t *testing.T) {
 		want, got := map[key]uint64{}, map[key]uint64{}
 		for _, d := range decisions {
 			shape := logged.Shape{
-				Node: "n", Kind: d.Kind, Client: d.Client, Principal: d.Principal, Purpose: d.Purpose, Verdict: d.Verdict,
-				Basis: d.Basis, Detail: d.Detail,
+				Node: "n", Kind: d.Kind, Client: d.Client, Principal: d.Principal, Purpose: d.Purpose,
+				Verdict: d.Verdict, Basis: d.Basis, Detail: d.Detail,
 			}
 			want[key{shape, logged.Storable(d.Topic), d.Revision, d.First.Unix()}] += d.Count
 		}
@@ -71,7 +71,8 @@ func TestEveryDecisionIsCountedOnceOnItsWayIntoABatch(t *testing.T) {
 			got[key{table.Shapes[row.Shape], string(table.Topic(row)), row.Revision, row.First / 1e6}] += row.Count
 		}
 		if !maps.Equal(got, want) {
-			t.Errorf("seed %d: the batch has %d different decisions, want %d, or other counts", seed, len(got), len(want))
+			t.Errorf("seed %d: the batch has %d different decisions, want %d, or other counts",
+				seed, len(got), len(want))
 		}
 	}
 }

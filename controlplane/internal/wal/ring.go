@@ -94,7 +94,8 @@ func checkVersion(file *os.File) error {
 	_, _ = file.ReadAt(header, 0) // what cannot be read is no header
 	found := binary.LittleEndian.Uint64(header[atVersion:])
 	if isHeader(header) && found > version {
-		return fmt.Errorf("%s has version %d and this Telos knows up to %d; run a newer Telos", file.Name(), found, version)
+		return fmt.Errorf("%s has version %d and this Telos knows up to %d; run a newer Telos",
+			file.Name(), found, version)
 	}
 	return nil
 }
