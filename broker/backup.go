@@ -9,7 +9,7 @@ import (
 
 // CopyStore returns a copy of broker.db, with every session and message that
 // was stored at one moment. The caller reads and closes it.
-func (b *Broker) CopyStore() (io.ReadCloser, error) { return b.engine.CopyStore() }
+func (b *Broker) CopyStore() (io.ReadCloser, error) { return b.engine.Store.Copy() }
 
 // StoreFailing reports whether the last write to broker.db failed.
 func (b *Broker) StoreFailing() bool { return b.engine.StoreFailing() }

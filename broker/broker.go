@@ -10,11 +10,11 @@ import (
 	"path/filepath"
 	"sync"
 
+	"github.com/telos-mqtt/telos/broker/internal/client"
 	"github.com/telos-mqtt/telos/broker/internal/command"
 	"github.com/telos-mqtt/telos/broker/internal/engine"
 	"github.com/telos-mqtt/telos/broker/internal/front"
 	"github.com/telos-mqtt/telos/broker/internal/link"
-	"github.com/telos-mqtt/telos/broker/internal/mesh"
 	"github.com/telos-mqtt/telos/broker/internal/wire"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -26,6 +26,7 @@ const spareSockets = 1024
 // Broker is an MQTT broker. Its methods may be called from any goroutine.
 type Broker struct {
 	engine    *engine.Engine
+	nodes     nodes
 	front     *front.Server
 	listeners []*link.Listener
 	serving   sync.WaitGroup
@@ -40,27 +41,15 @@ func Open(ctx context.Context, config Config, snapshot *policies.Snapshot) (*Bro
 	if err := cmp.Or(config.Limits.check(), syntax.Check()); err != nil {
 		return nil, err
 	}
-	b, core := &Broker{}, engineConfig(config, syntax)
-	var err error
-	if c := config.Cluster; c != nil {
-		core.Lease, core.FlushDecisions, core.Passive = c.Lease, c.FlushDecisions, len(config.Listeners) == 0
-		core.Mesh, err = mesh.Connect(mesh.Config{
-			URL: c.NATS, Credentials: c.Credentials, TLS: c.TLS,
-			Cluster: cmp.Or(c.Name, "main"), Node: c.Node, Lineage: c.Lineage, Replicas: cmp.Or(c.Replicas, 1), Log: config.Logger,
-		})
-		if err != nil {
-			return nil, err
-		}
-	}
-	if b.engine, err = engine.Open(ctx, core, snapshot); err != nil {
-		if core.Mesh != nil {
-			core.Mesh.Close()
-		}
+	b := &Broker{}
+	err := b.openEngine(ctx, config, engineConfig(config, syntax), snapshot)
+	if err != nil {
 		return nil, err
 	}
-	if err := b.listen(config); err != nil {
+	err = b.listen(config)
+	if err != nil {
 		b.closeListeners()
-		return nil, errors.Join(err, b.engine.Close())
+		return nil, errors.Join(err, b.nodes.Close())
 	}
 	return b, nil
 }
@@ -75,14 +64,15 @@ func engineConfig(config Config, syntax command.Syntax) engine.Config {
 			QueueBytes: limits.QueueBytes, TotalQueueBytes: limits.TotalQueueBytes, RetainedBytes: limits.RetainedBytes,
 			CommandRate: limits.CommandRate, ReceiveMaximum: uint16(limits.ReceiveMaximum),
 		},
-		Control: config.Control, Erasures: config.Erasures, Recorder: writeAhead(config.Recorder), RecordUnreserved: config.RecordUnreserved,
+		Recorder: writeAhead(config.Recorder), RecordUnreserved: config.RecordUnreserved,
 		Held: config.Held, Lease: config.Lease, SysInterval: config.SysInterval, Version: config.Version, Log: config.Logger,
 	}
 }
 
 func (b *Broker) listen(config Config) (err error) {
+	acceptor := &client.Acceptor{Engine: b.engine, Control: config.Control, Erasures: config.Erasures}
 	b.front, err = front.NewServer(front.Config{
-		Accept: b.engine.Accept, MaxPacketSize: config.Limits.PacketSize, ConnectTimeout: config.Limits.ConnectTimeout,
+		Accept: acceptor.Accept, MaxPacketSize: config.Limits.PacketSize, ConnectTimeout: config.Limits.ConnectTimeout,
 		Log: config.Logger, OnPanic: func() { b.engine.Stats.Panics.Add(1) },
 	})
 	if err != nil {
@@ -100,7 +90,7 @@ func (b *Broker) listen(config Config) (err error) {
 		b.listeners = append(b.listeners, l)
 	}
 	if config.Metrics != nil {
-		return registerMetrics(config.Metrics, b.engine, slots)
+		return b.registerMetrics(config.Metrics, slots)
 	}
 	return nil
 }
@@ -131,50 +121,50 @@ func (b *Broker) Enforce(next *policies.Snapshot, changes []policies.Change) {
 
 // Clients describes every session, sorted by client id. In a cluster this, like
 // Client, Unreserved, Erase and NotifyErasure, covers all nodes.
-func (b *Broker) Clients() []policies.Client { return b.engine.Clients("") }
+func (b *Broker) Clients() []policies.Client { return b.nodes.Clients("") }
 
 // Client describes the session under a client id. If several principals use
 // that id, it is a connected one's.
 func (b *Broker) Client(id string) (policies.Client, bool) {
-	if clients := b.engine.Clients(id); id != "" && len(clients) > 0 {
+	if clients := b.nodes.Clients(id); id != "" && len(clients) > 0 {
 		return clients[0], true
 	}
 	return policies.Client{}, false
 }
 
 // Unreserved returns a sample of up to 1,000 unreserved topics that have carried messages since the start.
-func (b *Broker) Unreserved() []policies.Sighting { return b.engine.Unreserved() }
+func (b *Broker) Unreserved() []policies.Sighting { return b.nodes.Unreserved() }
 
 // Erase drops the retained, queued, unacknowledged and will messages under
 // filter. When it returns they are gone from the store, no write of one will
 // start, and the Recorder has every delivery made so far.
 func (b *Broker) Erase(filter policies.Filter) (policies.Erased, error) {
-	return b.engine.Erase(filter)
+	return b.nodes.Erase(filter)
 }
 
 // NotifyErasure sends a notice to a client, if it is connected and has
 // subscribed to such notices. Otherwise it gets it from Config.Erasures later.
 func (b *Broker) NotifyErasure(principal, client string, notice []byte) {
-	b.engine.NotifyErasure(principal, client, notice)
+	b.nodes.NotifyErasure(principal, client, notice)
 }
 
 // RemoveNode drops a node of the cluster that is gone for good, with the
 // messages that wait for it. Its data folder cannot join again.
 func (b *Broker) RemoveNode(ctx context.Context, name string) error {
-	return b.engine.RemoveNode(ctx, name)
+	return b.nodes.RemoveNode(ctx, name)
 }
 
 // DisconnectAll ends every client's connection, and tells it why.
 func (b *Broker) DisconnectAll(reason string) { b.engine.DisconnectAll(reason) }
 
-// Close stops accepting, lets connected clients take what they are owed until
-// ctx ends or they stop taking it, disconnects them and closes the store.
+// Close stops accepting, lets connected clients take their queued messages until
+// ctx ends or they stop taking them, disconnects them and closes the store.
 func (b *Broker) Close(ctx context.Context) error {
 	b.closeListeners()
 	b.serving.Wait()
 	b.engine.Drain(ctx)
 	b.front.Close(wire.Errorf(wire.ShuttingDown, "the broker is shutting down"))
-	return b.engine.Close()
+	return b.nodes.Close()
 }
 
 func (b *Broker) closeListeners() {

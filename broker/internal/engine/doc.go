@@ -1,8 +1,12 @@
-// Package engine is the broker proper: sessions, the router, the outboxes and the gate that every PUBLISH leaves through.
+// Package engine is the core of the broker: sessions, the router, and the outboxes from which messages go to the gate.
 //
-// Locks are taken in this order, and none is held while waiting for a client,
-// the disk or the control plane:
+// These parts are one package because they share locks. The packages above it use them only through methods that take
+// the locks themselves: client turns a connection's packets into calls on a Connection, and cluster joins an Engine
+// to others.
 //
-//	journal.Together → interests.routing or registry.mu → retainedStore.mu → session.mu → index.mu, store.mu, peer.mu
-//	client.writeMu → session.mu → gate stripe → store.mu
+// Locks are taken in this order. None is held while waiting for a client, the disk or the control plane.
+//
+//	journal.Together → the cluster's routing lock or registry.mu → retained.Store → session.mu
+//	session.mu → index.mu, sessionstore.Store, or a link of the cluster
+//	gate.Exit → session.mu → the inside of the gate → sessionstore.Store
 package engine

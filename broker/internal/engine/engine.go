@@ -4,35 +4,24 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"math"
 	"runtime/debug"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/telos-mqtt/telos/broker/internal/command"
-	"github.com/telos-mqtt/telos/broker/internal/mesh"
+	"github.com/telos-mqtt/telos/broker/internal/gate"
+	"github.com/telos-mqtt/telos/broker/internal/retained"
+	"github.com/telos-mqtt/telos/broker/internal/sessionstore"
+	"github.com/telos-mqtt/telos/broker/internal/stats"
+	"github.com/telos-mqtt/telos/broker/internal/tally"
+	"github.com/telos-mqtt/telos/broker/internal/unreserved"
+	"github.com/telos-mqtt/telos/broker/internal/wire"
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// Control is the control plane, as the engine needs it.
-type Control interface {
-	Submit(context.Context, policies.Sender, policies.Change) (policies.Receipt, error)
-	Authenticate(context.Context, policies.Credentials) (policies.Identity, error)
-}
-
-// Recorder is the decision log.
-type Recorder interface {
-	// RecordAhead does not keep the slice. If it returns false, the deliveries in it must not be made.
-	RecordAhead([]policies.Decision) bool
-}
-
-// Erasures is what the control plane knows of who must erase what.
-type Erasures interface {
-	PendingErasures(context.Context, policies.Sender) ([][]byte, error)
-	ConfirmErasure(ctx context.Context, sender policies.Sender, id string) error
-}
-
-// Limits are the bounds that the engine keeps. None may be zero.
+// Limits are the bounds on what clients can make the broker hold or do. None may be zero.
 type Limits struct {
 	policies.Limits
 	Connections, Sessions, Subscriptions       int
@@ -41,95 +30,95 @@ type Limits struct {
 	ReceiveMaximum                             uint16
 }
 
-// Config is all that an Engine is made from. Recorder, Erasures, Held, Lease, FlushDecisions and Mesh may be nil.
+// Config is what an Engine is made from. The fields that gate.Config also has are explained there.
 type Config struct {
 	File             string
 	Parser           command.Parser
 	Limits           Limits
-	Control          Control
-	Recorder         Recorder
+	Recorder         tally.Recorder
 	RecordUnreserved bool
-	Erasures         Erasures
 	Held             func() bool
 	Lease            func() time.Duration
-	FlushDecisions   func(context.Context) error
-	Mesh             *mesh.Mesh // the Engine closes it
-	Passive          bool       // no client will connect to this node
 	SysInterval      time.Duration
 	Version          string
 	Log              *slog.Logger
 }
 
-// controlTimeout bounds a wait for the control plane, during which the client's other packets wait too.
-const controlTimeout = 30 * time.Second
-
-// Engine routes messages between sessions.
+// Engine routes messages between the sessions of one server.
 type Engine struct {
 	Config
-	Stats Stats
+	Stats *stats.Stats
+	Gate  *gate.Gate
+	Store *sessionstore.Store
 
-	gate       gate
-	index      index
-	retained   retainedStore
-	registry   registry
-	store      *store
-	unreserved sightings
-	cluster    *cluster // nil on a single node
-	started    time.Time
-
-	// stalled says that some outbox waits for something that sends no signal: a hold or a failing disk.
+	retained *retained.Store
+	cluster  Cluster
+	// clustered spares a single server the call through cluster, and the copy of its arguments, for each message.
+	clustered bool
+	// stalled says that some outbox waits for something that sends no signal: a hold, or a failing disk.
 	stalled  atomic.Bool
 	draining atomic.Bool
 
+	started time.Time
 	running context.Context
 	stop    context.CancelFunc
 	chores  sync.WaitGroup
+
+	index      index
+	registry   registry
+	unreserved unreserved.Sample
 }
 
-// Open loads the stored sessions and messages, and enforces snapshot on them.
-// With a Mesh it joins the cluster, within ctx.
-func Open(ctx context.Context, config Config, snapshot *policies.Snapshot) (*Engine, error) {
-	e := &Engine{Config: config, started: time.Now()}
-	e.registry.byID = map[string][]*session{}
-	e.gate.snapshot.Store(snapshot)
-	e.running, e.stop = context.WithCancel(context.Background())
-	var err error
-	if e.store, err = openStore(config.File, config.Log); err != nil {
+// Open returns the Engine of a single server, with its stored sessions and messages, enforcing snapshot.
+func Open(config Config, snapshot *policies.Snapshot) (*Engine, error) {
+	e, err := New(config, snapshot)
+	if err != nil {
 		return nil, err
 	}
-	if config.Mesh != nil {
-		e.cluster, err = newCluster(ctx, e)
-	}
-	if err == nil {
-		err = e.restore()
-	}
-	if err == nil && e.cluster != nil {
-		err = e.cluster.join(ctx)
-	}
+	_, err = e.restore()
 	if err != nil {
 		return nil, errors.Join(err, e.Close())
 	}
 	return e, nil
 }
 
-// Start sets the clocks going: wills, expiry and $SYS.
+// New opens the file and loads nothing. It is for a node of a cluster, which calls RestoreInCluster next.
+func New(config Config, snapshot *policies.Snapshot) (*Engine, error) {
+	store, err := sessionstore.Open(config.File, config.Log)
+	if err != nil {
+		return nil, err
+	}
+	e := &Engine{Config: config, Stats: &stats.Stats{}, Store: store, started: time.Now()}
+	e.Gate = gate.New(gate.Config{
+		Recorder: config.Recorder, RecordUnreserved: config.RecordUnreserved, Held: config.Held, Lease: config.Lease,
+		Stats: e.Stats, Log: config.Log,
+	}, snapshot)
+	e.retained = retained.New(store, config.Limits.RetainedBytes, e.Stats, config.Log)
+	e.cluster = singleServer{e}
+	e.registry.byID = map[string][]*session{}
+	e.running, e.stop = context.WithCancel(context.Background())
+	return e, nil
+}
+
+// Start begins all that runs on a timer: wills, expiry and $SYS.
 func (e *Engine) Start() {
 	for _, s := range e.registry.all() {
 		e.review(s)
 	}
 	e.every(50*time.Millisecond, e.retryStalled)
-	e.every(10*time.Second, e.sweepExpired)
+	e.every(10*time.Second, e.dropExpired)
 	if e.SysInterval > 0 {
 		e.publishSys()
 		e.every(e.SysInterval, e.publishSys)
 	}
 }
 
-// guarded returns work such that a panic in it, which belongs to no connection, does not end the process.
+// guarded wraps work that belongs to no connection, so that a panic in it does not end the process.
 func (e *Engine) guarded(work func()) func() {
 	return func() {
 		defer func() {
-			if cause := recover(); cause != nil {
+			cause := recover()
+			if cause != nil {
 				e.Log.Error("panic in background work", "panic", cause, "stack", string(debug.Stack()))
 				e.Stats.Panics.Add(1)
 			}
@@ -154,48 +143,56 @@ func (e *Engine) every(interval time.Duration, chore func()) {
 	})
 }
 
-func (e *Engine) retryStalled() {
-	if e.held() || !e.stalled.Swap(false) {
-		return
-	}
-	var due wakeups
+// StoreFailing reports whether the last write to disk failed.
+func (e *Engine) StoreFailing() bool { return e.Store.Err() != nil }
+
+// DisconnectAll ends every connection, so that the clients look for another server.
+func (e *Engine) DisconnectAll(reason string) {
 	for _, s := range e.registry.all() {
-		s.locked(func() { due.add(s.schedule()) })
+		s.locked(func() {
+			if s.connection != nil {
+				s.connection.conn.Stop(wire.Errorf(wire.ServerUnavailable, "%s", reason))
+			}
+		})
 	}
-	due.flush()
 }
 
-func (e *Engine) held() bool { return e.Held != nil && e.Held() || e.stale() }
-
-// Drain stops taking messages and waits while connected clients still take
-// theirs, until ctx ends.
+// Drain stops taking messages. It then waits for as long as connected clients keep taking theirs, or until ctx ends.
 func (e *Engine) Drain(ctx context.Context) {
 	const poll, patience = 10 * time.Millisecond, time.Second
 	e.draining.Store(true)
-	for least, progressed := -1, time.Now(); ctx.Err() == nil && time.Since(progressed) < patience; time.Sleep(poll) {
-		owed := 0
+	fewest, lastProgress := math.MaxInt, time.Now()
+	for ctx.Err() == nil && time.Since(lastProgress) < patience {
+		queued := 0
 		for _, s := range e.registry.all() {
 			s.locked(func() {
-				if s.client != nil {
-					owed += s.outbox.length()
+				if s.connection != nil {
+					queued += s.outbox.length()
 				}
 			})
 		}
-		if owed == 0 {
+		if queued == 0 {
 			return
 		}
-		if least < 0 || owed < least {
-			least, progressed = owed, time.Now()
+		if queued < fewest {
+			fewest, lastProgress = queued, time.Now()
 		}
+		time.Sleep(poll)
 	}
 }
 
-// Close closes the file. Every connection must have ended.
+// Draining reports whether Drain has been called.
+func (e *Engine) Draining() bool { return e.draining.Load() }
+
+// Context returns a context that ends at Stop.
+func (e *Engine) Context() context.Context { return e.running }
+
+// Stop ends what Start has begun, and leaves the file open.
+func (e *Engine) Stop() { e.stop() }
+
+// Close stops the Engine and closes the file. Every connection must have ended.
 func (e *Engine) Close() error {
-	if e.cluster != nil {
-		e.cluster.leave()
-	}
-	e.stop()
+	e.Stop()
 	e.chores.Wait()
-	return e.store.Close()
+	return e.Store.Close()
 }

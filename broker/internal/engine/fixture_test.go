@@ -14,25 +14,28 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// These tests need a hand inside the engine. All that a client can see for itself is tested in internal/e2e.
+// These tests reach into the engine. All that a client can see for itself is tested in internal/e2e.
 
-// openControl lets everyone in, and has submit carry out their commands.
-type openControl struct{ submit func(policies.Change) }
+// OpenControl lets everyone in, and has submit carry out their commands.
+type OpenControl struct{ submit func(policies.Change) }
 
-func (c openControl) Submit(_ context.Context, _ policies.Sender, change policies.Change) (policies.Receipt, error) {
+func (c OpenControl) Submit(_ context.Context, _ policies.Sender, change policies.Change) (policies.Receipt, error) {
 	c.submit(change)
 	return policies.Receipt{}, nil
 }
 
-func (openControl) Authenticate(context.Context, policies.Credentials) (policies.Identity, error) {
+func (OpenControl) Authenticate(context.Context, policies.Credentials) (policies.Identity, error) {
 	return policies.Identity{Local: true}, nil
 }
+
+// NewAccept is set in accept_test.go. These tests cannot import package client themselves, as it imports this one.
+var NewAccept func(*Engine, OpenControl) front.Accept
 
 func testConfig(t *testing.T) Config {
 	t.Helper()
 	return Config{
 		File: filepath.Join(t.TempDir(), "broker.db"), Parser: command.Parser{Syntax: command.Syntax{}.WithDefaults()},
-		Control: openControl{}, Log: slog.New(slog.DiscardHandler),
+		Log: slog.New(slog.DiscardHandler),
 		Limits: Limits{
 			Connections: 100, Sessions: 100, Subscriptions: 100, CommandRate: 100, ReceiveMaximum: 100,
 			QueueBytes: 1 << 20, TotalQueueBytes: 1 << 24, RetainedBytes: 1 << 20,
@@ -43,12 +46,18 @@ func testConfig(t *testing.T) Config {
 // serve starts an engine on a free port, for the rest of the test.
 func serve(t *testing.T, config Config, snapshot *policies.Snapshot) (*Engine, string) {
 	t.Helper()
-	e, err := Open(t.Context(), config, snapshot)
+	return serveWith(t, config, snapshot, OpenControl{})
+}
+
+func serveWith(t *testing.T, config Config, snapshot *policies.Snapshot, control OpenControl) (*Engine, string) {
+	t.Helper()
+	e, err := Open(config, snapshot)
 	if err != nil {
 		t.Fatal(err)
 	}
 	server, err := front.NewServer(front.Config{
-		Accept: e.Accept, MaxPacketSize: 1 << 20, ConnectTimeout: time.Minute, Log: config.Log, OnPanic: func() { e.Stats.Panics.Add(1) },
+		Accept: NewAccept(e, control), MaxPacketSize: 1 << 20, ConnectTimeout: time.Minute, Log: config.Log,
+		OnPanic: func() { e.Stats.Panics.Add(1) },
 	})
 	if err != nil {
 		t.Fatal(err)

@@ -23,17 +23,6 @@ func beforeWrite(armed *atomic.Bool, between func() time.Duration) func() time.D
 	}
 }
 
-// waitsAtADoor reports whether somebody is waiting for the writers inside the gate.
-func (g *gate) waitsAtADoor() bool {
-	for i := range g.stripes {
-		if !g.stripes[i].TryRLock() {
-			return true
-		}
-		g.stripes[i].RUnlock()
-	}
-	return false
-}
-
 func TestChangeWaitsForAWriteThatIsAlreadyDecided(t *testing.T) {
 	var armed atomic.Bool
 	decided, proceed := make(chan struct{}), make(chan struct{})
@@ -56,9 +45,8 @@ func TestChangeWaitsForAWriteThatIsAlreadyDecided(t *testing.T) {
 		e.Enforce(snapshot.Apply(2, withdrawal), []policies.Change{withdrawal})
 		writtenAtAck <- e.Stats.Delivered.Load()
 	}()
-	for len(writtenAtAck) == 0 && !e.gate.waitsAtADoor() {
-		runtime.Gosched()
-	}
+	yieldUntil(func() bool { return e.Gate.Snapshot().Revision() == 2 })
+	comesToPass(func() bool { return len(writtenAtAck) > 0 })
 	close(proceed)
 	if written := <-writtenAtAck; written != 1 {
 		t.Errorf("the change was in force with %d of 1 decided messages written", written)
@@ -91,20 +79,17 @@ func TestChangeDoesNotWaitForAWriterWhoseSessionIsBusy(t *testing.T) {
 	s := sessionOf(e, "busy")
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	go s.client.flush()
-	if comesToPass(func() bool { return !e.gate.isEmpty() }) {
-		t.Fatal("the writer waits for its session inside the gate")
-	}
+	go s.connection.flush()
+	comesToPass(func() bool { return false }) // the writer gets as far as it can
 	withdrawal := policies.Change{Kind: policies.Withdraw, Filter: "t", Purposes: []policies.Purpose{"a"}}
-	e.Enforce(snapshot.Apply(2, withdrawal), []policies.Change{withdrawal})
-}
-
-func (g *gate) isEmpty() bool {
-	for i := range g.stripes {
-		if !g.stripes[i].TryLock() {
-			return false
-		}
-		g.stripes[i].Unlock()
+	inForce := make(chan struct{})
+	go func() {
+		defer close(inForce)
+		e.Enforce(snapshot.Apply(2, withdrawal), []policies.Change{withdrawal})
+	}()
+	select {
+	case <-inForce:
+	case <-time.After(30 * time.Second):
+		t.Error("the writer waits for its session inside the gate")
 	}
-	return true
 }

@@ -2,8 +2,11 @@ package engine
 
 import (
 	"runtime"
+	"sync/atomic"
 	"testing"
 
+	"github.com/telos-mqtt/telos/broker/internal/message"
+	"github.com/telos-mqtt/telos/broker/internal/retained"
 	"github.com/telos-mqtt/telos/broker/internal/wire"
 	"github.com/telos-mqtt/telos/internal/mqtttest"
 	"github.com/telos-mqtt/telos/policies"
@@ -91,11 +94,12 @@ func TestNoSubscriptionComesBetweenRetainingAndRouting(t *testing.T) {
 	published := make(chan struct{})
 	go func() {
 		defer close(published)
-		e.publish(newMessage("t", &wire.Publish{Payload: []byte("once"), QoS: 2, Retain: true}, "", nil), nil, new(wakeups))
+		e.publish(message.NewDraft("t", &wire.Publish{Payload: []byte("once"), QoS: 2, Retain: true}, "", nil), nil, new(Wakeups))
 	}()
 	yieldUntil(func() bool { return e.Stats.Retained.Load() == 1 })
-	if comesToPass(e.retained.mu.TryRLock) {
-		e.retained.mu.RUnlock()
+	var read atomic.Bool
+	go e.retained.Read(func(retained.Reader) { read.Store(true) })
+	if comesToPass(read.Load) {
 		t.Error("a SUBSCRIBE could get the message as a retained one now, and then again as a live one")
 	}
 	e.index.mu.Unlock()
@@ -105,9 +109,11 @@ func TestNoSubscriptionComesBetweenRetainingAndRouting(t *testing.T) {
 func TestClearingNothingAtQoS0CostsNoWrite(t *testing.T) {
 	e, _ := serve(t, testConfig(t), reserving("other"))
 	for qos, wanted := range []bool{false, true} {
-		d := dispatch{view: e.view(), message: newMessage("t", &wire.Publish{QoS: byte(qos), Retain: true}, "", nil), due: new(wakeups)}
-		if full := e.send(&d, &route{}, qos > 0); full != nil || (d.ticket != 0) != wanted {
-			t.Errorf("at QoS %d the ticket is %d, and the error %v", qos, d.ticket, full)
+		v, draft := e.Gate.View(), message.NewDraft("t", &wire.Publish{QoS: byte(qos), Retain: true}, "", nil)
+		d := Dispatch{View: v, Message: draft.Seal(v.Snapshot, v.Now, v.Consent("t", v.Now)), Due: new(Wakeups)}
+		full := e.route(&d, &Route{}, qos > 0)
+		if full != nil || (d.Ticket != 0) != wanted {
+			t.Errorf("at QoS %d the ticket is %d, and the error %v", qos, d.Ticket, full)
 		}
 	}
 }

@@ -3,77 +3,46 @@ package engine
 import (
 	"slices"
 	"sort"
+	"time"
 
-	"github.com/telos-mqtt/telos/broker/internal/journal"
+	"github.com/telos-mqtt/telos/broker/internal/stats"
 )
 
-// packetIDs is how many packet identifiers there are. An entry's identifier
-// follows from its sequence number, so it is the same after a restart without
-// a write to disk for each message sent.
-const packetIDs = 65535
+// queueStep is the step in which an outbox's size is added to the total of all outboxes. The shared counter is
+// therefore touched only when there is a backlog, and an outbox smaller than one step does not count.
+const queueStep = 16 << 10
 
-// quantum is the step in which outboxes draw on the total, so that the shared
-// counter is touched only under a backlog. Each has its first step for free.
-const quantum = 16 << 10
-
-type entryState byte
-
-const (
-	queued   entryState = iota
-	sent                // written at least once, not yet acknowledged
-	released            // QoS 2: PUBREC has come, and only PUBREL is owed
-	finished
-)
-
-// entry is one message in one outbox.
-type entry struct {
-	message *message
-	// via and also are the subscriptions that were allowed it when it was
-	// queued. Without any, it is the broker's own word to this client.
-	via      *subscription
-	also     *[]*subscription
-	seq      uint64         // 0 at QoS 0
-	ticket   journal.Ticket // of its last write to disk; 0 if it has had none since the start
-	qos      byte
-	state    entryState
-	retained bool // sent because of a SUBSCRIBE
-	stored   bool
-	counted  bool // against this connection's Receive Maximum
-}
-
-func packetID(seq uint64) uint16 { return uint16((seq-1)%packetIDs) + 1 }
-
-func (e *entry) shared() bool { return e.via != nil && e.via.group != "" }
-
-func (e *entry) subscriptions(dst []*subscription) []*subscription {
-	if dst = append(dst, e.via); e.also != nil {
-		dst = append(dst, *e.also...)
-	}
-	return dst
-}
-
-// outbox is what one session is owed, in order. session.mu guards it.
+// outbox holds the messages for one session, in order. session.mu guards it.
 type outbox struct {
-	waiting  deque // never written
-	inflight deque // by seq; finished entries stay until those before them have finished
-	resent   int   // how much of inflight this connection has been sent
-	open     int   // unfinished entries in inflight
-	lastSeq  uint64
-	// spent holds the identifiers of QoS 2 messages that were sent and then
-	// forbidden. The client may still hold them, and would take a new message
-	// under one for a duplicate.
-	spent          []uint16
-	bytes, charged int
-	expiring       bool // some entry may have an expiry
+	waiting    deque // never written
+	inflight   deque // ordered by seq; a finished entry stays until those before it have finished
+	resent     int   // how many of inflight this connection has been sent
+	unfinished int   // how many of inflight are not finished
+	lastSeq    uint64
+	// abandonedIDs holds the identifiers of QoS 2 messages that were sent, and then forbidden or erased. The client may
+	// still hold them, and would take a new message under one of them for a duplicate.
+	abandonedIDs []uint16
+	bytes        int
+	bytesInTotal int  // the part of bytes that Stats.QueuedBytes includes
+	expiring     bool // some entry may have an expiry
 }
 
-func (o *outbox) length() int { return o.waiting.count + o.open }
+func (o *outbox) length() int { return o.waiting.count + o.unfinished }
 
 func (o *outbox) nextSeq() uint64 {
-	for o.lastSeq++; slices.Contains(o.spent, packetID(o.lastSeq)); {
+	o.lastSeq++
+	for slices.Contains(o.abandonedIDs, packetID(o.lastSeq)) {
 		o.lastSeq++
 	}
 	return o.lastSeq
+}
+
+// lastSent returns the seq of the last entry in flight, or 0.
+func (o *outbox) lastSent() uint64 {
+	if o.inflight.count == 0 {
+		return 0
+	}
+	return o.inflight.at(o.inflight.count - 1).seq
 }
 
 // idFree reports whether seq's identifier differs from all that are in flight.
@@ -98,18 +67,7 @@ func (o *outbox) find(id uint16) *entry {
 	return o.inflight.at(i)
 }
 
-// place adds an entry that has its seq and its state from the disk or from another node.
-func (o *outbox) place(e *entry) {
-	if e.state == queued {
-		o.waiting.push(e)
-	} else {
-		o.inflight.push(e)
-		o.open++
-	}
-	o.lastSeq, o.expiring = max(o.lastSeq, e.seq), o.expiring || e.message.expires != 0
-}
-
-// trim drops finished entries from the front, where none may stay.
+// trim drops finished entries from the front of inflight, whose first entry must always be unfinished.
 func (o *outbox) trim() {
 	for o.inflight.count > 0 && o.inflight.at(0).state == finished {
 		o.inflight.pop()
@@ -117,82 +75,103 @@ func (o *outbox) trim() {
 	}
 }
 
-// hasRoom says whether size more bytes fit. An empty outbox takes any one
-// message. As the total fills, the long queues are refused before the short
-// ones, so that stalled subscribers cannot starve those who keep up.
+// hasRoom says whether size more bytes fit. An empty outbox takes any one message. As the total fills, long queues are
+// refused before short ones, so that stalled subscribers cannot starve those who keep up.
 func (s *session) hasRoom(size int) bool {
-	const short = 1 << 20
+	const shortQueue = 1 << 20
 	limits, after := &s.engine.Limits, s.outbox.bytes+size
-	if s.outbox.bytes == 0 || after <= min(quantum, limits.QueueBytes) {
+	if s.outbox.bytes == 0 || after <= min(queueStep, limits.QueueBytes) {
 		return true
 	}
 	total := limits.TotalQueueBytes
-	if after > short {
+	if after > shortQueue {
 		total -= total / 8
 	}
 	return after <= limits.QueueBytes && int(s.engine.Stats.QueuedBytes.Load())+size <= total
 }
 
-func (s *session) charge(size int) {
+// addBytes changes the size of the outbox, and of the total.
+func (s *session) addBytes(size int) {
 	o := &s.outbox
 	o.bytes += size
-	if owed := o.bytes / quantum * quantum; owed != o.charged {
-		s.engine.Stats.QueuedBytes.Add(int64(owed - o.charged))
-		o.charged = owed
+	wholeSteps := o.bytes / queueStep * queueStep
+	if wholeSteps != o.bytesInTotal {
+		s.engine.Stats.QueuedBytes.Add(int64(wholeSteps - o.bytesInTotal))
+		o.bytesInTotal = wholeSteps
 	}
 }
 
-// enqueue adds e to the outbox and, if it must outlive a crash, to the disk.
+// enqueue adds a new entry to the outbox and, if it must outlive a crash, to the disk.
 func (s *session) enqueue(e *entry) {
 	if e.qos > 0 {
-		if e.seq = s.outbox.nextSeq(); s.durable {
-			e.stored, e.ticket = true, s.engine.store.addEntry(s, e)
+		e.seq = s.outbox.nextSeq()
+		if s.durable {
+			e.stored, e.ticket = true, s.addToDisk(e)
 		}
 	}
-	s.outbox.place(e)
-	s.charge(e.message.size())
+	s.place(e)
 }
 
-// forget lets go of what e holds. The caller removes it from its deque.
+// place adds an entry that has its seq and its state already, in memory only.
+func (s *session) place(e *entry) {
+	o := &s.outbox
+	if e.state == queued {
+		o.waiting.push(e)
+	} else {
+		o.inflight.push(e)
+		o.unfinished++
+	}
+	o.lastSeq = max(o.lastSeq, e.seq)
+	o.expiring = o.expiring || e.message.HasExpiry()
+	s.addBytes(e.message.Size())
+}
+
+// forget frees the room that e takes in the outbox and on disk. The caller removes it from its deque.
 func (s *session) forget(e *entry) {
 	if e.stored {
-		s.engine.store.removeEntry(s, e)
+		s.removeFromDisk(e)
 	}
-	s.charge(-e.message.size())
+	s.addBytes(-e.message.Size())
 }
 
-// finish ends an entry in flight. The caller trims.
+// finish ends an entry in flight. The caller must trim the outbox.
 func (s *session) finish(e *entry) {
-	if e.counted && s.client != nil {
-		s.client.unacked--
+	if e.inWindow && s.connection != nil {
+		s.connection.unacked--
 	}
 	s.forget(e)
 	*e = entry{seq: e.seq, state: finished}
-	s.outbox.open--
+	s.outbox.unfinished--
 }
 
-// abandon ends an entry in flight that the client has not acknowledged. The caller trims and saves.
+// abandon ends an entry in flight that the client has not acknowledged. The caller must trim the outbox and save the
+// session.
 func (s *session) abandon(e *entry) {
-	const mostSpent = 4096
-	if o := &s.outbox; e.qos == 2 && e.state == sent {
-		o.spent = append(o.spent[max(len(o.spent)+1-mostSpent, 0):], packetID(e.seq))
-		// On disk the entry holds the identifier until the session's record does.
-		if s.unsaved = true; e.stored {
-			s.abandoned, e.stored = append(s.abandoned, *e), false
+	const mostAbandonedIDs = 4096
+	if e.qos == 2 && e.state == sent {
+		o := &s.outbox
+		excess := max(len(o.abandonedIDs)+1-mostAbandonedIDs, 0)
+		o.abandonedIDs = append(o.abandonedIDs[excess:], packetID(e.seq))
+		s.unsaved = true
+		// The entry stays on disk, and so keeps its identifier in use, until the session's record has that identifier.
+		if e.stored {
+			s.abandoned = append(s.abandoned, *e)
+			e.stored = false
 		}
 	}
 	s.finish(e)
 }
 
-// discard drops the entries that doomed picks and that have not been written yet.
-func (s *session) discard(cause dropCause, doomed func(*entry) bool) (count int) {
+// discard drops the entries that have not been written yet and that matches picks.
+func (s *session) discard(cause stats.DropCause, matches func(*entry) bool) (count int) {
 	s.outbox.waiting.filter(func(e *entry) bool {
-		if !doomed(e) {
+		if !matches(e) {
 			return true
 		}
 		count++
-		if cause == droppedExpired || cause == droppedErased || !s.orphan(e) {
-			s.dropped(cause, e.message.topic)
+		passedOn := cause != stats.Expired && cause != stats.Erased && s.orphan(e)
+		if !passedOn {
+			s.countDrop(cause, e.message.Topic())
 		}
 		s.forget(e)
 		return false
@@ -200,22 +179,20 @@ func (s *session) discard(cause dropCause, doomed func(*entry) bool) (count int)
 	return count
 }
 
-// sweepExpired frees the room that expired messages take. The gate would not send them anyway.
-func (e *Engine) sweepExpired() {
-	v := e.view()
+// dropExpired frees the room that expired messages take. They would not be sent anyway.
+func (e *Engine) dropExpired() {
+	now := time.Now()
 	for _, s := range e.registry.all() {
 		s.locked(func() {
 			if !s.outbox.expiring {
 				return
 			}
 			s.outbox.expiring = false
-			s.discard(droppedExpired, func(queued *entry) bool {
-				s.outbox.expiring = s.outbox.expiring || queued.message.expires != 0
-				return queued.message.expired(v.now)
+			s.discard(stats.Expired, func(waiting *entry) bool {
+				s.outbox.expiring = s.outbox.expiring || waiting.message.HasExpiry()
+				return waiting.message.Expired(now)
 			})
 		})
 	}
-	if e.retained.expiring.Load() > 0 {
-		e.dropRetained(e.retained.tree.All, func(m *message) bool { return m.expired(v.now) })
-	}
+	e.retained.DropExpired(now)
 }

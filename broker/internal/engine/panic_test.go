@@ -11,7 +11,7 @@ import (
 func TestPanicEndsOneConnection(t *testing.T) {
 	var inWriter atomic.Bool
 	config := testConfig(t)
-	config.Control = openControl{submit: func(policies.Change) { panic("in the reader") }}
+	control := OpenControl{submit: func(policies.Change) { panic("in the reader") }}
 	config.Held = func() bool {
 		if inWriter.Swap(false) {
 			panic("in the writer")
@@ -19,7 +19,7 @@ func TestPanicEndsOneConnection(t *testing.T) {
 		return false
 	}
 	snapshot := reserving("other")
-	e, address := serve(t, config, snapshot)
+	e, address := serveWith(t, config, snapshot, control)
 	join := func() *mqtttest.Client { return mqtttest.Join(t, address, mqtttest.Options{}) }
 	commander, unlucky, bystander, publisher := join(), join(), join(), join()
 	unlucky.Subscribe("unlucky", 1)

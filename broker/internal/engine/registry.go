@@ -7,24 +7,24 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// sessionKey names a session throughout the cluster.
-type sessionKey struct {
+// SessionKey names a session throughout the cluster. Its JSON form crosses NATS.
+type SessionKey struct {
 	Client    string `json:"client,omitempty"`
 	Principal string `json:"principal,omitempty"`
 	Since     uint64 `json:"since,omitempty"`
 }
 
-func keyFor(client string, identity policies.Identity) sessionKey {
-	return sessionKey{client, identity.Principal, identity.Since}
+func keyFor(clientID string, identity *policies.Identity) SessionKey {
+	return SessionKey{clientID, identity.Principal, identity.Since}
 }
 
-func (s *session) key() sessionKey { return keyFor(s.id, s.identity) }
+func (s *session) key() SessionKey { return keyFor(s.id, s.recipient.Identity()) }
 
 // registry finds sessions by client id.
 type registry struct {
-	mu         sync.Mutex // guards the fields below, and is held while a session gains or loses its client
+	mu         sync.Mutex // guards the fields below, and is held while a session gains or loses its connection
 	byID       map[string][]*session
-	lastSerial uint64
+	lastNumber uint64
 }
 
 func (r *registry) all() []*session {
@@ -47,36 +47,42 @@ func (r *registry) matching(id string) []*session {
 	return slices.Clone(r.byID[id])
 }
 
+// find returns the session under key, or nil.
+func (r *registry) find(key SessionKey) *session {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.findLocked(key)
+}
+
+func (r *registry) findLocked(key SessionKey) *session {
+	for _, s := range r.byID[key.Client] {
+		if s.key() == key {
+			return s
+		}
+	}
+	return nil
+}
+
 // register adds s to the registry, whose lock must be held.
 func (e *Engine) register(s *session) {
 	r := &e.registry
-	r.byID[s.id], r.lastSerial = append(r.byID[s.id], s), max(r.lastSerial, s.serial)
-	if e.Stats.Sessions.Add(1); s.durable {
-		e.cluster.want(interest{Session: s.key()}, 1)
+	r.byID[s.id] = append(r.byID[s.id], s)
+	r.lastNumber = max(r.lastNumber, s.number)
+	e.Stats.Sessions.Add(1)
+	if s.durable {
+		e.cluster.CountInterest(Interest{Session: s.key()}, 1)
 	}
 }
 
 // unregister undoes register.
 func (e *Engine) unregister(s *session) {
 	r := &e.registry
-	if r.byID[s.id] = with(r.byID[s.id], s, false); len(r.byID[s.id]) == 0 {
+	r.byID[s.id] = slices.DeleteFunc(r.byID[s.id], func(other *session) bool { return other == s })
+	if len(r.byID[s.id]) == 0 {
 		delete(r.byID, s.id)
 	}
-	if e.Stats.Sessions.Add(-1); s.durable {
-		e.cluster.want(interest{Session: s.key()}, -1)
+	e.Stats.Sessions.Add(-1)
+	if s.durable {
+		e.cluster.CountInterest(Interest{Session: s.key()}, -1)
 	}
-}
-
-// find returns the session under key, or nil.
-func (r *registry) find(key sessionKey) *session {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.findLocked(key)
-}
-
-func (r *registry) findLocked(key sessionKey) *session {
-	if i := slices.IndexFunc(r.byID[key.Client], func(s *session) bool { return s.key() == key }); i >= 0 {
-		return r.byID[key.Client][i]
-	}
-	return nil
 }

@@ -3,80 +3,95 @@ package engine
 import (
 	"slices"
 
+	"github.com/telos-mqtt/telos/broker/internal/gate"
 	"github.com/telos-mqtt/telos/broker/internal/journal"
+	"github.com/telos-mqtt/telos/broker/internal/message"
+	"github.com/telos-mqtt/telos/broker/internal/stats"
 	"github.com/telos-mqtt/telos/broker/internal/wire"
 )
 
-// dispatch is one message on its way into outboxes.
-type dispatch struct {
-	view
-	message *message
-	due     *wakeups
-	except  *session       // has been given the message already
-	ticket  journal.Ticket // the message is safe once this is durable
+// Dispatch is one message on its way into outboxes.
+type Dispatch struct {
+	gate.View
+	Message *message.Message
+	Due     *Wakeups
+	Ticket  journal.Ticket // the message is safe from a crash once this is durable
 
-	retained bool // it is sent because of a SUBSCRIBE
-	forced   bool // it is queued whatever the limit
+	except      *session // must not get the message
+	retained    bool     // it is sent because of a SUBSCRIBE
+	ignoreLimit bool     // it is queued even if the outbox is full
 }
 
-// demand is how choosy an offer is. A shared group is asked with less each time.
-type demand int
+// Readiness is what a member of a shared group must meet to be given a message. The group is asked with each value
+// in order, until a member takes the message. The values cross NATS.
+type Readiness int
 
+// The levels of Readiness.
 const (
-	readyOnly demand = iota // connected, keeping up, and with room in its window
-	connectedOnly
-	anyWithRoom
-	anyone // the last offer, so a denial or a drop is final and is recorded
+	KeepingUp Readiness = iota // connected, not behind with reading, and with room in its window
+	Connected
+	HasRoom // it may be offline
+	Anyone  // this is the last offer, so a denial or a drop is final and is recorded
 )
 
-// send retains and routes a message that was published on this node. r is
-// scratch space that may hold its route already. See retainLocked for mustKeep.
-func (e *Engine) send(d *dispatch, r *route, mustKeep bool) (full *wire.Error) {
-	m, c := d.message, e.cluster
-	if m.volatile {
-		c = nil
+// route retains and routes a message that was published on this node. The arguments are those of Cluster.Publish.
+func (e *Engine) route(d *Dispatch, r *Route, mustKeep bool) (refused *wire.Error) {
+	if !e.clustered || d.Message.Volatile() {
+		return e.publishHere(d, r, mustKeep)
 	}
-	if c != nil {
-		m.stamp = c.clock.next(d.now)
-		c.interests.routing.RLock()
-		defer c.interests.routing.RUnlock()
+	d.Ticket, refused = e.cluster.Publish(*d, r, mustKeep)
+	return refused
+}
+
+func (e *Engine) publishHere(d *Dispatch, r *Route, mustKeep bool) *wire.Error {
+	refused := e.RetainAndResolve(d, r, mustKeep)
+	if refused != nil {
+		return refused
 	}
-	if !m.retain {
-		e.index.resolve(r, m.topic)
-	} else if d.ticket, full = e.retainAndResolve(m, mustKeep, r); full != nil {
-		return full
-	}
-	if d.sendOwn(r); c != nil {
-		c.spread(d, r)
-		return nil
-	}
-	for _, g := range r.groups {
-		d.share(g, readyOnly, anyone)
+	d.OfferToUnshared(r)
+	for _, g := range r.Groups {
+		d.OfferToGroup(g, KeepingUp, Anyone)
 	}
 	return nil
 }
 
-// sendOwn offers the message to every subscription on r that is not shared.
-func (d *dispatch) sendOwn(r *route) {
+// RetainAndResolve retains the message if its publisher asked for that, and makes r its route on this node.
+//
+// No SUBSCRIBE can come between the two. A new subscription therefore gets the message either as a retained one or as
+// a live one, and never as both.
+func (e *Engine) RetainAndResolve(d *Dispatch, r *Route, mustKeep bool) (refused *wire.Error) {
+	m := d.Message
+	if !m.Retain() {
+		e.index.resolve(r, m.Topic())
+		return nil
+	}
+	d.Ticket, refused = e.retained.Retain(m, mustKeep, func() { e.index.resolve(r, m.Topic()) })
+	return refused
+}
+
+// OfferToUnshared offers the message to every subscription on r that is not shared.
+func (d *Dispatch) OfferToUnshared(r *Route) {
 	for subs := r.subs; len(subs) > 0; {
 		s, n := subs[0].session, 1
 		for n < len(subs) && subs[n].session == s {
 			n++
 		}
-		s.offer(d, subs[:n], anyone)
+		s.offer(d, subs[:n], Anyone)
 		subs = subs[n:]
 	}
 }
 
-// share gives the message to the next member of g that is allowed it, asking with each demand from most to least.
-func (d *dispatch) share(g *group, most, least demand) bool {
+// OfferToGroup gives the message to the next member of g that is allowed it, and reports whether there was one. It
+// goes round the members once for each Readiness from first to last.
+func (d *Dispatch) OfferToGroup(g *Group, first, last Readiness) bool {
 	members := *g.members.Load()
-	turn := g.turn.Add(1)
-	for wanted := most; wanted <= least; wanted++ {
+	start := g.nextMember.Add(1)
+	for required := first; required <= last; required++ {
 		for skipped := range uint64(len(members)) {
-			i := (turn + skipped) % uint64(len(members))
-			if members[i].session.offer(d, members[i:i+1], wanted) {
-				g.turn.Add(skipped) // or the member after a denied one would get its share too
+			i := (start + skipped) % uint64(len(members))
+			taken := members[i].session.offer(d, members[i:i+1], required)
+			if taken {
+				g.nextMember.Add(skipped) // otherwise the member after a denied one would get a double share
 				return true
 			}
 		}
@@ -84,106 +99,73 @@ func (d *dispatch) share(g *group, most, least demand) bool {
 	return false
 }
 
-// offer reports whether the session took the message, or was the one to lose it.
-func (s *session) offer(d *dispatch, subs []*subscription, wanted demand) bool {
+// offer takes s.mu. It reports whether the message needs no further offer: the session has queued it, or dropped it.
+func (s *session) offer(d *Dispatch, subs []*subscription, required Readiness) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	c := s.client
-	if s.handedOver && subs[0].group != "" || wanted <= connectedOnly && c == nil || wanted == readyOnly && (c.conn.Blocked() || c.unacked >= c.window) {
+	c := s.connection
+	switch {
+	case s.handedOver && subs[0].Group != "",
+		required <= Connected && c == nil,
+		required == KeepingUp && (c.conn.Blocked() || c.unacked >= c.window):
 		return false
 	}
-	return s.take(d, subs, wanted == anyone)
+	return s.queueIfAllowed(d, subs, required == Anyone)
 }
 
-// take is offer with s.mu held.
-func (s *session) take(d *dispatch, subs []*subscription, final bool) bool {
-	m, cleared := d.message, &s.cleared
-	ignores := func(sub *subscription) bool { return sub.gone || sub.NoLocal && m.isFrom(s) }
-	if slices.ContainsFunc(subs, ignores) {
-		subs = slices.DeleteFunc(slices.Clone(subs), ignores)
+// queueIfAllowed is offer with s.mu held. Only if final is set does it record a denial or a drop.
+func (s *session) queueIfAllowed(d *Dispatch, subs []*subscription, final bool) bool {
+	m := d.Message
+	s.candidates = s.candidates[:0]
+	for _, sub := range subs {
+		if !sub.Removed() && (!sub.NoLocal || !s.hasPublished(m)) {
+			s.candidates = append(s.candidates, &sub.Subscription)
+		}
 	}
-	if len(subs) == 0 || s == d.except {
+	if len(s.candidates) == 0 || s == d.except {
 		return false
 	}
-	if s.clear(cleared, subs, m, &d.view); len(cleared.allowed) < len(subs) && s.engine.behind(m, &d.view) {
-		cleared.admitAll(subs, m)
-	} else if !cleared.Allowed {
-		if final {
-			s.noteDenial(cleared, d)
+	decision := s.recipient.Decide(s.candidates, m, &d.View)
+	allowed, qos := decision.Subscriptions(), decision.QoS()
+	switch {
+	case len(allowed) < len(s.candidates) && s.engine.Gate.MayBeOutdated(&d.View, m):
+		// The denial may be wrong. Queue the message for all, and leave the decision to the time of the write.
+		allowed = s.candidates
+		for _, sub := range allowed {
+			qos = max(qos, min(sub.QoS, m.QoS()))
+		}
+	case len(allowed) == 0:
+		needsWrite := final && s.recipient.RecordDenial(m, &d.View, s.connection != nil)
+		if needsWrite {
+			d.Due.add(s)
 		}
 		return false
 	}
-	if unheard := s.client == nil && cleared.qos == 0; unheard || !d.forced && !s.hasRoom(m.size()) {
-		if final && unheard {
-			s.dropped(droppedOffline, m.topic)
+	offline := s.connection == nil && qos == 0
+	if offline || !d.ignoreLimit && !s.hasRoom(m.Size()) {
+		if final && offline {
+			s.countDrop(stats.Offline, m.Topic())
 		} else if final {
-			s.dropped(droppedQueueFull, m.topic)
+			s.countDrop(stats.QueueFull, m.Topic())
 		}
 		return final
 	}
-	e := entry{message: m, via: cleared.allowed[0], qos: cleared.qos, retained: d.retained}
-	if len(cleared.allowed) > 1 {
-		e.also = new(slices.Clone(cleared.allowed[1:]))
-	}
+	e := entry{message: m, qos: qos, retained: d.retained}
+	e.setSubscriptions(allowed)
 	s.enqueue(&e)
-	d.ticket = max(d.ticket, e.ticket)
-	d.due.add(s.schedule())
+	d.Ticket = max(d.Ticket, e.ticket)
+	d.Due.add(s)
 	return true
 }
 
-// orphan sets e aside for another member of its group, and reports whether it
-// is of a kind that may go to one. Its place on disk is kept until it has a new one.
-func (s *session) orphan(e *entry) bool {
-	if !e.shared() || e.qos == 2 && e.state != queued || s.superseded && s.handedOver {
-		return false
-	}
-	s.orphans = append(s.orphans, *e)
-	e.stored = false
-	return true
+func (s *session) hasPublished(m *message.Message) bool {
+	client, principal := m.Publisher()
+	return client == s.id && principal == s.principal()
 }
 
-// rehomeOrphans passes on what s has set aside.
-func (e *Engine) rehomeOrphans(s *session) {
-	var due wakeups
-	e.store.Together(func() {
-		var orphans []entry
-		s.locked(func() { orphans, s.orphans = s.orphans, nil })
-		e.rehome(s, orphans, &due)
-	})
-	due.flush()
-}
-
-// rehome offers the shared messages that s will not deliver to the rest of their groups.
-// It runs inside Together, so that a crash leaves each with one member and an erasure finds it.
-func (e *Engine) rehome(s *session, orphans []entry, due *wakeups) {
-	for i := range orphans {
-		orphan := &orphans[i]
-		d := dispatch{view: e.view(), message: orphan.message, due: due, except: s}
-		if c := e.cluster; c != nil {
-			c.interests.routing.RLock()
-			c.share(&d, hop{group: orphan.via.subscriptionKey, demand: connectedOnly}, false)
-			c.interests.routing.RUnlock()
-		} else if g := e.index.groupOf(orphan.via.subscriptionKey); g != nil {
-			d.share(g, readyOnly, anyone)
-		} else {
-			s.locked(func() { s.dropped(droppedUnsubscribed, orphan.message.topic) })
-		}
-		if orphan.stored {
-			e.store.removeEntry(s, orphan)
-		}
-	}
-}
-
-// publish retains and routes a message that no connection is waiting to have acknowledged.
-func (e *Engine) publish(m *message, except *session, due *wakeups) {
-	d := dispatch{view: e.view(), message: m, due: due, except: except}
-	m.seal(d.view, d.Consent(m.topic, d.now))
-	_ = e.send(&d, &route{}, false) // it fails only if told that it must not lose the message
-}
-
-// needsDisk reports whether a message at QoS 1 or 2 on r could be owed to a persistent session, or to another node.
-func (e *Engine) needsDisk(r *route) bool {
+// needsDisk reports whether a message at QoS 1 or 2 on r could be queued for a persistent session or another node.
+func (e *Engine) needsDisk(r *Route) bool {
 	durable := func(sub *subscription) bool { return sub.session.durable }
-	return slices.ContainsFunc(r.subs, durable) || e.cluster != nil && e.cluster.wantedElsewhere(r.topic) ||
-		slices.ContainsFunc(r.groups, func(g *group) bool { return slices.ContainsFunc(*g.members.Load(), durable) })
+	return slices.ContainsFunc(r.subs, durable) || e.cluster.WantedElsewhere(r.topic) ||
+		slices.ContainsFunc(r.Groups, func(g *Group) bool { return slices.ContainsFunc(*g.members.Load(), durable) })
 }

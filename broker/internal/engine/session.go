@@ -4,53 +4,47 @@ import (
 	"sync"
 	"time"
 
+	"github.com/telos-mqtt/telos/broker/internal/gate"
 	"github.com/telos-mqtt/telos/broker/internal/journal"
+	"github.com/telos-mqtt/telos/broker/internal/sessionstore"
+	"github.com/telos-mqtt/telos/broker/internal/stats"
 	"github.com/telos-mqtt/telos/broker/internal/wire"
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// session is an MQTT session. It belongs to a principal: the same client id
-// under another principal is another session.
+// session is an MQTT session. It belongs to a principal: the same client id under another principal is another session.
+// Its methods need mu to be held, unless they take it themselves.
 type session struct {
 	engine  *Engine
 	id      string
-	serial  uint64 // its key on disk
+	number  uint64 // its key on disk
 	durable bool   // it is on disk
 
-	// inbound holds the QoS 2 identifiers that await PUBREL. It belongs to the
-	// reading goroutine of the one connected client, so needs no lock.
+	// inbound holds the QoS 2 identifiers that await PUBREL. It needs no lock, since only the reading goroutine of the
+	// one connected client uses it.
 	inbound map[uint16]journal.Ticket
 
-	mu          sync.Mutex // guards the fields below, its subscriptions' mutable fields, and its client's
-	identity    policies.Identity
-	rights      *policies.Rights
-	client      *client // nil while offline
-	since       time.Time
+	mu          sync.Mutex // guards the fields below, and some of its subscriptions and its connection
+	recipient   gate.Recipient
+	connection  *Connection // nil while offline
+	since       time.Time   // when it last connected or disconnected
 	expiry      uint32
 	ended       bool
 	unsaved     bool // its record on disk is out of date
-	will        *will
+	will        *sessionstore.Will
 	timer       *time.Timer // for the will and the expiry, while offline
-	subs        map[subscriptionKey]*subscription
-	filterBytes int // of subs
+	subs        map[gate.SubscriptionKey]*subscription
+	filterBytes int                  // of subs
+	candidates  []*gate.Subscription // scratch space for the subscriptions that one message is decided for
 	outbox      outbox
-	orphans     []entry // shared messages that another member of their group must be offered
+	orphans     []entry // shared messages that must be offered to another member of their group
 	abandoned   []entry // to be taken off the disk by the next save
-	cleared     clearance
-	tally       *tally // nil while empty
-	drops       [dropCauseCount]uint64
+	drops       [len(stats.DropCauses)]uint64
 
-	// In a cluster:
-	stamp      uint64 // of the claim that last connected it
+	// These are used in a cluster.
+	stamp      uint64 // of the takeover that last connected it
 	handedOver bool   // another node has been given its messages
-	superseded bool   // the client has a session on another node, so this one is to end
-}
-
-func (s *session) keepInbound(id uint16, ticket journal.Ticket) {
-	if s.inbound == nil {
-		s.inbound = map[uint16]journal.Ticket{}
-	}
-	s.inbound[id] = ticket
+	superseded bool   // the client has a session on another node, so this one must end
 }
 
 func (s *session) locked(work func()) {
@@ -59,81 +53,121 @@ func (s *session) locked(work func()) {
 	work()
 }
 
-// save writes the session's record, if it has one. s.mu must be held.
+func (s *session) principal() string { return s.recipient.Identity().Principal }
+
+func (s *session) keepInbound(id uint16, ticket journal.Ticket) {
+	if s.inbound == nil {
+		s.inbound = map[uint16]journal.Ticket{}
+	}
+	s.inbound[id] = ticket
+}
+
+// countDrop counts and logs a message that the session was allowed and will not get.
+func (s *session) countDrop(cause stats.DropCause, topic string) {
+	s.engine.Stats.Dropped[cause].Add(1)
+	s.drops[cause]++
+	if !stats.WorthLogging(s.drops[cause]) {
+		return
+	}
+	log := s.engine.Log.Info
+	if cause == stats.QueueFull || cause == stats.TooLarge {
+		log = s.engine.Log.Warn
+	}
+	log("message dropped",
+		"client", s.id, "topic", topic, "cause", stats.DropCauses[cause], "dropped_so_far", s.drops[cause])
+}
+
+// save writes the session's record, if it has one.
 func (s *session) save() journal.Ticket {
-	if s.unsaved = false; !s.durable || s.ended {
+	s.unsaved = false
+	if !s.durable || s.ended {
 		return 0
 	}
-	ticket := s.engine.store.putSession(s)
+	record := sessionstore.Session{
+		ID: s.id, Identity: *s.recipient.Identity(), Expiry: s.expiry,
+		AbandonedIDs: s.outbox.abandonedIDs, Will: s.will, Stamp: s.stamp,
+	}
+	if s.connection == nil {
+		record.Disconnected, record.Sent = s.since, s.outbox.lastSent()
+	}
+	ticket := s.engine.Store.PutSession(s.number, record)
 	for i := range s.abandoned {
-		ticket = s.engine.store.removeEntry(s, &s.abandoned[i])
+		ticket = s.removeFromDisk(&s.abandoned[i])
 	}
 	s.abandoned = nil
 	return ticket
 }
 
-// leftovers are what remains to be done, without locks, once a session has changed state.
-type leftovers struct {
-	session *session
-	will    *will
-	sender  policies.Identity
-	orphans []entry
+// followUp is what must still be done, without locks, after a session has changed state.
+type followUp struct {
+	session   *session
+	will      *sessionstore.Will // to publish
+	willOwner policies.Identity
+	orphans   []entry // to reassign
 }
 
-func (e *Engine) tidy(l leftovers, due *wakeups) {
-	e.rehome(l.session, l.orphans, due)
-	if l.will != nil {
-		e.publishWill(l.session, l.sender, l.will, due)
+func (e *Engine) carryOut(f followUp, due *Wakeups) {
+	e.reassign(f.session, f.orphans, due)
+	if f.will != nil {
+		e.publishWill(f.session, f.willOwner, f.will, due)
 	}
 }
 
-// review publishes the will of an offline session and ends the session, each
-// if its time has come, and sets a timer for the rest.
+// review publishes the will of an offline session if it is due, and ends the session if it has expired. It sets a
+// timer for whichever is still to come.
 func (e *Engine) review(s *session) { e.reviewAfter(s, func() {}) }
 
-// reviewAfter is review after a change that must be one step with it.
+// reviewAfter makes change and then reviews the session, both under the same locks.
 func (e *Engine) reviewAfter(s *session, change func()) {
-	var due wakeups
-	// On disk, the will leaves the session and enters the queues at once.
-	e.store.Together(func() { e.tidy(e.advance(s, change), &due) })
-	due.flush()
+	var due Wakeups
+	// On disk, the will leaves the session and enters the outboxes in one transaction.
+	e.Store.Together(func() { e.carryOut(e.changeAndReview(s, change), &due) })
+	due.Flush()
 }
 
-func (e *Engine) advance(s *session, change func()) leftovers {
+func (e *Engine) changeAndReview(s *session, change func()) followUp {
 	e.registry.mu.Lock()
 	defer e.registry.mu.Unlock()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if change(); s.client != nil || s.ended || e.running.Err() != nil {
-		return leftovers{}
+	change()
+	if s.connection != nil || s.ended || e.running.Err() != nil {
+		return followUp{}
 	}
-	v := e.view()
-	offline := v.now.Sub(s.since)
-	next := time.Duration(s.expiry) * time.Second
-	if s.will != nil && e.stale() {
-		// Its owner's rights are not known to be current.
-		s.stopTimer()
-		s.timer = time.AfterFunc(leaseMargin, e.guarded(func() { e.review(s) }))
-		return leftovers{}
+	v := e.Gate.View()
+	offline := v.Now.Sub(s.since)
+	nextReview := time.Duration(s.expiry) * time.Second
+	s.stopTimer()
+	if s.will != nil && e.Gate.Stale() {
+		// The rights of the will's owner may be out of date, so wait for the lease.
+		s.reviewIn(gate.LeaseMargin)
+		return followUp{}
 	}
-	if offline >= next || s.superseded || s.identity.Principal != "" && !s.rightsIn(&v).MayConnect() {
-		left, _ := s.end()
-		return left
+	if offline >= nextReview || s.superseded || s.principal() != "" && !s.recipient.Rights(&v).MayConnect() {
+		f, _ := s.end()
+		return f
 	}
-	left := leftovers{session: s, sender: s.identity}
-	if s.will != nil && offline >= s.will.delay() {
-		left.will, s.will, s.unsaved = s.will, nil, true
-	} else if s.will != nil {
-		next = min(next, s.will.delay())
+	f := followUp{session: s, willOwner: *s.recipient.Identity()}
+	if s.will != nil {
+		delay := time.Duration(s.will.Delay) * time.Second
+		if offline >= delay {
+			f.will, s.will, s.unsaved = s.will, nil, true
+		} else {
+			nextReview = min(nextReview, delay)
+		}
 	}
-	if s.stopTimer(); s.will != nil || s.expiry != wire.NeverExpires {
-		s.timer = time.AfterFunc(next-offline, e.guarded(func() { e.review(s) }))
+	if s.will != nil || s.expiry != wire.NeverExpires {
+		s.reviewIn(nextReview - offline)
 	}
 	if s.unsaved {
 		s.save()
 	}
-	left.orphans, s.orphans = s.orphans, nil
-	return left
+	f.orphans, s.orphans = s.orphans, nil
+	return f
+}
+
+func (s *session) reviewIn(delay time.Duration) {
+	s.timer = time.AfterFunc(delay, s.engine.guarded(func() { s.engine.review(s) }))
 }
 
 func (s *session) stopTimer() {
@@ -143,30 +177,36 @@ func (s *session) stopTimer() {
 	}
 }
 
-// end removes an offline session and all that it holds. The registry's lock and s.mu must be held.
-func (s *session) end() (leftovers, journal.Ticket) {
+// end removes an offline session and all that it holds. The registry's lock must be held too.
+func (s *session) end() (followUp, journal.Ticket) {
 	e := s.engine
 	e.unregister(s)
 	s.ended = true
 	s.stopTimer()
 	var ticket journal.Ticket
 	if s.durable {
-		ticket = e.store.removeSession(s)
+		ticket = e.Store.RemoveSession(s.number)
+		for id := range s.inbound {
+			e.Store.RemoveInbound(s.number, id)
+		}
 	}
 	for _, sub := range s.subs {
 		s.unsubscribe(sub)
 	}
 	for i := range s.outbox.inflight.count {
-		if unacked := s.outbox.inflight.at(i); unacked.state != finished {
+		unacked := s.outbox.inflight.at(i)
+		if unacked.state != finished {
 			s.orphan(unacked)
 			s.finish(unacked)
 		}
 	}
-	for ; s.superseded && s.handedOver && s.outbox.waiting.count > 0; s.outbox.waiting.pop() {
-		s.forget(s.outbox.waiting.at(0)) // not lost: the other node has it
+	// Messages that another node has taken over are not lost, so they are not counted as dropped.
+	for s.superseded && s.handedOver && s.outbox.waiting.count > 0 {
+		s.forget(s.outbox.waiting.at(0))
+		s.outbox.waiting.pop()
 	}
-	s.discard(droppedSessionEnded, func(*entry) bool { return true })
-	left := leftovers{session: s, will: s.will, sender: s.identity, orphans: s.orphans}
+	s.discard(stats.SessionEnded, func(*entry) bool { return true })
+	f := followUp{session: s, will: s.will, willOwner: *s.recipient.Identity(), orphans: s.orphans}
 	s.outbox, s.subs, s.inbound, s.will, s.orphans = outbox{}, nil, nil, nil, nil
-	return left, ticket
+	return f, ticket
 }

@@ -1,111 +1,195 @@
 package engine
 
 import (
-	"math"
 	"slices"
 
 	"github.com/telos-mqtt/telos/broker/internal/command"
+	"github.com/telos-mqtt/telos/broker/internal/gate"
 	"github.com/telos-mqtt/telos/broker/internal/journal"
+	"github.com/telos-mqtt/telos/broker/internal/retained"
+	"github.com/telos-mqtt/telos/broker/internal/sessionstore"
 	"github.com/telos-mqtt/telos/broker/internal/wire"
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// subscriptionKey tells a session's subscriptions apart. The purpose is no part of it.
-type subscriptionKey struct {
-	group  string
-	filter policies.Filter
-}
-
 // mostFilterBytes bounds one session's filters together, since each may be 64 KiB long.
 const mostFilterBytes = 16 << 20
 
-func (k subscriptionKey) size() int { return len(k.group) + len(k.filter) }
+func keyBytes(key gate.SubscriptionKey) int { return len(key.Group) + len(key.Filter) }
 
-// subscription is one filter of one session. Subscribing again changes it in
-// place, so that queued messages are judged by the purpose that is claimed now.
+// subscription is one filter of one session.
 type subscription struct {
-	subscriptionKey
-	session  *session
-	indexed  bool // it is on ordinary topics, not on one of the broker's own channels
-	position int  // in the index
-
-	// session.mu guards these.
-	wire.Options
-	claimed    policies.Purpose // "" if the subscription is plain
-	purpose    policies.Purpose // read it through purposeOf
-	resolvedAt uint64
-	// verdict is what decidedUnder says of purpose. A Consent is immutable, so the same one says the same.
-	decidedUnder *policies.Consent
-	verdict      policies.Verdict
-	detail       *knownDetail
-	gone         bool
-	pause
+	gate.Subscription // session.mu guards it, except for its key, which never changes
+	session           *session
+	indexed           bool // it is on ordinary topics, and not on one of the topics for the broker's notices
+	position          int  // in the index
 }
 
-// unresolved is a revision that no snapshot has.
-const unresolved = math.MaxUint64
-
-func (sub *subscription) setPurpose(purpose policies.Purpose, revision uint64) {
-	sub.purpose, sub.resolvedAt, sub.decidedUnder = purpose, revision, nil
+func (sub *subscription) record() sessionstore.Subscription {
+	return sessionstore.Subscription{Group: sub.Group, Filter: sub.Filter, Purpose: sub.Claimed(), Options: sub.Options}
 }
 
-// subscribe adds or changes a subscription, in memory. s.mu must be held.
-func (s *session) subscribe(key subscriptionKey, claimed policies.Purpose, options wire.Options) *subscription {
-	e, sub := s.engine, s.subs[key]
+func keyOf(record sessionstore.Subscription) gate.SubscriptionKey {
+	return gate.SubscriptionKey{Group: record.Group, Filter: record.Filter}
+}
+
+// subscribe adds or changes a subscription, in memory only.
+func (s *session) subscribe(record sessionstore.Subscription) *subscription {
+	e, key := s.engine, keyOf(record)
+	sub := s.subs[key]
 	if sub == nil {
-		sub = &subscription{subscriptionKey: key, session: s, indexed: e.Parser.ChannelOf(key.filter) == command.Topics}
+		sub = &subscription{session: s, indexed: e.Parser.ChannelOf(key.Filter) == command.Topics}
+		sub.SubscriptionKey = key
 		if s.subs == nil {
-			s.subs = map[subscriptionKey]*subscription{}
+			s.subs = map[gate.SubscriptionKey]*subscription{}
 		}
-		if s.subs[key] = sub; sub.indexed {
+		s.subs[key] = sub
+		if sub.indexed {
 			e.index.add(sub)
 		}
-		s.filterBytes += key.size()
+		s.filterBytes += keyBytes(key)
 		e.Stats.Subscriptions.Add(1)
 	} else if sub.indexed {
-		defer e.cluster.want(interestIn(key, sub.claimed, s.key()), -1)
+		// The old interest goes after the new one has come, so that other nodes never see neither.
+		defer e.cluster.CountInterest(interestIn(key, sub.Claimed(), s.key()), -1)
 	}
+	sub.Options = record.Options
+	sub.Claim(record.Purpose)
 	if sub.indexed {
-		e.cluster.want(interestIn(key, claimed, s.key()), 1)
+		e.cluster.CountInterest(interestIn(key, record.Purpose, s.key()), 1)
+		// It is in the index before the snapshot is read. A policy change therefore either finds it or is seen here.
+		s.recipient.ReviewPause(&sub.Subscription, "")
 	}
-	sub.Options, sub.claimed = options, claimed
-	sub.setPurpose(claimed, unresolved)
-	// It is in the index before the snapshot is read, so a change either finds it or is seen here.
-	s.reviewPause(sub, "")
 	return sub
 }
 
-// unsubscribe removes sub. s.mu must be held.
+// unsubscribe removes sub, from the disk too.
 func (s *session) unsubscribe(sub *subscription) journal.Ticket {
 	e := s.engine
-	if sub.gone = true; sub.indexed {
+	s.recipient.Remove(&sub.Subscription)
+	if sub.indexed {
 		e.index.remove(sub)
-		e.cluster.want(interestIn(sub.subscriptionKey, sub.claimed, s.key()), -1)
+		e.cluster.CountInterest(interestIn(sub.SubscriptionKey, sub.Claimed(), s.key()), -1)
 	}
-	delete(s.subs, sub.subscriptionKey)
-	s.filterBytes -= sub.size()
-	if e.Stats.Subscriptions.Add(-1); sub.paused {
-		e.Stats.Paused.Add(-1)
-	}
+	delete(s.subs, sub.SubscriptionKey)
+	s.filterBytes -= keyBytes(sub.SubscriptionKey)
+	e.Stats.Subscriptions.Add(-1)
 	if !s.durable {
 		return 0
 	}
-	return e.store.removeSubscription(sub)
+	return e.Store.RemoveSubscription(s.number, sub.Group, sub.Filter)
 }
 
-// keepPurposes stores, with each delivery that has begun for a subscription in
-// removed, the purpose that it is to be completed for. s.mu must be held.
-func (s *session) keepPurposes(removed map[*subscription]bool) {
-	var room [4]*subscription
-	for i := range s.outbox.inflight.count {
-		e := s.outbox.inflight.at(i)
-		if e.stored && e.state == sent && slices.ContainsFunc(e.subscriptions(room[:0]), func(sub *subscription) bool { return removed[sub] }) {
-			s.engine.store.updateEntry(s, e)
+// BeginSubscribe holds back the client's messages until EndSubscribe, so that none overtakes the SUBACK. It first has
+// the other nodes start sending what wanted matches. The caller calls done after EndSubscribe.
+func (c *Connection) BeginSubscribe(wanted []sessionstore.Subscription) (done func()) {
+	interests := make([]Interest, len(wanted))
+	for i, record := range wanted {
+		interests[i] = interestIn(keyOf(record), record.Purpose, c.SessionKey())
+	}
+	done = c.engine.cluster.Expect(interests)
+	c.session.locked(func() { c.muted = true })
+	return done
+}
+
+// EndSubscribe sends the SUBACK once ticket is durable, and lets messages follow it.
+func (c *Connection) EndSubscribe(id uint16, codes []wire.Code, reason string, ticket journal.Ticket) {
+	c.session.locked(func() {
+		c.holdAcksUntil(ticket)
+		c.acks.AddSuback(c.dialect, wire.TypeSubscribe, id, codes, reason)
+		c.muted, c.mutedUntil = false, c.acks.LastTicket()
+	})
+}
+
+// AddSubscription makes a subscription that has been checked, and queues its retained messages. To publishers that is
+// one step: no message is missed in between, and no newer one goes first. purpose is the claimed or presubscribed one.
+func (c *Connection) AddSubscription(
+	record sessionstore.Subscription, purpose policies.Purpose,
+) (ticket journal.Ticket, refused *wire.Error) {
+	c.engine.retained.Read(func(r retained.Reader) {
+		c.session.locked(func() { ticket, refused = c.subscribe(record, purpose, r) })
+	})
+	return ticket, refused
+}
+
+func (c *Connection) subscribe(
+	record sessionstore.Subscription, purpose policies.Purpose, r retained.Reader,
+) (ticket journal.Ticket, refused *wire.Error) {
+	const retainedAlways, retainedIfNew = 0, 1 // values of the Retain Handling option
+	e, s, key := c.engine, c.session, keyOf(record)
+	isNew := s.subs[key] == nil
+	changed := isNew || s.subs[key].record() != record
+	switch {
+	case isNew && len(s.subs) >= e.Limits.Subscriptions:
+		return 0, wire.Errorf(wire.QuotaExceeded,
+			"the session has its limit of %d subscriptions (--max-subscriptions)", e.Limits.Subscriptions)
+	case isNew && s.filterBytes+keyBytes(key) > mostFilterBytes:
+		return 0, wire.Errorf(wire.QuotaExceeded,
+			"the session's filters have reached their limit of %d bytes in all", mostFilterBytes)
+	case s.durable && changed && e.StoreFailing():
+		return 0, sessionstore.ErrCannotStore
+	}
+	sub := s.subscribe(record)
+	if s.durable && (changed || !e.StoreFailing()) {
+		ticket = e.Store.PutSubscription(s.number, record)
+	}
+	if !sub.indexed {
+		return ticket, nil
+	}
+	s.recipient.RecordEvent(gate.Event{
+		Kind: policies.DecidedSubscription, Topic: string(key.Filter), Purpose: purpose,
+		Verdict: policies.Verdict{Allowed: true, Reason: policies.ReasonAllowed},
+	})
+	wantsRetained := record.RetainHandling == retainedAlways || record.RetainHandling == retainedIfNew && isNew
+	if wantsRetained && key.Group == "" {
+		// Retained messages take no new memory, so all of them are queued if there is room for any.
+		d := Dispatch{View: e.Gate.View(), Due: &c.due, retained: true, ignoreLimit: s.hasRoom(0)}
+		for _, m := range r.Matching(key.Filter, d.Now) {
+			d.Message = m
+			s.queueIfAllowed(&d, []*subscription{sub}, true)
 		}
 	}
+	return ticket, nil
 }
 
-// removedSubscription stands in for a subscription that only stored entries still name.
-func (s *session) removedSubscription(key subscriptionKey, claimed policies.Purpose) *subscription {
-	return &subscription{subscriptionKey: key, session: s, claimed: claimed, purpose: claimed, resolvedAt: unresolved, gone: true}
+// RemoveSubscriptions removes the subscriptions under keys, and sends the UNSUBACK. codes has one for each key; a key
+// whose code is a failure already is skipped.
+func (c *Connection) RemoveSubscriptions(id uint16, keys []gate.SubscriptionKey, codes []wire.Code, reason string) {
+	s := c.session
+	// A crash must leave each stored entry with either its subscription or that subscription's purpose.
+	c.engine.Store.Together(func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		var ticket journal.Ticket
+		removed := map[*gate.Subscription]bool{}
+		for i, key := range keys {
+			sub := s.subs[key]
+			switch {
+			case codes[i].Failed():
+			case sub == nil:
+				codes[i] = wire.NoSubscriptionExisted
+			default:
+				ticket = s.unsubscribe(sub)
+				removed[&sub.Subscription] = true
+			}
+		}
+		if s.durable && len(removed) > 0 {
+			s.storePurposes(removed)
+		}
+		c.holdAcksUntil(ticket)
+		c.acks.AddSuback(c.dialect, wire.TypeUnsubscribe, id, codes, reason)
+	})
+}
+
+// storePurposes rewrites each delivery that has begun for a subscription in removed. The entry's record then holds
+// the purpose that the delivery is to be completed for.
+func (s *session) storePurposes(removed map[*gate.Subscription]bool) {
+	isRemoved := func(sub *gate.Subscription) bool { return removed[sub] }
+	for i := range s.outbox.inflight.count {
+		e := s.outbox.inflight.at(i)
+		s.candidates = e.appendSubscriptions(s.candidates[:0])
+		if e.stored && e.state == sent && slices.ContainsFunc(s.candidates, isRemoved) {
+			s.updateOnDisk(e)
+		}
+	}
 }

@@ -2,40 +2,39 @@ package engine
 
 import (
 	"slices"
-	"sync"
 
+	"github.com/telos-mqtt/telos/broker/internal/gate"
 	"github.com/telos-mqtt/telos/broker/internal/journal"
-	"github.com/telos-mqtt/telos/broker/internal/wire"
+	"github.com/telos-mqtt/telos/broker/internal/stats"
 )
 
-// A batch is one write. It ends with the message that takes it past
-// batchBytes, which bounds what is written and cannot be called back;
-// batchEntries bounds how long a change waits at the gate.
-const (
-	batchBytes   = 32 << 10
-	batchEntries = 1024
-)
+// batchEntries bounds the entries that one write deals with, and so how long a policy change waits at the gate.
+const batchEntries = 1024
 
-// wakeups are the clients that somebody has undertaken to flush. There is no
-// writer goroutine: whoever queued messages writes them once its own input has
-// run dry, which batches under load and adds no hand-over when idle.
-type wakeups []*client
+// Wakeups are the connections that a goroutine has queued messages for, and has promised to write to. A connection has
+// no writer goroutine: whoever queued messages writes them once it has no more input. That makes large writes under
+// load, and costs no switch between goroutines when idle.
+type Wakeups []*Connection
 
-func (w *wakeups) add(c *client) {
-	if c != nil {
+// add adds the connection of s, unless it has none or somebody else has promised to write to it. s.mu must be held.
+func (w *Wakeups) add(s *session) {
+	c := s.connection
+	if c != nil && !c.flushPromised {
+		c.flushPromised = true
 		*w = append(*w, c)
 	}
 }
 
-func (w *wakeups) flush() {
-	const share = 256 // of a wide fan-out, for each core
+// Flush writes to each connection, and empties w.
+func (w *Wakeups) Flush() {
+	const perGoroutine = 256 // a wider fan-out is spread over the cores
 	due := *w
-	if len(due) > share {
+	if len(due) > perGoroutine {
 		*w = nil
-		for part := range slices.Chunk(due[share:], share) {
-			go part.flush()
+		for part := range slices.Chunk(due[perGoroutine:], perGoroutine) {
+			go part.Flush()
 		}
-		due = due[:share]
+		due = due[:perGoroutine]
 	}
 	for _, c := range due {
 		c.conn.Guard(c.flush)
@@ -44,121 +43,81 @@ func (w *wakeups) flush() {
 	*w = (*w)[:0]
 }
 
-// schedule returns the session's client if the caller must flush it. s.mu must be held.
-func (s *session) schedule() *client {
-	c := s.client
-	if c == nil || c.scheduled {
-		return nil
+// retryStalled writes the messages that were waiting for a hold to end or for the disk to recover.
+func (e *Engine) retryStalled() {
+	if e.Gate.Held() {
+		return
 	}
-	c.scheduled = true
-	return c
+	wasStalled := e.stalled.Swap(false)
+	if !wasStalled {
+		return
+	}
+	var due Wakeups
+	for _, s := range e.registry.all() {
+		s.locked(func() { due.add(s) })
+	}
+	due.Flush()
 }
 
-// batch is the scratch space of one write.
-type batch struct {
-	view
-	out       []byte
-	added     []byte
-	subs      []*subscription
-	delivered uint64
-	decided   *tally
-	orphaned  bool // the session has shared messages to pass on
-}
-
-var batches = sync.Pool{New: func() any { return &batch{} }}
-
-// flush writes what the client can take now. A long backlog is left to a
-// goroutine of its own, so that it does not hold up the caller's connection.
-func (c *client) flush() {
-	const mostInline = 4
-	b := batches.Get().(*batch)
-	more := true
-	for round := 0; more && round < mostInline; round++ {
-		if more = c.write(b); b.orphaned {
-			c.engine.rehomeOrphans(c.session)
+// flush writes what the client can take now. It leaves a long backlog to a new goroutine, so as not to hold up the
+// caller's own connection.
+func (c *Connection) flush() {
+	const mostWrites = 4
+	s := c.session
+	for range mostWrites {
+		var more, hasOrphans bool
+		written := c.exit.Write(&s.recipient, &s.mu, func(b *gate.Batch) { more, hasOrphans = c.fill(b) })
+		if hasOrphans {
+			c.engine.reassignOrphans(s)
+		}
+		if !more || !written {
+			return
 		}
 	}
-	if b.view = (view{}); cap(b.out) <= 4*batchBytes {
-		batches.Put(b)
-	}
-	if more {
-		go c.conn.Guard(c.flush)
-	}
+	go c.conn.Guard(c.flush)
 }
 
-var errUnrecorded = wire.Errorf(wire.ServerUnavailable, "the decision log has no room, and nothing is delivered without a record")
-
-// write is the one exit: every PUBLISH is decided, recorded and written here, inside the gate.
-func (c *client) write(b *batch) (more bool) {
-	c.writeMu.Lock()
-	defer c.writeMu.Unlock()
-	gate := &c.engine.gate
-	door := &gate.stripes[c.serial%uint64(len(gate.stripes))]
-	// The session comes first, so that nobody waits inside the gate for one that is busy.
-	c.session.mu.Lock()
-	door.RLock()
-	defer door.RUnlock()
-
-	b.out, b.delivered, b.orphaned = b.out[:0], 0, false
-	more = c.fillAndUnlock(b)
-	// A batch cannot be put back, so one that must not be written goes the way of any broken connection.
-	var refused *wire.Error
-	if !c.engine.record(b.decided) {
-		refused = errUnrecorded
-	} else if b.delivered > 0 && c.engine.lapsed() {
-		refused = errStale // the process was frozen with the batch in hand
-	}
-	if b.decided = nil; refused != nil {
-		c.conn.Stop(refused)
-		c.cutOff = true
-		return false
-	}
-	c.conn.Send(b.out)
-	if b.delivered > 0 {
-		c.engine.Stats.Delivered.Add(b.delivered)
-	}
-	return more
-}
-
-// fillAndUnlock takes what may be written now, and lets go of session.mu.
-func (c *client) fillAndUnlock(b *batch) (more bool) {
+// fill offers b all that is due. It and the functions below run inside the gate, with session.mu held.
+func (c *Connection) fill(b *gate.Batch) (more, hasOrphans bool) {
 	s := c.session
-	defer func() {
-		b.decided = s.takeTally()
-		s.mu.Unlock()
-	}()
-	if c.scheduled = false; s.client != c || !c.started || c.cutOff {
-		return false
+	c.flushPromised = false
+	if s.connection != c || !c.started || b.CutOff() {
+		return false, false
 	}
-	// Judged before the answers are taken, so that no message overtakes a SUBACK.
-	mayDeliver := c.mayDeliver()
-	if b.out = c.takeAnswers(b.out); !mayDeliver {
-		return false
+	// This comes before the acknowledgements are taken. The other way round, a message could overtake a SUBACK whose
+	// write to disk ends in between.
+	open := c.openForMessages(b)
+	b.AddReadyAcks(&c.acks, c.engine.Store.Journal)
+	if !open {
+		return false, false
 	}
-	b.view = c.engine.view()
-	for n := 0; !more && c.step(b); n++ {
-		more = n >= batchEntries || len(b.out) >= batchBytes
+	for n := 0; !more; n++ {
+		progressed := c.sendNext(b)
+		if !progressed {
+			break
+		}
+		more = n >= batchEntries || b.Full()
 	}
 	if s.unsaved {
 		s.save()
 	}
-	c.scheduled, b.orphaned = more, len(s.orphans) > 0
-	return more
+	c.flushPromised = more
+	return more, len(s.orphans) > 0
 }
 
-func (c *client) mayDeliver() bool {
-	if c.session.outbox.length() == 0 || c.muted || c.conn.Blocked() || !c.engine.store.Durable(c.quietUntil) {
+func (c *Connection) openForMessages(b *gate.Batch) bool {
+	if c.session.outbox.length() == 0 || c.muted || c.conn.Blocked() || !c.engine.Store.Durable(c.mutedUntil) {
 		return false
 	}
-	if c.engine.held() {
+	open := b.OpenForMessages()
+	if !open {
 		c.engine.stalled.Store(true)
-		return false
 	}
-	return true
+	return open
 }
 
-// step deals with the next entry, and reports whether there was one that could be dealt with.
-func (c *client) step(b *batch) bool {
+// sendNext deals with the next entry. It reports false if there is none, or if that one has to wait.
+func (c *Connection) sendNext(b *gate.Batch) bool {
 	s, o := c.session, &c.session.outbox
 	if o.resent < o.inflight.count {
 		return c.resend(b, o.inflight.at(o.resent))
@@ -167,17 +126,28 @@ func (c *client) step(b *batch) bool {
 		return false
 	}
 	e := o.waiting.at(0)
-	// A QoS 2 message goes out only under an identifier that a restart would give it again.
-	if e.qos > 0 && (c.unacked >= c.window || !o.idFree(e.seq)) || e.qos == 2 && (!c.awaits(e.ticket) || c.reclaims(b, packetID(e.seq))) {
+	if e.qos > 0 && (c.unacked >= c.window || !o.idFree(e.seq)) {
 		return false
 	}
-	if e.message.expired(b.now) {
-		s.dropped(droppedExpired, e.message.topic)
-		s.forget(e)
-	} else if c.deliver(b, e) && e.qos > 0 {
-		e.state, e.counted = sent, true
+	if e.qos == 2 {
+		// A QoS 2 message goes out only under an identifier that a restart would give it again.
+		ready := c.durableOrFlushLater(e.ticket) && c.clientHasReleased(b, packetID(e.seq))
+		if !ready {
+			return false
+		}
+	}
+	added := false
+	if e.message.Expired(b.Now()) {
+		s.countDrop(stats.Expired, e.message.Topic())
+	} else {
+		added = c.offerToGate(b, e)
+	}
+	if added && e.qos > 0 {
+		e.state, e.inWindow = sent, true
 		o.inflight.push(e)
-		o.resent, o.open, c.unacked = o.resent+1, o.open+1, c.unacked+1
+		o.resent++
+		o.unfinished++
+		c.unacked++
 	} else {
 		s.forget(e)
 	}
@@ -185,49 +155,102 @@ func (c *client) step(b *batch) bool {
 	return true
 }
 
-// reclaims reports whether id is spent, and then asks the client to let go of it.
-// Only a queue longer than there are identifiers can hold a message under such a one.
-func (c *client) reclaims(b *batch, id uint16) bool {
-	spent := slices.Contains(c.session.outbox.spent, id)
-	if spent && c.reclaiming != id {
-		c.reclaiming, b.out = id, c.dialect.AppendAck(b.out, wire.Ack{Type: wire.TypePubrel, ID: id}, "")
+// clientHasReleased reports false for an abandoned identifier, and then sends a PUBREL so that the client lets go of
+// it. Only a queue that is longer than there are identifiers can hold a message under such an identifier.
+func (c *Connection) clientHasReleased(b *gate.Batch, id uint16) bool {
+	abandoned := slices.Contains(c.session.outbox.abandonedIDs, id)
+	if abandoned && c.releasingID != id {
+		c.releasingID = id
+		b.AddPubrel(id)
 	}
-	return spent
+	return !abandoned
 }
 
-// resend deals with an entry that an earlier connection left unfinished.
-func (c *client) resend(b *batch, e *entry) bool {
+// resend deals with an entry that an earlier connection has left unfinished. It reports false if that has to wait.
+func (c *Connection) resend(b *gate.Batch, e *entry) bool {
 	s, o := c.session, &c.session.outbox
-	if e.state == sent && c.unacked >= c.window || e.state == released && !c.awaits(e.ticket) {
-		return false
+	switch e.state {
+	case released:
+		durable := c.durableOrFlushLater(e.ticket)
+		if !durable {
+			return false
+		}
+		b.AddPubrel(packetID(e.seq))
+	case sent:
+		if c.unacked >= c.window {
+			return false
+		}
+		erased := e.firstSub == nil
+		added := !erased && c.offerToGate(b, e)
+		if !added {
+			o.resent++
+			s.abandon(e)
+			o.trim()
+			return true
+		}
+	default:
+		o.resent++
+		return true
 	}
 	o.resent++
-	switch {
-	case e.state == finished:
-		return true
-	case e.state == released:
-		b.out = c.dialect.AppendAck(b.out, wire.Ack{Type: wire.TypePubrel, ID: packetID(e.seq)}, "")
-	case e.via == nil || !c.deliver(b, e): // in flight and without a subscription, it has been erased
-		s.abandon(e)
-		o.trim()
-		return true
-	}
-	e.counted = true
+	e.inWindow = true
 	c.unacked++
 	return true
 }
 
-// awaits reports whether ticket is durable, and arranges a flush for when it will be.
-func (c *client) awaits(ticket journal.Ticket) bool {
-	store := c.engine.store
-	// Read in this order, a disk that recovers in between is seen as failing or as done.
-	switch failing := store.Err() != nil; {
+// offerToGate reports whether the gate has put e's message into b.
+func (c *Connection) offerToGate(b *gate.Batch, e *entry) bool {
+	s := c.session
+	if e.firstSub == nil {
+		return c.checkOutcome(b.AddNotice(e.message), e)
+	}
+	s.candidates = e.appendSubscriptions(s.candidates[:0])
+	// A delivery that has begun is completed even after UNSUBSCRIBE.
+	if e.state == queued {
+		s.candidates = slices.DeleteFunc(s.candidates, (*gate.Subscription).Removed)
+	}
+	if len(s.candidates) == 0 {
+		passedOn := s.orphan(e)
+		if !passedOn {
+			s.countDrop(stats.Unsubscribed, e.message.Topic())
+		}
+		return false
+	}
+	header := gate.Header{PacketID: packetID(e.seq), QoS: e.qos, Retain: e.retained, Dup: e.state == sent}
+	outcome, qos := b.AddMessage(e.message, s.candidates, header)
+	if outcome == gate.Added && qos < e.qos {
+		e.qos = qos
+		if e.stored && qos > 0 {
+			s.updateOnDisk(e)
+		}
+	}
+	return c.checkOutcome(outcome, e)
+}
+
+// checkOutcome deals with an entry that the gate has not taken, and reports whether it has taken it.
+func (c *Connection) checkOutcome(outcome gate.Outcome, e *entry) bool {
+	switch outcome {
+	case gate.Denied:
+		c.session.orphan(e)
+	case gate.TooLarge:
+		c.session.countDrop(stats.TooLarge, e.message.Topic())
+	case gate.Added:
+	}
+	return outcome == gate.Added
+}
+
+// durableOrFlushLater reports whether ticket is durable. If it is not, it arranges a flush for when it will be.
+func (c *Connection) durableOrFlushLater(ticket journal.Ticket) bool {
+	store := c.engine.Store
+	// Read in this order, a disk that recovers in between is seen either as failing or as done.
+	failing := store.Err() != nil
+	switch {
 	case store.Durable(ticket):
 		return true
 	case failing:
 		c.engine.stalled.Store(true)
-	case ticket != c.awaited:
-		c.awaited = ticket
+	case ticket != c.flushAfter:
+		c.flushAfter = ticket
 		store.Notify(ticket, func(error) { c.conn.Guard(c.flush) })
 	}
 	return false

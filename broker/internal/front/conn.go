@@ -16,8 +16,7 @@ import (
 // reads the answers. Messages do not count: none is written to a blocked link.
 const mostUnread = 4 << 20
 
-// Conn is one client's connection. Send, Stop, Finish, Blocked and Guard may
-// be called from any goroutine.
+// Conn is one client's connection. Stop, Finish, Blocked and Guard may be called from any goroutine.
 type Conn struct {
 	server *Server
 	link   *link.Link
@@ -31,6 +30,8 @@ type Conn struct {
 	dialect  wire.Dialect
 	accepted bool // the CONNACK is written
 	ended    bool // the client has closed the connection or sent DISCONNECT
+
+	outputTaken bool
 
 	cause   atomic.Pointer[wire.Error] // why the broker ends the connection
 	stopped atomic.Bool
@@ -65,8 +66,23 @@ func (c *Conn) Blocked() bool { return c.link.Blocked() }
 // OnReady sets what to call each time a Blocked connection has caught up.
 func (c *Conn) OnReady(ready func()) { c.link.OnReady(func() { c.Guard(ready) }) }
 
-// Send writes whole packets. It never waits for the client.
-func (c *Conn) Send(packets []byte) {
+// Output is the only way for another package to write to a Conn.
+type Output struct{ conn *Conn }
+
+// TakeOutput returns c's Output. The gate takes it while the CONNECT is decided on, and a second call panics, so that
+// no message can reach a client by another way.
+func (c *Conn) TakeOutput() Output {
+	if c.outputTaken {
+		panic("the output of a connection is taken twice")
+	}
+	c.outputTaken = true
+	return Output{c}
+}
+
+// Send writes whole packets. It never waits for the client, and may be called from any goroutine.
+func (o Output) Send(packets []byte) { o.conn.send(packets) }
+
+func (c *Conn) send(packets []byte) {
 	c.writeMu.Lock()
 	defer c.writeMu.Unlock()
 	if c.shut || len(packets) == 0 {
@@ -117,9 +133,9 @@ func (c *Conn) report(cause *wire.Error) {
 	log, what := c.server.config.Log.Info, "connection refused"
 	if c.accepted {
 		what = "connection closed"
-		c.Send(c.dialect.AppendDisconnect(nil, cause))
+		c.send(c.dialect.AppendDisconnect(nil, cause))
 	} else if c.dialect.Version != 0 {
-		c.Send(c.dialect.AppendRefusal(nil, cause))
+		c.send(c.dialect.AppendRefusal(nil, cause))
 	}
 	if cause.Code == wire.ShuttingDown {
 		log = c.server.config.Log.Debug
@@ -133,7 +149,7 @@ func (c *Conn) report(cause *wire.Error) {
 type mochiConn struct{ *Conn }
 
 func (c mochiConn) Write(p []byte) (int, error) {
-	c.Send(p)
+	c.send(p)
 	return len(p), nil
 }
 

@@ -32,12 +32,8 @@ func varint(data []byte) (value, n int) {
 	return 0, 0
 }
 
-func appendVarint(dst []byte, value int) []byte {
-	for ; value >= 0x80; value >>= 7 {
-		dst = append(dst, byte(value)|0x80)
-	}
-	return append(dst, byte(value))
-}
+// appendVarint appends a variable byte integer, which MQTT encodes as package binary does.
+func appendVarint(dst []byte, value int) []byte { return binary.AppendUvarint(dst, uint64(value)) }
 
 func varintSize(value int) int {
 	size := 1

@@ -1,0 +1,2 @@
+// Package stats holds the broker's counters and gauges, which Prometheus metrics and $SYS topics both read.
+package stats
