@@ -48,54 +48,54 @@ func startNode(t *testing.T, nats *testenv.NATSServer, name string) *broker.Brok
 func TestClusterDoesEverythingAtOnce(t *testing.T) {
 	nats := testenv.StartNATS(t)
 	nodes := []*broker.Broker{startNode(t, nats, "a"), startNode(t, nats, "b"), startNode(t, nats, "c")}
-	join := func(t *testing.T, turn int, o mqtttest.Options) *mqtttest.Client {
-		return mqtttest.Join(t, nodes[turn%len(nodes)].Addrs()[0].String(), o)
+	join := func(t *testing.T, round int, o mqtttest.Options) *mqtttest.Client {
+		return mqtttest.Join(t, nodes[round%len(nodes)].Addrs()[0].String(), o)
 	}
-	rounds := map[string]func(t *testing.T, turn int, own string){
-		"move": func(t *testing.T, turn int, own string) {
+	scenarios := map[string]func(t *testing.T, round int, own string){
+		"move": func(t *testing.T, round int, own string) {
 			o := mqtttest.Options{ID: own, Persistent: true}
-			c := join(t, turn, o)
-			if turn == 0 {
+			c := join(t, round, o)
+			if round == 0 {
 				c.Subscribe(own, 2)
 			} else {
-				c.ExpectOnly(fmt.Sprint(turn - 1))
+				c.ExpectOnly(fmt.Sprint(round - 1))
 			}
 			c.Disconnect()
-			join(t, turn+2, mqtttest.Options{}).Publish(own, fmt.Sprint(turn), 2)
+			join(t, round+2, mqtttest.Options{}).Publish(own, fmt.Sprint(round), 2)
 		},
-		"share": func(t *testing.T, turn int, own string) {
-			topic := fmt.Sprint(own, "/", turn)
-			away := join(t, turn, mqtttest.Options{Persistent: true})
+		"share": func(t *testing.T, round int, own string) {
+			topic := fmt.Sprint(own, "/", round)
+			away := join(t, round, mqtttest.Options{Persistent: true})
 			away.Subscribe("$share/g/"+topic, 1)
 			away.Disconnect()
-			member, car := join(t, turn+1, mqtttest.Options{}), join(t, turn+2, mqtttest.Options{})
+			member, car := join(t, round+1, mqtttest.Options{}), join(t, round+2, mqtttest.Options{})
 			member.Subscribe("$share/g/"+topic, 1)
 			for range 4 {
 				car.Publish(topic, "job", 1)
 			}
 			member.Expect("job", "job", "job", "job")
 		},
-		"erase": func(t *testing.T, turn int, own string) {
-			join(t, turn, mqtttest.Options{}).Retain(own, "kept")
-			if erased, err := nodes[(turn+1)%len(nodes)].Erase(policies.Filter(own)); err != nil || erased.Retained != 1 || erased.Unreached != nil {
+		"erase": func(t *testing.T, round int, own string) {
+			join(t, round, mqtttest.Options{}).Retain(own, "kept")
+			if erased, err := nodes[(round+1)%len(nodes)].Erase(policies.Filter(own)); err != nil || erased.Retained != 1 || erased.Unreached != nil {
 				t.Errorf("erased %+v, %v", erased, err)
 			}
-			c := join(t, turn+2, mqtttest.Options{ID: own})
+			c := join(t, round+2, mqtttest.Options{ID: own})
 			c.Subscribe(own, 1)
 			c.ExpectNothing()
-			if found, ok := nodes[turn%len(nodes)].Client(own); !ok || !found.Connected {
+			if found, ok := nodes[round%len(nodes)].Client(own); !ok || !found.Connected {
 				t.Errorf("another node describes the client as %+v", found)
 			}
 		},
 	}
 	var working sync.WaitGroup
-	for name, round := range rounds {
+	for name, play := range scenarios {
 		for range 3 {
 			own := mqtttest.Unique(name)
 			working.Go(func() {
 				t.Run(own, func(t *testing.T) {
-					for turn := range 12 {
-						round(t, turn, own)
+					for round := range 12 {
+						play(t, round, own)
 					}
 				})
 			})

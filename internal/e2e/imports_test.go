@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"cmp"
 	"encoding/json"
 	"os/exec"
 	"slices"
@@ -66,6 +67,36 @@ func TestImportTable(t *testing.T) {
 			}
 			if i := slices.IndexFunc(p.Deps, func(dep string) bool { return within(dep, strings.Fields(ban.to)...) }); i >= 0 {
 				t.Errorf("%s depends on %s, but %s", p.ImportPath, p.Deps[i], ban.reason)
+			}
+		}
+	}
+}
+
+// Each package of the broker is listed with all others of the broker that it may import, and why it gets no more.
+func TestBrokerPackagesKeepToTheirJobs(t *testing.T) {
+	t.Parallel()
+	const folder, standsAlone = "./broker/internal/", "it stands alone"
+	rules := map[string]struct{ mayImport, reason string }{
+		"client": {"codec command engine front gate journal sessionstore stats wire",
+			"it reaches messages and other nodes only through the engine"},
+		"cluster": {"codec engine gate journal mesh message sessionstore stats topictree unreserved wire",
+			"it never touches a client's connection"},
+		"engine": {"ackqueue codec command front gate journal message retained sessionstore stats tally topictree " +
+			"unreserved wire", "it knows other nodes only as an interface"},
+		"gate": {"ackqueue front journal message stats tally wire",
+			"its promise must be plain without reading sessions, stores or the cluster"},
+		"retained":     {"journal message sessionstore stats topictree wire", "it neither decides nor delivers"},
+		"sessionstore": {"codec journal message wire", "the disk format must not depend on live sessions"},
+		"message":      {"codec wire", "a message means the same in memory, on disk and on another node"},
+		"ackqueue":     {"journal wire", "the gate writes it without a decision, so it must hold no message"},
+		"front":        {"link wire", "mochi must not see sessions or messages"},
+	}
+	for _, p := range packages(t) {
+		name, inBroker := strings.CutPrefix(p.ImportPath, folder)
+		for _, imported := range p.Imports {
+			other, alsoInBroker := strings.CutPrefix(imported, folder)
+			if inBroker && alsoInBroker && !slices.Contains(strings.Fields(rules[name].mayImport), other) {
+				t.Errorf("%s imports %s, but %s", p.ImportPath, other, cmp.Or(rules[name].reason, standsAlone))
 			}
 		}
 	}

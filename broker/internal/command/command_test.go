@@ -143,7 +143,8 @@ func FuzzCommand(f *testing.F) {
 			}
 		}
 		sub, err := standard.Subscribe(text, nil)
-		if valid(sub.Filter, err); err == nil {
+		valid(sub.Filter, err)
+		if err == nil {
 			if again, err := standard.Unsubscribe(text); err != nil || again.Filter != sub.Filter || again.Group != sub.Group {
 				t.Fatalf("%q subscribes to %+v and unsubscribes from %+v, %v", text, sub, again, err)
 			}
@@ -152,7 +153,8 @@ func FuzzCommand(f *testing.F) {
 			return
 		}
 		c, err := standard.Publish(text)
-		if valid(c.Change.Filter, err); err == nil && c.Change.Kind == policies.Unreserve && !strings.HasSuffix(text, "{}") {
+		valid(c.Change.Filter, err)
+		if err == nil && c.Change.Kind == policies.Unreserve && !strings.HasSuffix(text, "{}") {
 			t.Fatalf("%q removes a reservation", text)
 		}
 	})

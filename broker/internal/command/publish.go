@@ -134,7 +134,8 @@ func (p *Parser) PropertyTerms(allow, prohibit []string) (terms policies.Terms, 
 	}
 	// Lists in properties always take commas: they are not part of a topic.
 	commas := Syntax{List: ","}
-	if terms.Allow, err = commas.purposes(strings.Join(allow, ",")); err == nil {
+	terms.Allow, err = commas.purposes(strings.Join(allow, ","))
+	if err == nil {
 		terms.Prohibit, err = commas.purposes(strings.Join(prohibit, ","))
 	}
 	return terms, err

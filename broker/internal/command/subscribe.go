@@ -45,7 +45,8 @@ func (p *Parser) Subscribe(text string, properties []string) (Subscription, erro
 		return sub, err
 	}
 	if braced {
-		if sub.Purpose, err = p.accessPurpose(list); err != nil {
+		sub.Purpose, err = p.accessPurpose(list)
+		if err != nil {
 			return sub, err
 		}
 	}
@@ -87,7 +88,8 @@ func (p *Parser) Unsubscribe(text string) (Subscription, error) {
 }
 
 func (p *Parser) subscription(text string) (sub Subscription, list string, braced bool, err error) {
-	if sub.Group, text, err = cutGroup(text); err != nil {
+	sub.Group, text, err = cutGroup(text)
+	if err != nil {
 		return sub, "", false, err
 	}
 	rest, braced := p.after(text, p.AP)

@@ -51,7 +51,8 @@ func (s Syntax) Check() error {
 
 // after returns what follows keyword, if topic begins with it as a whole word.
 func (s *Syntax) after(topic, keyword string) (rest string, ok bool) {
-	if rest, ok = strings.CutPrefix(topic, keyword); !ok {
+	rest, ok = strings.CutPrefix(topic, keyword)
+	if !ok {
 		return "", false
 	}
 	if below, ok := strings.CutPrefix(rest, "/"); ok {
@@ -117,7 +118,8 @@ func (s *Syntax) terms(list string) (terms policies.Terms, err error) {
 	if strings.Contains(prohibit, s.Prohibit) {
 		return terms, invalid("%s stands twice; it parts the allowed purposes from the prohibited ones", s.Prohibit)
 	}
-	if terms.Allow, err = s.purposes(allow); err == nil {
+	terms.Allow, err = s.purposes(allow)
+	if err == nil {
 		terms.Prohibit, err = s.purposes(prohibit)
 	}
 	return terms, err

@@ -88,7 +88,8 @@ func (x *index) remove(sub *subscription) {
 	} else {
 		g := at.group(sub.Group)
 		rest := slices.DeleteFunc(slices.Clone(*g.members.Load()), func(o *subscription) bool { return o == sub })
-		if g.members.Store(&rest); len(rest) == 0 {
+		g.members.Store(&rest)
+		if len(rest) == 0 {
 			at.groups = slices.DeleteFunc(at.groups, func(o *Group) bool { return o == g })
 		}
 	}

@@ -23,7 +23,8 @@ func yieldUntil(done func() bool) {
 // comesToPass gives other goroutines every chance to bring about what must not happen.
 func comesToPass(happened func() bool) bool {
 	for range 20_000 {
-		if runtime.Gosched(); happened() {
+		runtime.Gosched()
+		if happened() {
 			return true
 		}
 	}

@@ -88,9 +88,12 @@ func (c *Conn) send(packets []byte) {
 	if c.shut || len(packets) == 0 {
 		return
 	}
-	if !c.link.Blocked() {
+	if c.link.Blocked() {
+		c.unread += len(packets)
+	} else {
 		c.unread = 0
-	} else if c.unread += len(packets); c.unread > mostUnread {
+	}
+	if c.unread > mostUnread {
 		c.Stop(wire.Errorf(wire.QuotaExceeded, "the client has left %d bytes of answers unread", mostUnread))
 		return
 	}

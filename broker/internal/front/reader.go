@@ -94,7 +94,8 @@ func (c *Conn) next() (packet []byte, header int, err error) {
 		case refused != nil:
 			c.Stop(refused)
 		case total > 0 && total <= len(unread):
-			if c.from += total; !c.busy {
+			c.from += total
+			if !c.busy {
 				c.busy = true
 				c.waitingSince.Store(0)
 			}
@@ -131,7 +132,8 @@ func (c *Conn) fill(size int) {
 	}
 	c.makeRoom(size)
 	n, err := c.link.Read(c.buffer[c.to:])
-	if c.to += n; c.to > len(c.buffer)/4 {
+	c.to += n
+	if c.to > len(c.buffer)/4 {
 		c.quietReads = 0
 	} else {
 		c.quietReads++

@@ -28,7 +28,7 @@ type Peer interface {
 	Subscribe(*wire.Subscribe) *wire.Error
 	Unsubscribe(id uint16, filters []string) *wire.Error
 	Disconnect(wire.Disconnect) *wire.Error
-	// Idle is called after each run of packets that arrived together.
+	// Idle is called when all the packets that arrived together have been handled.
 	Idle()
 	// Closed is called when nothing more will be read. Writes still go out.
 	Closed()

@@ -31,7 +31,8 @@ func (c *Conn) watch(limit time.Duration, cause *wire.Error) {
 	if c.timer != nil {
 		c.timer.Stop()
 	}
-	if c.timer = nil; limit == 0 {
+	c.timer = nil
+	if limit == 0 {
 		return
 	}
 	var timer *time.Timer

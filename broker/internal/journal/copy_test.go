@@ -24,7 +24,8 @@ func TestACopyHoldsWhatIsStoredAndNoTraceOfWhatWasDeleted(t *testing.T) {
 		t.Fatal(err, failed)
 	}
 	data, err := io.ReadAll(file)
-	if err = errors.Join(err, file.Close()); err != nil || !bytes.Contains(data, []byte("kept payload")) || bytes.Contains(data, []byte("erased")) {
+	err = errors.Join(err, file.Close())
+	if err != nil || !bytes.Contains(data, []byte("kept payload")) || bytes.Contains(data, []byte("erased")) {
 		t.Errorf("the copy of %d bytes is wrong: %v", len(data), err)
 	}
 	if left, _ := os.ReadDir(dir); len(left) != 1 {

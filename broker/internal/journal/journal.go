@@ -1,4 +1,3 @@
-// Package journal is a key-value file whose writes are grouped: many callers share one fsync.
 package journal
 
 import (
@@ -131,7 +130,8 @@ func (j *Journal) Put(table Table, key, value []byte) Ticket {
 	name := string(append([]byte{byte(table)}, key...))
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if j.pending[name] = value; len(j.pending) == 1 {
+	j.pending[name] = value
+	if len(j.pending) == 1 {
 		select {
 		case j.wake <- struct{}{}:
 		default:
@@ -245,7 +245,8 @@ func (j *Journal) commit() error {
 		err = j.db.Update(func(tx *bolt.Tx) error { return apply(tx, group) })
 	}
 	j.mu.Lock()
-	if j.writing = 0; err != nil {
+	j.writing = 0
+	if err != nil {
 		maps.Copy(group, j.pending)
 		j.pending = group
 	}
@@ -289,7 +290,8 @@ func apply(tx *bolt.Tx, group map[string][]byte) (err error) {
 	)
 	for _, name := range slices.Sorted(maps.Keys(group)) {
 		if bucket == nil || name[0] != table {
-			if bucket, err = tx.CreateBucketIfNotExists([]byte(name[:1])); err != nil {
+			bucket, err = tx.CreateBucketIfNotExists([]byte(name[:1]))
+			if err != nil {
 				return err
 			}
 			table, bucket.FillPercent = name[0], 0.9

@@ -44,7 +44,8 @@ func TestLastWriteWinsAndSurvivesReopening(t *testing.T) {
 	if _, err := open(t, path, "2"); err == nil || !strings.Contains(err.Error(), `format version "1"`) {
 		t.Errorf("another version gives %v", err)
 	}
-	if j, err = open(t, path, "1"); err != nil {
+	j, err = open(t, path, "1")
+	if err != nil {
 		t.Fatal(err)
 	}
 	defer j.Close()

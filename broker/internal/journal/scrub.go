@@ -29,7 +29,8 @@ type scrubber struct {
 }
 
 // Scrub makes all that has been deleted or replaced so far unreadable in the file, in the background. The channel is
-// closed once that is on disk. A failure is logged and tried again. What Close or a crash cuts short, Open makes up for.
+// closed once that is on disk. A failure is logged and tried again. If Close or a crash interrupts it, the next Open
+// starts it again.
 func (j *Journal) Scrub() <-chan struct{} {
 	s := &j.scrubber
 	s.mu.Lock()

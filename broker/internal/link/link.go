@@ -24,7 +24,8 @@ type Link struct {
 
 func newLink(conn net.Conn, local bool) *Link {
 	l := &Link{Reader: conn, writer: conn, Local: local}
-	if l.tls, _ = conn.(*tls.Conn); l.tls != nil {
+	l.tls, _ = conn.(*tls.Conn)
+	if l.tls != nil {
 		l.timed = l.tls.NetConn().(*timedSocket)
 		conn = l.timed.socket
 	}

@@ -5,14 +5,15 @@ import (
 	"time"
 )
 
-// Whatever the kernel has taken goes out before a later answer. Left alone it takes megabytes, and a slow reader
-// gives up on its PINGRESP. So it is given what the client reads in a moment, and the rest waits in the outbox.
+// A PINGRESP has to wait behind all that the kernel has already taken. By default that can be megabytes, and a slow
+// client would time out. The kernel is therefore given only what the client can read in a moment, and the rest waits in
+// the outbox.
 const (
 	leastUnsent = 16 << 10
 	mostUnsent  = 4 << 20
 )
 
-// pace fits the kernel's share to how long the client took to make room for a spill. s.mu must be held.
+// pace adjusts how much the kernel may hold, by how long the client took to read the last backlog. s.mu must be held.
 func (s *socket) pace(waited time.Duration) {
 	const quick, slow = 10 * time.Millisecond, 250 * time.Millisecond
 	before := s.unsent
@@ -31,8 +32,8 @@ func (s *socket) pace(waited time.Duration) {
 // start anchors times that are kept as numbers to the monotonic clock.
 var start = time.Now()
 
-// timedSocket notes when bytes last came. TLS needs that, since it hands on nothing until a record is whole, which
-// takes long on a slow line.
+// timedSocket notes when bytes last arrived. The keep-alive needs that under TLS, which returns nothing until a whole
+// record has arrived. On a slow network that can take long.
 type timedSocket struct {
 	*socket
 	heard atomic.Int64 // a time since start
@@ -54,7 +55,7 @@ func (l *Link) Heard() time.Time {
 	return start.Add(time.Duration(l.timed.heard.Load()))
 }
 
-// discountHeard is for bytes that turn out not to be MQTT.
+// discountHeard keeps bytes that turn out not to be MQTT from counting for the keep-alive.
 func (l *Link) discountHeard() {
 	if l.timed != nil {
 		l.timed.heard.Store(0)

@@ -5,9 +5,8 @@ import (
 	"unsafe"
 )
 
-// The sockets never block, so the scheduler is not told of these calls. Told,
-// it takes a write on loopback, which runs the whole receive path, for one that
-// hangs, and hands the processor to another thread.
+// The sockets never block, so these system calls bypass Go's scheduler. A write on loopback runs the kernel's whole
+// receive path. The scheduler would mistake that for a blocked call, and hand the processor to another thread.
 
 func rawWrite(fd uintptr, p []byte) (int, error) { return rawCall(syscall.SYS_WRITE, fd, p) }
 

@@ -9,13 +9,12 @@ import (
 	"time"
 )
 
-// lingerTime bounds each half of a close: sending what is left, and reading
-// what the client still sends so that the kernel does not reset the connection
-// and discard our last words.
+// lingerTime bounds each of the two steps of a close. The first sends what is left. The second reads what the client
+// still sends, since the kernel would otherwise reset the connection and discard our last packets.
 const lingerTime = time.Second
 
-// mostUnasked bounds what TLS and WebSocket may spill in replies of their own,
-// which a client can call for without ever reading them.
+// mostUnasked bounds the memory held for replies that TLS and WebSocket send by themselves. A client could keep
+// requesting those and never read them.
 const mostUnasked = 64 << 10
 
 // socket is a TCP connection whose Write never blocks: what the kernel does
@@ -65,13 +64,16 @@ func (s *socket) Write(p []byte) (int, error) {
 	if len(rest) == 0 {
 		return len(p), nil
 	}
-	if s.blocked.Store(true); !s.asked.Load() {
-		if s.unasked += len(rest); s.unasked > mostUnasked {
+	s.blocked.Store(true)
+	if !s.asked.Load() {
+		s.unasked += len(rest)
+		if s.unasked > mostUnasked {
 			s.stopReading()
 		}
 	}
 	if !s.broken {
-		if s.spill = append(s.spill, rest...); s.draining == nil {
+		s.spill = append(s.spill, rest...)
+		if s.draining == nil {
 			s.draining = make(chan struct{})
 			go s.drain()
 		}

@@ -19,7 +19,7 @@ type Directory struct {
 	mesh *Mesh
 	// changed is told of the others' entries, by one goroutine at a time; a nil value is a removal.
 	changed func(node, name string, value []byte)
-	// check is shown this node's entries as they are stored. While it objects, none is overwritten.
+	// check is given this node's entries as they are stored. While it returns an error, none is overwritten.
 	check  func(name string, value []byte) error
 	wake   chan struct{}
 	others map[string][]byte // by key; belongs to the watching goroutine
@@ -47,7 +47,8 @@ func (m *Mesh) NewDirectory(changed func(node, name string, value []byte), check
 func (d *Directory) Set(name string, value []byte) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.own[name] = value; value == nil {
+	d.own[name] = value
+	if value == nil {
 		delete(d.own, name)
 	}
 	d.dirty[name] = true
@@ -137,7 +138,8 @@ func (d *Directory) enter(ctx context.Context, name string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	if _, err = bucket.Create(ctx, lineageKey, []byte(d.mesh.Lineage)); err != nil {
+	_, err = bucket.Create(ctx, lineageKey, []byte(d.mesh.Lineage))
+	if err != nil {
 		first, unread := bucket.Get(ctx, lineageKey)
 		if unread != nil {
 			return nil, fmt.Errorf("cannot write to the cluster's directory: %w", err)
@@ -199,7 +201,7 @@ func (d *Directory) Watch() {
 	})
 }
 
-// open also returns the bucket's revision, which no entry has if the latest were tidied away.
+// open also returns the bucket's revision. The entries cannot tell that if the latest of them have been purged.
 func (d *Directory) open(ctx context.Context) (jetstream.KeyValue, uint64, error) {
 	ctx, cancel := context.WithTimeout(ctx, 2*requestTimeout)
 	defer cancel()
@@ -292,7 +294,8 @@ func (d *Directory) tell(key string, value []byte) {
 	if node == d.mesh.Node || key == lineageKey || bytes.Equal(d.others[key], value) {
 		return
 	}
-	if d.others[key] = value; value == nil {
+	d.others[key] = value
+	if value == nil {
 		delete(d.others, key)
 	}
 	d.changed(node, name, value)

@@ -42,7 +42,8 @@ func (m *Mesh) Send(node string, batch []byte) error {
 		part = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(part, uint32(index)), uint32(count))
 		brief, cancel := context.WithTimeout(ctx, requestTimeout)
 		_, err := m.js.Publish(brief, m.subject("inbox", node), append(part, data...), jetstream.WithRetryAttempts(0))
-		if cancel(); err != nil {
+		cancel()
+		if err != nil {
 			return err
 		}
 	}
@@ -197,7 +198,8 @@ func (a assembler) add(part []byte, stored time.Time) ([]byte, error) {
 	if batch == nil || batch.next != index {
 		return nil, nil // its sender has started over
 	}
-	if batch.data, batch.next = append(batch.data, part[partHeader:]...), index+1; batch.next < count {
+	batch.data, batch.next = append(batch.data, part[partHeader:]...), index+1
+	if batch.next < count {
 		return nil, nil
 	}
 	delete(a, id)

@@ -65,14 +65,16 @@ func Connect(config Config) (*Mesh, error) {
 	m.running, m.stop = context.WithCancel(context.Background())
 	m.newEpoch()
 	var err error
-	if m.conn, err = nats.Connect(config.URL, m.options()...); err != nil {
+	m.conn, err = nats.Connect(config.URL, m.options()...)
+	if err != nil {
 		// The URL is left out of the error: it may hold a password.
 		if _, malformed := errors.AsType[*url.Error](err); malformed {
 			err = errors.New("it is not a URL such as nats://user:password@host:4222")
 		}
 		return nil, fmt.Errorf("cannot connect to NATS (--nats): %w", err)
 	}
-	if m.js, err = jetstream.New(m.conn, jetstream.WithDefaultTimeout(requestTimeout)); err == nil {
+	m.js, err = jetstream.New(m.conn, jetstream.WithDefaultTimeout(requestTimeout))
+	if err == nil {
 		err = m.answerProbes()
 	}
 	if err != nil {
@@ -124,7 +126,7 @@ func (m *Mesh) currentEpoch() context.Context {
 	return m.epoch
 }
 
-// follow runs work again and again until Close, each time under the epoch of the moment.
+// follow runs work again and again until Close. Each run is cancelled when the connection to NATS breaks or comes back.
 func (m *Mesh) follow(what string, work func(context.Context) error) {
 	m.workers.Go(func() {
 		var logged time.Time
@@ -133,7 +135,8 @@ func (m *Mesh) follow(what string, work func(context.Context) error) {
 			if m.conn.IsConnected() {
 				ctx, cancel := context.WithCancel(epoch)
 				err := work(ctx)
-				if cancel(); epoch.Err() == nil && time.Since(logged) > 10*time.Second {
+				cancel()
+				if epoch.Err() == nil && time.Since(logged) > 10*time.Second {
 					m.Log.Warn("cannot follow "+what+" in NATS; trying again", "error", err)
 					logged = time.Now()
 				}

@@ -19,7 +19,8 @@ func (c *children[V]) get(name string) *node[V] {
 
 // add copies name, which would otherwise keep the whole of a removed topic in memory.
 func (c *children[V]) add(name string, child *node[V]) {
-	switch name = strings.Clone(name); {
+	name = strings.Clone(name)
+	switch {
 	case c.many != nil:
 		c.many[name] = child
 	case c.only != nil:
@@ -31,7 +32,8 @@ func (c *children[V]) add(name string, child *node[V]) {
 
 // remove must be given a name that c holds.
 func (c *children[V]) remove(name string) {
-	if delete(c.many, name); len(c.many) > 1 {
+	delete(c.many, name)
+	if len(c.many) > 1 {
 		return
 	}
 	var left children[V]

@@ -1,4 +1,3 @@
-// Package topictree is a mutable tree keyed by topic filters or topics, for subscriptions and retained messages.
 package topictree
 
 import "strings"
@@ -17,7 +16,8 @@ type node[V any] struct {
 func (t *Tree[V]) Get(filter string) *V {
 	n := &t.root
 	for level := range strings.SplitSeq(filter, "/") {
-		if n = n.child(level); n == nil {
+		n = n.child(level)
+		if n == nil {
 			return nil
 		}
 	}
@@ -95,7 +95,8 @@ func (n *node[V]) match(topic string, more bool, visit func(*V)) {
 			return
 		}
 		var level string
-		if level, topic, more = strings.Cut(topic, "/"); n.plus != nil {
+		level, topic, more = strings.Cut(topic, "/")
+		if n.plus != nil {
 			n.plus.match(topic, more, visit)
 		}
 		n = n.named.get(level)

@@ -40,7 +40,7 @@ func firstByte(t Type) byte {
 	return byte(t) << 4
 }
 
-// Dialect is what one client can be sent.
+// Dialect says how packets must be encoded for one client: its MQTT version and the limits in its CONNECT.
 type Dialect struct {
 	Version       Version
 	MaxPacketSize int

@@ -17,7 +17,7 @@ func TakeBridgeBit(body []byte) bool {
 
 func (v Version) known() bool { return v >= V31 && v <= V5 }
 
-// ConnectDialect returns what the body of a CONNECT, sound or not, tells of how its client can be refused.
+// ConnectDialect reads from the body of a CONNECT, which may be malformed, how its client can be sent a refusal.
 func ConnectDialect(body []byte) Dialect {
 	var c Connect
 	_, rest, _ := cutField(body)
@@ -41,7 +41,7 @@ func ConnectDialect(body []byte) Dialect {
 	return DialectOf(&c)
 }
 
-// vetConnect holds that a CONNECT has the fields that its flags announce, and nothing else.
+// vetConnect checks that a CONNECT has the fields that its flags announce, and nothing else.
 func vetConnect(body []byte) (err *Error) {
 	const willFlag, passwordFlag, usernameFlag = 1 << 2, 1 << 6, 1 << 7
 	cutShort := func() *Error { return Errorf(Malformed, "the CONNECT is cut short") }

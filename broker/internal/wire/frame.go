@@ -25,7 +25,8 @@ func Frame(data []byte) (header, total int, err *Error) {
 // varint reads a variable byte integer; n is 0 if it is cut short or too long.
 func varint(data []byte) (value, n int) {
 	for i := 0; i < len(data) && i < 4; i++ {
-		if value |= int(data[i]&0x7F) << (7 * i); data[i] < 0x80 {
+		value |= int(data[i]&0x7F) << (7 * i)
+		if data[i] < 0x80 {
 			return value, i + 1
 		}
 	}

@@ -96,7 +96,8 @@ func cutProperty(list []byte) (p property, ok bool) {
 	case propCorrelationData, propAuthData:
 		p.value, rest, ok = cutField(rest)
 	case propUser:
-		if p.name, rest, ok = cutField(rest); !ok || !ValidText(p.name) {
+		p.name, rest, ok = cutField(rest)
+		if !ok || !ValidText(p.name) {
 			return p, false
 		}
 		fallthrough

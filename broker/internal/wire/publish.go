@@ -23,11 +23,13 @@ func (p *Publish) Decode(version Version, first byte, body []byte) *Error {
 		return Errorf(ProtocolError, "a PUBLISH at QoS 0 cannot be a duplicate")
 	}
 	var ok bool
-	if p.Topic, body, ok = cutField(body); !ok || p.QoS > 0 && len(body) < 2 {
+	p.Topic, body, ok = cutField(body)
+	if !ok || p.QoS > 0 && len(body) < 2 {
 		return Errorf(Malformed, "the PUBLISH is cut short")
 	}
 	if p.QoS > 0 {
-		if p.ID, body = binary.BigEndian.Uint16(body), body[2:]; p.ID == 0 {
+		p.ID, body = binary.BigEndian.Uint16(body), body[2:]
+		if p.ID == 0 {
 			return Errorf(ProtocolError, "a packet identifier cannot be 0")
 		}
 	}

@@ -98,7 +98,8 @@ func vetFilters(version Version, t Type, body []byte) (err *Error) {
 		return Errorf(ProtocolError, "a packet identifier is missing or 0")
 	}
 	reserved := byte(0xFC)
-	if body = body[2:]; version == V5 {
+	body = body[2:]
+	if version == V5 {
 		properties := &subscribeProperties
 		if t == TypeUnsubscribe {
 			properties = &unsubscribeProperties
@@ -117,7 +118,8 @@ func vetFilters(version Version, t Type, body []byte) (err *Error) {
 			return Errorf(QuotaExceeded, "the packet names more than %d topic filters; spread them over several", mostFilters)
 		}
 		var ok bool
-		if _, body, ok = cutField(body); !ok || t == TypeSubscribe && len(body) == 0 {
+		_, body, ok = cutField(body)
+		if !ok || t == TypeSubscribe && len(body) == 0 {
 			return Errorf(Malformed, "a topic filter or its options are cut short")
 		}
 		if t != TypeSubscribe {
