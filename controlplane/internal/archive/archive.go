@@ -41,7 +41,8 @@ func Open(where string) (*Archive, error) {
 	u, err := url.Parse(where)
 	switch {
 	case err != nil || u.User != nil: // the parser's message may repeat a secret
-		return nil, errors.New("give file:///folder or s3://bucket/prefix, with any credentials in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
+		return nil, errors.New("give file:///folder or s3://bucket/prefix, " +
+			"with any credentials in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
 	case u.Scheme == "s3":
 		b, err := openBucket(u)
 		return &Archive{b, "s3://" + u.Host + u.Path}, err

@@ -57,7 +57,8 @@ func startBucket(t *testing.T) *bucket {
 }
 
 func (b *bucket) segments(f *fixture) (names []string) {
-	list, err := b.backend.ListBucket("audit", &gofakes3.Prefix{HasPrefix: true, Prefix: "fleet/decisions/"}, gofakes3.ListBucketPage{})
+	list, err := b.backend.ListBucket("audit", &gofakes3.Prefix{HasPrefix: true, Prefix: "fleet/decisions/"},
+		gofakes3.ListBucketPage{})
 	f.must(err)
 	for _, object := range list.Contents {
 		names = append(names, object.Key)
@@ -89,9 +90,13 @@ func TestASegmentLeavesTheDatabaseOnlyOnceS3HasIt(t *testing.T) {
 	f.restart(func(o *Options) { o.Archive = b.url })
 	f.drive()
 	for name, fault := range map[string]*s3Fault{
-		"is refused":           onUpload(refuse),
-		"is taken and dropped": onUpload(func(_ http.Handler, _ http.ResponseWriter, r *http.Request) { io.Copy(io.Discard, r.Body) }),
-		"breaks off":           onUpload(func(http.Handler, http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }),
+		"is refused": onUpload(refuse),
+		"is taken and dropped": onUpload(func(_ http.Handler, _ http.ResponseWriter, r *http.Request) {
+			_, _ = io.Copy(io.Discard, r.Body)
+		}),
+		"breaks off": onUpload(func(http.Handler, http.ResponseWriter, *http.Request) {
+			panic(http.ErrAbortHandler)
+		}),
 		"is stored, and answered with an error": onUpload(func(server http.Handler, w http.ResponseWriter, r *http.Request) {
 			server.ServeHTTP(httptest.NewRecorder(), r)
 			w.WriteHeader(http.StatusInternalServerError)
@@ -99,7 +104,7 @@ func TestASegmentLeavesTheDatabaseOnlyOnceS3HasIt(t *testing.T) {
 		"is stored with other bytes": onUpload(func(_ http.Handler, _ http.ResponseWriter, r *http.Request) {
 			data, _ := io.ReadAll(r.Body)
 			name := strings.TrimPrefix(r.URL.Path, "/audit/")
-			b.backend.PutObject("audit", name, map[string]string{}, bytes.NewReader(flipBit(data)), int64(len(data)), nil)
+			_, _ = b.backend.PutObject("audit", name, map[string]string{}, bytes.NewReader(flipBit(data)), int64(len(data)), nil)
 		}),
 	} {
 		_, err := b.backend.DeleteMulti("audit", b.segments(f)...)
@@ -111,7 +116,8 @@ func TestASegmentLeavesTheDatabaseOnlyOnceS3HasIt(t *testing.T) {
 		if err == nil || f.part(5).Form != store.FormSealed || len(rows) != 5 || len(skipped) > 0 {
 			t.Fatalf("an upload that %s gives %v, and leaves %d rows in the form %s", name, err, len(rows), f.part(5).Form)
 		}
-		if !strings.Contains(troubles, "the archive s3://audit/fleet cannot be used") || strings.Contains(troubles, "secret") {
+		if !strings.Contains(troubles, "the archive s3://audit/fleet cannot be used") ||
+			strings.Contains(troubles, "secret") {
 			t.Errorf("after an upload that %s, the status says %s", name, troubles)
 		}
 	}

@@ -53,7 +53,7 @@ func TestTamperingWithEvidenceIsLocated(t *testing.T) {
 	const changes, notes = "changes/000001.jsonl", "checkpoints/000001.note"
 	second, last := f.part(20).File(), f.part(30).File()
 	forged := func(after uint64, forge forgery, fresh bool) func([]byte) []byte {
-		data, _ := f.forgeSegment(after, after+10, forge, fresh)
+		data := f.forgeSegment(after, after+10, forge, fresh)
 		return func([]byte) []byte { return data }
 	}
 	oneMore := func(rows []*logged.Decision) []*logged.Decision { return append(rows, new(*rows[0])) }
@@ -166,7 +166,7 @@ func TestEvidenceOfAPeriodIsSignedToItsLastRow(t *testing.T) {
 	if err != nil || replay.Checked != 15 || len(replay.Disagreements)+len(replay.Warnings) > 0 {
 		t.Errorf("the replay gives %+v and %v", replay, err)
 	}
-	data, _ := f.forgeSegment(35, 45, editRow(43), true)
+	data := f.forgeSegment(35, 45, editRow(43), true)
 	f.must(os.WriteFile(filepath.Join(dir, f.part(45).File()), data, 0o600))
 	expectProblem(t, verifyFolder(f, dir, f.publicKey()), "decisions 45: .*rewritten in the rows 41 to 45")
 

@@ -156,9 +156,9 @@ func (f *fixture) part(last uint64) *store.Part {
 	return parts[0]
 }
 
-// forgeSegment returns a well-formed file of the rows in (after, through] as forge leaves them, with the link at which
-// it says that it ends. That is the true one, unless fresh is set.
-func (f *fixture) forgeSegment(after, through uint64, forge forgery, fresh bool) ([]byte, logged.Link) {
+// forgeSegment returns a well-formed file of the rows in (after, through] as forge leaves them. It claims to end
+// with the true hash, unless fresh is set.
+func (f *fixture) forgeSegment(after, through uint64, forge forgery, fresh bool) []byte {
 	f.tb.Helper()
 	all, _ := f.rows()
 	marks := segment.Marks{{}, {Seq: through, Hash: all[through-1].Hash}}
@@ -177,7 +177,7 @@ func (f *fixture) forgeSegment(after, through uint64, forge forgery, fresh bool)
 	in.AddTable(table)
 	file, err := segment.Write(&in, marks)
 	f.must(err)
-	return file.Data, marks[1]
+	return file.Data
 }
 
 // replaceSegment puts data where the segment that ends at a row is, and makes the catalogue agree.
@@ -233,6 +233,7 @@ func expectProblem(t *testing.T, v Verification, pattern string) {
 func expectSound(t *testing.T, when string, v Verification, signedTo uint64) {
 	t.Helper()
 	if !v.OK || v.Signed.Seq != signedTo {
-		t.Errorf("%s, the log is signed up to row %d, want %d, and has the problems %v", when, v.Signed.Seq, signedTo, v.Problems)
+		t.Errorf("%s, the log is signed up to row %d, want %d, and has the problems %v", when, v.Signed.Seq, signedTo,
+			v.Problems)
 	}
 }

@@ -28,7 +28,7 @@ func byRewriting(forge forgery) func(*fixture) { return func(f *fixture) { f.rew
 
 func byForgingSegment(forge forgery, fresh bool) func(*fixture) {
 	return func(f *fixture) {
-		data, _ := f.forgeSegment(10, 20, forge, fresh)
+		data := f.forgeSegment(10, 20, forge, fresh)
 		f.replaceSegment(20, data)
 	}
 }
@@ -57,14 +57,16 @@ var ofTheDatabase = []tampering{
 	{"a batch is replaced with another",
 		bySQL("UPDATE decision_parts SET data = (SELECT data FROM decision_parts WHERE last_seq = 30) WHERE last_seq = 25"),
 		"decisions 21: one of the rows 21 to 25 does not match"},
-	{"a batch is dropped", bySQL("DELETE FROM decision_parts WHERE last_seq = 25"), "decisions 21: rows 21 to 25 are missing"},
+	{"a batch is dropped", bySQL("DELETE FROM decision_parts WHERE last_seq = 25"),
+		"decisions 21: rows 21 to 25 are missing"},
 	{"batches change places", bySQL(
 		"UPDATE decision_parts SET first_seq = 147 - first_seq, last_seq = 155 - last_seq WHERE last_seq > 20",
 		"UPDATE decision_parts SET first_seq = first_seq - 100, last_seq = last_seq - 100 WHERE last_seq > 20",
 	), "decisions 21: the batch of rows 21 to 25 does not follow row 20"},
 	{"the first segment is dropped", bySQL("DELETE FROM decision_parts WHERE last_seq = 10"),
 		"decisions 1: rows 1 to 10 are missing"},
-	{"the files of segments are dropped", bySQL("DELETE FROM decision_chunks"), "decisions 11: rows 11 to 20 cannot be read"},
+	{"the files of segments are dropped", bySQL("DELETE FROM decision_chunks"),
+		"decisions 11: rows 11 to 20 cannot be read"},
 	{"a segment is moved out of its period", bySQL("UPDATE decision_parts SET latest = earliest - 1 WHERE last_seq = 20"),
 		"decisions 11: .*hidden from searches"},
 	{"a segment is hidden from searches for a client", func(f *fixture) {
@@ -74,7 +76,7 @@ var ofTheDatabase = []tampering{
 		f.must(err)
 	}, "decisions 11: .*hidden from searches"},
 	{"a forged segment covers a true one", func(f *fixture) {
-		data, _ := f.forgeSegment(0, 20, editRow(3), false)
+		data := f.forgeSegment(0, 20, editRow(3), false)
 		f.replaceSegment(20, data)
 		f.exec("UPDATE decision_parts SET first_seq = 1, previous = '', earliest = 0 WHERE last_seq = 20")
 	}, "decisions 1: .*has the rows 1 to 10 a second time"},
@@ -86,7 +88,8 @@ var ofTheDatabase = []tampering{
 
 	{"a row is edited, with fresh hashes", byRewriting(editRow(13)), "decisions 15: .*rewritten in the rows 11 to 15"},
 	{"a row is dropped, with fresh hashes", byRewriting(dropRow(23)), "decisions 25: .*rewritten in the rows 21 to 25"},
-	{"rows change places, with fresh hashes", byRewriting(swapWithNext(7)), "decisions 10: .*rewritten in the rows 6 to 10"},
+	{"rows change places, with fresh hashes", byRewriting(swapWithNext(7)),
+		"decisions 10: .*rewritten in the rows 6 to 10"},
 	{"a rewritten log is sealed and signed after a restart", func(f *fixture) {
 		f.rewrite(editRow(13))
 		f.restart(unchanged)
@@ -124,7 +127,8 @@ var ofTheDatabase = []tampering{
 		rows, _ := f.rows()
 		d := rows[9]
 		f.append(logged.NewPrune(logged.Link{Seq: 10, Hash: rows[8].Hash}, 10, time.Now()))
-		f.exec("DELETE FROM decision_parts WHERE last_seq = 10", "INSERT INTO decision_row_blocks VALUES (0, 0, 9000000000000000)",
+		f.exec("DELETE FROM decision_parts WHERE last_seq = 10",
+			"INSERT INTO decision_row_blocks VALUES (0, 0, 9000000000000000)",
 			fmt.Sprintf("INSERT INTO decisions VALUES (10, 1, 2, 1, %d, %[1]d, '', 'delivery', 'c', '', '%s', 'a', 'allowed', '', '', '%s')",
 				d.First.UnixMicro(), d.Topic, d.Hash))
 	}, "decisions 10: row 10 is there though"},
@@ -136,7 +140,8 @@ var ofTheDatabase = []tampering{
 		`checkpoints \d+: a signed checkpoint was edited: its signature does not match`},
 	{"a checkpoint is dropped", bySQL("DELETE FROM signed_checkpoints WHERE decision_seq = 15"),
 		`checkpoints \d+: the signed checkpoints after number \d+ and before \d+ are missing`},
-	{"all checkpoints are dropped", bySQL("DELETE FROM signed_checkpoints"), `checkpoints \d+: .*missing from the database`},
+	{"all checkpoints are dropped", bySQL("DELETE FROM signed_checkpoints"),
+		`checkpoints \d+: .*missing from the database`},
 	{"checkpoints change places", bySQL("UPDATE signed_checkpoints SET number = 99 WHERE decision_seq = 15"),
 		`checkpoints \d+: .*does not follow the one before`},
 	{"the checkpoints are signed anew with another key", signAnew, `checkpoints \d+: .*missing from the database`},
@@ -160,10 +165,12 @@ func signAnew(f *fixture) {
 }
 
 var ofTheArchive = []tampering{
-	{"a bit flips", func(f *fixture) { f.editFile(f.archived(20), flipBit) }, `decisions 11: .*-0+20-\w+\.parquet is damaged`},
+	{"a bit flips", func(f *fixture) { f.editFile(f.archived(20), flipBit) },
+		`decisions 11: .*-0+20-\w+\.parquet is damaged`},
 	{"a file is cut short", func(f *fixture) { f.must(os.Truncate(f.archived(20), 100)) },
 		`decisions 11: .*-0+20-\w+\.parquet is damaged`},
-	{"a file is dropped", func(f *fixture) { f.must(os.Remove(f.archived(20))) }, "decisions 11: .*missing from the archive"},
+	{"a file is dropped", func(f *fixture) { f.must(os.Remove(f.archived(20))) },
+		"decisions 11: .*missing from the archive"},
 	{"a file takes the place of another", func(f *fixture) {
 		data, err := os.ReadFile(f.archived(10))
 		f.must(err)
@@ -189,7 +196,9 @@ func tryEach(t *testing.T, cases []tampering, open func(*testing.T) *fixture) {
 
 func TestTamperingWithTheDatabaseIsLocated(t *testing.T) {
 	t.Parallel()
-	tryEach(t, slices.Concat(ofTheDatabase, ofSegments), func(t *testing.T) *fixture { return signedLog(newFixture(t, ""), "") })
+	tryEach(t, slices.Concat(ofTheDatabase, ofSegments), func(t *testing.T) *fixture {
+		return signedLog(newFixture(t, ""), "")
+	})
 }
 
 // The checks are the same for both databases, so a case for each table does for Postgres.

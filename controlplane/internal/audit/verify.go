@@ -43,7 +43,8 @@ func (r VerifyRequest) given() (Checkpoint, error) {
 	case c == nil:
 		return Checkpoint{}, nil
 	case c.Version > checkpointVersion:
-		return *c, invalid("checkpoint", "the checkpoint has version %d and this Telos knows up to %d", c.Version, checkpointVersion)
+		return *c, invalid("checkpoint", "the checkpoint has version %d and this Telos knows up to %d", c.Version,
+			checkpointVersion)
 	case c.Version < 1 || c.Changes.Seq == 0 || c.Changes.Hash == "" || c.Decisions.Time.IsZero():
 		return *c, invalid("checkpoint", "this is not a whole checkpoint; give one as it was exported")
 	}
@@ -133,7 +134,8 @@ func expectGiven(v *proof.Verifier, given Checkpoint, retention time.Duration) {
 	}
 	// Whoever can write to the database can pass a removal off as pruning, but cannot make the checkpoint older.
 	if mark.Seq != 0 && mark.Seq <= v.Pruned && (retention == 0 || time.Since(mark.Time) < retention) {
-		v.Fail(mark.Seq, "row %d of the checkpoint was pruned, though the retention now in force would have kept it", mark.Seq)
+		v.Fail(mark.Seq, "row %d of the checkpoint was pruned, though the retention now in force would have kept it",
+			mark.Seq)
 	}
 }
 

@@ -182,7 +182,8 @@ func (l *Log) readWhereListed(ctx context.Context, p *store.Part, offset, size i
 // checkArchive fails unless this node's archive is the one that p went to.
 func (l *Log) checkArchive(ctx context.Context, p *store.Part) error {
 	if l.Archive == nil {
-		return policies.Refuse(policies.Unavailable, "%v is in an archive, and this server was started without --audit-archive", p)
+		return policies.Refuse(policies.Unavailable,
+			"%v is in an archive, and this server was started without --audit-archive", p)
 	}
 	id, err := l.Archive.ID(ctx)
 	if err != nil {
@@ -197,7 +198,8 @@ func (l *Log) checkArchive(ctx context.Context, p *store.Part) error {
 }
 
 func (l *Log) unreachable(ctx context.Context, cause error) error {
-	return cmp.Or[error](ctx.Err(), policies.Refuse(policies.Unavailable, "the archive %v cannot be used: %v", l.Archive, cause))
+	return cmp.Or[error](ctx.Err(),
+		policies.Refuse(policies.Unavailable, "the archive %v cannot be used: %v", l.Archive, cause))
 }
 
 // File returns all of a segment. It is nil if the segment has been pruned meanwhile.

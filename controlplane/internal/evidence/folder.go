@@ -36,7 +36,8 @@ func Open(dir string) (*Folder, error) {
 	f := &Folder{dir: dir}
 	text, err := f.readText(manifestFile)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf(`%s has no %s, so it is not a whole export of "telos audit export --evidence"`, dir, manifestFile)
+		return nil, fmt.Errorf(`%s has no %s, so it is not a whole export of "telos audit export --evidence"`, dir,
+			manifestFile)
 	}
 	if err == nil {
 		f.Manifest, err = checkpoint.Open(strings.TrimSpace(text) + "\n")
@@ -126,7 +127,9 @@ func (f *Folder) Changes(ctx context.Context, visit func(store.Entry) bool) erro
 }
 
 // eachSegment calls visit for each segment in order, until it fails. For a damaged one it calls damaged instead.
-func (f *Folder) eachSegment(visit func(name string, r *segment.Reader) error, damaged func(name string, cause error) error) error {
+func (f *Folder) eachSegment(
+	visit func(name string, r *segment.Reader) error, damaged func(name string, cause error) error,
+) error {
 	names, err := f.files(decisionsFolder, ".parquet")
 	for i := 0; err == nil && i < len(names); i++ {
 		err = f.withSegment(names[i], visit)

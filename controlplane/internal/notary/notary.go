@@ -121,7 +121,9 @@ func (n *Notary) Sign(ctx context.Context) (signed *checkpoint.Signed, err error
 }
 
 // SignWith is Sign for a checkpoint that amend adds to.
-func (n *Notary) SignWith(ctx context.Context, amend func(*checkpoint.Statement)) (signed *checkpoint.Signed, err error) {
+func (n *Notary) SignWith(
+	ctx context.Context, amend func(*checkpoint.Statement),
+) (signed *checkpoint.Signed, err error) {
 	err = n.inTurn(ctx, func() error {
 		err := n.signNow(ctx, amend)
 		signed = n.last
@@ -190,7 +192,8 @@ func (n *Notary) signNow(ctx context.Context, amend func(*checkpoint.Statement))
 func (n *Notary) isNews(s checkpoint.Statement) bool {
 	last := n.last
 	return last == nil || last.Key != n.key.Public || last.Pruned != s.Pruned || len(s.Stored) > 0 ||
-		checkpoint.LinkOf(last.Changes) != checkpoint.LinkOf(s.Changes) || checkpoint.LinkOf(last.Decisions) != checkpoint.LinkOf(s.Decisions)
+		checkpoint.LinkOf(last.Changes) != checkpoint.LinkOf(s.Changes) ||
+		checkpoint.LinkOf(last.Decisions) != checkpoint.LinkOf(s.Decisions)
 }
 
 // issue saves the note before the database gets it, so that no number is ever used twice.

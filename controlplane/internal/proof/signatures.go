@@ -56,7 +56,8 @@ func (s *Signatures) Add(text string) *checkpoint.Signed {
 	}
 	switch follows := s.last != nil && s.last.Series == c.Series; {
 	case follows && c.Number > s.last.Number+1:
-		s.v.FailCheckpoint(c.Number, "the signed checkpoints after number %d and before %d are missing", s.last.Number, c.Number)
+		s.v.FailCheckpoint(c.Number, "the signed checkpoints after number %d and before %d are missing", s.last.Number,
+			c.Number)
 		s.endRun()
 	case follows && (c.Number != s.last.Number+1 || c.Previous != s.last.Hash()):
 		s.v.FailCheckpoint(c.Number, "%s does not follow the one before: one of them was replaced or moved", nameOf(c))
@@ -92,7 +93,8 @@ func (s *Signatures) checkGrowth(c *checkpoint.Signed) {
 		s.v.Fail(end+1, "the tail was cut: the rows %d to %d were gone at %s", end+1, rows, nameOf(c))
 	}
 	if end := c.Changes.Seq; end < revisions {
-		addBreak(&s.v.Result, inChanges, end+1, "the tail was cut: the revisions %d to %d were gone at %s", end+1, revisions, nameOf(c))
+		addBreak(&s.v.Result, inChanges, end+1, "the tail was cut: the revisions %d to %d were gone at %s", end+1,
+			revisions, nameOf(c))
 	}
 }
 

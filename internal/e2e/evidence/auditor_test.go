@@ -60,7 +60,8 @@ func TestARestoredLogReachesItsArchive(t *testing.T) {
 	telos(t, 3, on(s, "audit --topic cars/7/#"), "started without --audit-archive")
 	s.Stop()
 
-	leftOut := []string{"not in the backup: the key that signs", "in the archive only: 408 rows of decisions in 2 segments"}
+	leftOut := []string{"not in the backup: the key that signs",
+		"in the archive only: 408 rows of decisions in 2 segments"}
 	telos(t, 0, on(s, "backup", backup), leftOut...)
 	restored := harness.New(t, withArchive...)
 	telos(t, 0, on(restored, "restore", backup), leftOut...)
