@@ -52,14 +52,13 @@ func (f *fixture) must(err error) {
 	}
 }
 
-func (f *fixture) commit(records ...store.Record) uint64 {
+func (f *fixture) commit(records ...store.Record) {
 	f.tb.Helper()
-	outcome, err := f.Ledger.Commit(f.tb.Context(), ledger.Request{
+	_, err := f.Ledger.Commit(f.tb.Context(), ledger.Request{
 		Origin: store.Origin{Author: "dpo", Via: store.ViaREST},
 		Plan:   func(*ledger.State) ([]store.Record, error) { return records, nil },
 	})
 	f.must(err)
-	return outcome.After.Revision()
 }
 
 func (f *fixture) declare(purposes ...policies.Declaration) {
@@ -72,12 +71,12 @@ func (f *fixture) declare(purposes ...policies.Declaration) {
 }
 
 // change commits one whose purposes are those that it allows, withdraws or lifts.
-func (f *fixture) change(kind policies.ChangeKind, filter policies.Filter, purposes ...policies.Purpose) uint64 {
+func (f *fixture) change(kind policies.ChangeKind, filter policies.Filter, purposes ...policies.Purpose) {
 	c := policies.Change{Kind: kind, Filter: filter, Purposes: purposes}
 	if kind == policies.Reserve {
 		c.Allow, c.Purposes = purposes, nil
 	}
-	return f.commit(store.Record{Change: c})
+	f.commit(store.Record{Change: c})
 }
 
 // delivery returns one that is made now, under the revision in force.

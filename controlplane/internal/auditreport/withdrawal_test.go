@@ -12,7 +12,7 @@ import (
 
 const (
 	car7     policies.Filter = "cars/7/#"
-	location                 = "cars/7/location"
+	location string          = "cars/7/location"
 )
 
 // story is what happens after revision 2 has reserved car7, and one message has been delivered for marketing/mail.
@@ -194,8 +194,8 @@ var storiesOfSlips = []story{
 	{name: "made with a slip", topic: "Cars/7/#", outcome: Unproven, says: "did you mean", tell: func(f *fixture) {
 		f.change(policies.Withdraw, "Cars/7/#", "marketing")
 	}},
-	{name: "made for a misspelt purpose", purpose: "marketting", outcome: Unproven, says: "may not be the purpose",
-		tell: func(f *fixture) { f.change(policies.Withdraw, car7, "marketting") }},
+	{name: "made for a misspelt purpose", purpose: "marketinq", outcome: Unproven, says: "may not be the purpose",
+		tell: func(f *fixture) { f.change(policies.Withdraw, car7, "marketinq") }},
 }
 
 func (s *story) check(t *testing.T) {

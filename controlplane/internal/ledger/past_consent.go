@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"context"
+	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
@@ -20,9 +21,13 @@ func (l *Ledger) ConsentChanges(ctx context.Context, f policies.Filter, until ui
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, bulkTimeout)
+	// The history of a whole fleet may take its time, as long as rows keep coming.
+	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
+	stalled := time.AfterFunc(bulkTimeout, cancel)
+	defer stalled.Stop()
 	return l.readRefusal(l.store.EntriesOn(ctx, f, 0, until, func(e store.Entry) {
+		stalled.Reset(bulkTimeout)
 		_, shared := f.Intersect(e.Record.Filter)
 		if shared {
 			visit(e)
