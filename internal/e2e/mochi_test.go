@@ -13,8 +13,8 @@ import (
 	mq "github.com/telos-mqtt/telos/internal/mqtttest"
 )
 
-// Telos receives through mochi-mqtt. These are its flaws that no test of the
-// specification covers; docs/guarantees.md has the test for each of the others.
+// Telos receives through mochi-mqtt. These tests cover those of its flaws that
+// no test of the specification or of a guarantee does.
 
 func TestEveryTruncatedPacketEndsOnlyItsConnection(t *testing.T) {
 	s := inMQTT5(t)
