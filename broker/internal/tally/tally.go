@@ -57,9 +57,9 @@ func (t *Tally) MergeLast() {
 	slot := &t.byTopic[maphash.String(topicSeed, d.Topic)%uint64(len(t.byTopic))]
 	if *slot != 0 && int(*slot) < n {
 		known := &t.decisions[*slot-1]
-		if known.Topic == d.Topic && known.First == d.First && known.Revision == d.Revision && known.Kind == d.Kind &&
-			known.Purpose == d.Purpose && known.Verdict == d.Verdict && known.Basis == d.Basis &&
-			known.Detail == d.Detail {
+		if known.Topic == d.Topic && known.First.Equal(d.First) && known.Revision == d.Revision &&
+			known.Kind == d.Kind && known.Purpose == d.Purpose && known.Verdict == d.Verdict &&
+			known.Basis == d.Basis && known.Detail == d.Detail {
 			known.Count++
 			t.decisions, t.last = t.decisions[:n-1], known
 			return
