@@ -3,6 +3,8 @@ package segment
 import (
 	"bytes"
 	"encoding/json"
+	"math"
+	"slices"
 
 	"github.com/parquet-go/parquet-go"
 
@@ -29,7 +31,8 @@ type File struct {
 type writer struct {
 	*parquet.Writer
 	pages  int
-	values []parquet.Value
+	values [columns][]parquet.Value     // of the page at hand
+	shapes []uint32                     // for each place in values, the shape whose names are there
 	names  [][nameColumns]parquet.Value // by shape
 }
 
@@ -66,16 +69,13 @@ func Write(in *Input, marks Marks) (File, error) {
 }
 
 func (w *writer) writePage(t *logged.Table) error {
-	if len(w.values) < len(t.Rows) {
-		w.values = make([]parquet.Value, len(t.Rows))
-	}
-	values := w.values[:len(t.Rows)]
+	w.fill(t)
 	for column, out := range w.ColumnWriters() {
-		w.fill(values, t, column)
-		if _, err := out.WriteRowValues(values); err != nil {
-			return err
+		_, err := out.WriteRowValues(w.values[column][:len(t.Rows)])
+		if err == nil {
+			err = out.Flush()
 		}
-		if err := out.Flush(); err != nil {
+		if err != nil {
 			return err
 		}
 	}
@@ -86,25 +86,29 @@ func (w *writer) writePage(t *logged.Table) error {
 	return nil
 }
 
-func (w *writer) fill(values []parquet.Value, t *logged.Table, column int) {
-	for i := range values {
-		switch r := &t.Rows[i]; column {
-		case topicColumn:
-			values[i] = parquet.ByteArrayValue(t.Topic(r))
-		case seqColumn:
-			values[i] = parquet.Int64Value(int64(r.Seq))
-		case firstColumn:
-			values[i] = parquet.Int64Value(r.First)
-		case durationColumn:
-			values[i] = parquet.Int64Value(r.Last - r.First)
-		case countColumn:
-			values[i] = parquet.Int64Value(int64(r.Count))
-		case revisionColumn:
-			values[i] = parquet.Int64Value(int64(r.Revision))
-		case allowedColumn:
-			values[i] = parquet.BooleanValue(t.Shapes[r.Shape].Allowed)
-		default:
-			values[i] = w.names[r.Shape][column-firstNameColumn]
+// fill puts the rows of t into w.values. Most places keep their shape from one page to the next, and so their names.
+func (w *writer) fill(t *logged.Table) {
+	const noShape = math.MaxUint32
+	if more := len(t.Rows) - len(w.shapes); more > 0 {
+		w.shapes = append(w.shapes, slices.Repeat([]uint32{noShape}, more)...)
+		for column := range w.values {
+			w.values[column] = append(w.values[column], make([]parquet.Value, more)...)
+		}
+	}
+	for i := range t.Rows {
+		r := &t.Rows[i]
+		w.values[topicColumn][i] = parquet.ByteArrayValue(t.Topic(r))
+		w.values[seqColumn][i] = parquet.Int64Value(int64(r.Seq))
+		w.values[firstColumn][i] = parquet.Int64Value(r.First)
+		w.values[durationColumn][i] = parquet.Int64Value(r.Last - r.First)
+		w.values[countColumn][i] = parquet.Int64Value(int64(r.Count))
+		w.values[revisionColumn][i] = parquet.Int64Value(int64(r.Revision))
+		if w.shapes[i] == r.Shape {
+			continue
+		}
+		w.shapes[i], w.values[allowedColumn][i] = r.Shape, parquet.BooleanValue(t.Shapes[r.Shape].Allowed)
+		for name, value := range w.names[r.Shape] {
+			w.values[firstNameColumn+name][i] = value
 		}
 	}
 }
