@@ -13,8 +13,7 @@ func (b *bench) againstBaseline(ctx context.Context) (string, error) {
 	varied.Topics, varied.title = 16, varied.title+", 16 topics each"
 	single.title += ", one in flight"
 	persistent.Persistent, persistent.title = true, persistent.title+", persistent"
-	t := newTable(1, "Load", "Baseline, a second", "Telos, a second", "CPU µs before", "CPU µs after", "Loss", "Range",
-		"At most 3%")
+	t := newTable(1, "Load", "Baseline, a second", "Telos, a second", "CPU µs before", "CPU µs after", "Loss", "Range")
 	for _, work := range append([]workload{varied, single, persistent}, mainLoads...) {
 		base, current := b.enforcing("Baseline", work), b.enforcing("Telos", work)
 		base.broker = b.telosAt(b.baseline)
@@ -23,7 +22,7 @@ func (b *bench) againstBaseline(ctx context.Context) (string, error) {
 		}
 		loss := losses(current, base)
 		t.row(work.title, whole(base.rate()), whole(current.rate()), short(base.cpu()), short(current.cpu()),
-			percent(median(loss)), percentRange(loss), met(median(loss) <= 0.03))
+			percent(median(loss)), percentRange(loss))
 	}
 	return t.String() + b.baselineNote(), nil
 }

@@ -29,8 +29,9 @@ func TestThePageHasARegionForEachSection(t *testing.T) {
 		t.Fatal(err)
 	}
 	for _, s := range sections {
-		if _, err := replaceRegion(string(page), s.name, ""); err != nil {
-			t.Error(err)
+		_, err := replaceRegion(string(page), s.name, "")
+		if onPage := err == nil; onPage == (s.name == baselineSection) {
+			t.Errorf("the section %s: on the page is %t", s.name, onPage)
 		}
 	}
 }

@@ -81,7 +81,6 @@ func (b *bench) withCluster(ctx context.Context, size int, do func(nodes []*serv
 }
 
 func (b *bench) clusterWithdraw(ctx context.Context) (string, error) {
-	const target = 50 * time.Millisecond
 	rows := []struct {
 		label  string
 		size   int
@@ -107,10 +106,10 @@ func (b *bench) clusterWithdraw(ctx context.Context) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	out := newTable(1, "Set-up", "Withdrawals", "p50 ms", "p99 ms", "p99 under 50 ms")
+	out := newTable(1, "Set-up", "Withdrawals", "p50 ms", "p99 ms")
 	for i := range rows {
 		times := &rows[i].times
-		out.row(rows[i].label, whole(float64(times.Count())), short(millis(times.Quantile(0.5))), short(millis(times.Quantile(0.99))), met(times.Quantile(0.99) < target))
+		out.row(rows[i].label, whole(float64(times.Count())), short(millis(times.Quantile(0.5))), short(millis(times.Quantile(0.99))))
 	}
 	return out.String(), nil
 }

@@ -23,7 +23,7 @@ func losses(t, base *trial) []float64 {
 }
 
 func (b *bench) overhead(ctx context.Context) (string, error) {
-	t := newTable(1, "Load", "Nothing reserved, a second", "Enforced, a second", "CPU µs before", "CPU µs after", "Cost", "Range", "At most 3%")
+	t := newTable(1, "Load", "Nothing reserved, a second", "Enforced, a second", "CPU µs before", "CPU µs after", "Cost", "Range")
 	for _, work := range mainLoads {
 		base, full := b.idle(work), b.enforcing("Telos", work)
 		if err := b.measure(ctx, base, full); err != nil {
@@ -31,7 +31,7 @@ func (b *bench) overhead(ctx context.Context) (string, error) {
 		}
 		cost := losses(full, base)
 		t.row(work.title, whole(base.rate()), whole(full.rate()), short(base.cpu()), short(full.cpu()),
-			percent(median(cost)), percentRange(cost), met(median(cost) <= 0.03))
+			percent(median(cost)), percentRange(cost))
 	}
 	return t.String(), nil
 }
@@ -45,15 +45,15 @@ func (b *bench) churn(ctx context.Context) (string, error) {
 	if err := b.measure(ctx, trials...); err != nil {
 		return "", err
 	}
-	t := newTable(1, "Mode", "Deliveries a second", "Cost", "Range", "At most 10%", "In force, p50 ms", "In force, p99 ms", "Faults")
-	t.row(trials[0].label, whole(trials[0].rate()), "", "", "", "", "", whole(float64(trials[0].faults())))
+	t := newTable(1, "Mode", "Deliveries a second", "Cost", "Range", "In force, p50 ms", "In force, p99 ms", "Faults")
+	t.row(trials[0].label, whole(trials[0].rate()), "", "", "", "", whole(float64(trials[0].faults())))
 	for _, r := range trials[1:] {
 		var changes load.Histogram
 		for _, s := range r.samples {
 			changes.Merge(s.changes)
 		}
 		cost := losses(r, trials[0])
-		t.row(r.label, whole(r.rate()), percent(median(cost)), percentRange(cost), met(median(cost) <= 0.10),
+		t.row(r.label, whole(r.rate()), percent(median(cost)), percentRange(cost),
 			short(millis(changes.Quantile(0.5))), short(millis(changes.Quantile(0.99))), whole(float64(r.faults())))
 	}
 	return t.String(), nil

@@ -21,7 +21,7 @@ type section struct {
 	measure func(*bench, context.Context) (markdown string, err error)
 }
 
-// baselineSection runs only if there is a baseline.
+// baselineSection runs only if there is a baseline. It compares two builds, so it is printed and has no place on the page.
 const baselineSection = "baseline"
 
 var sections = []section{

@@ -17,7 +17,7 @@ import (
 
 // write replaces one marked region of the page.
 func (b *bench) write(name, markdown string) error {
-	if b.page == "" {
+	if b.page == "" || name == baselineSection {
 		return nil
 	}
 	page, err := os.ReadFile(b.page)
@@ -44,11 +44,11 @@ func replaceRegion(page, name, content string) (string, error) {
 // provenance says how, where and when a section was measured.
 func (b *bench) provenance(name string) string {
 	memory, _ := strconv.ParseFloat(procField("meminfo", `MemTotal:\s*(\d+)`), 64)
-	if name == "fleet" {
+	if name == "fleet" && (b.fleets != defaultFleets || b.fleetOn != strings.Join(fleetPlaces, ",")) {
 		name += " FLEET=" + b.fleets + " FLEET_ON=" + b.fleetOn
-		if b.fleetFlags != "" {
-			name += " FLEET_FLAGS='" + b.fleetFlags + "'"
-		}
+	}
+	if name == "fleet" && b.fleetFlags != "" {
+		name += " FLEET_FLAGS='" + b.fleetFlags + "'"
 	}
 	return fmt.Sprintf("`make bench ONLY=%s ROUNDS=%d RUN_SECONDS=%g` on %s: %d cores of %s, %.0f GiB, %s/%s, %s.\n",
 		name, b.rounds, b.seconds, time.Now().Format(time.DateOnly), runtime.NumCPU(),
@@ -103,11 +103,4 @@ func percent(share float64) string { return english.Sprintf("%.1f%%", 100*share)
 
 func percentRange(shares []float64) string {
 	return percent(slices.Min(shares)) + " to " + percent(slices.Max(shares))
-}
-
-func met(ok bool) string {
-	if ok {
-		return "met"
-	}
-	return "**missed**"
 }

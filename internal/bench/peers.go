@@ -34,7 +34,7 @@ func (c contest) fastestPeer() *trial {
 func figures(contests ...contest) string {
 	t := newTable(2, "Load", "Broker", "Deliveries a second", "Range", "p50 ms", "p99 ms", "Broker CPU µs", "Load CPU µs", "Faults")
 	for _, c := range contests {
-		title := c[0].work.title
+		title := c[0].work.title + ": " + times(c[0].rate()/c.fastestPeer().rate()) + " the fastest peer"
 		for _, r := range c {
 			t.row(title, r.label, whole(r.rate()), spread(r.rates()), short(r.latency(0.5)), short(r.latency(0.99)),
 				short(r.cpu()), short(r.loadCPU()), whole(float64(r.faults())))
@@ -46,17 +46,12 @@ func figures(contests ...contest) string {
 
 func (b *bench) peers(ctx context.Context) (string, error) {
 	var contests []contest
-	ratios := newTable(1, "Load", "Telos ÷ stock mochi", "At least 2×", "Fastest peer", "Telos ÷ that peer", "Ahead", "At least 1.5×")
 	for _, work := range mainLoads {
 		c, err := b.contest(ctx, work, peerBrokers...)
 		if err != nil {
 			return "", err
 		}
 		contests = append(contests, c)
-		clean, peer := c[0].faults() == 0, c.fastestPeer()
-		overMochi, overPeer := c[0].rate()/c[1].rate(), c[0].rate()/peer.rate()
-		ratios.row(work.title, times(overMochi), met(clean && overMochi >= 2), peer.label, times(overPeer),
-			met(clean && overPeer > 1), met(clean && overPeer >= 1.5))
 	}
 	varied := pairs(0, 16)
 	varied.Topics, varied.title = 16, varied.title+", 16 topics each"
@@ -65,7 +60,6 @@ func (b *bench) peers(ctx context.Context) (string, error) {
 		return "", err
 	}
 	contests = append(contests, c)
-	ratios.row(varied.title, times(c[0].rate()/c[1].rate()), "", c.fastestPeer().label, times(c[0].rate()/c.fastestPeer().rate()), "", "")
 
 	const picture = "performance.svg"
 	if b.page != "" {
@@ -73,8 +67,8 @@ func (b *bench) peers(ctx context.Context) (string, error) {
 			return "", err
 		}
 	}
-	return fmt.Sprintf("![Deliveries a second of each broker under each load](%s)\n\n%s\n%s\nThe peers are %s.\n",
-		picture, ratios, figures(contests...), peerVersions()), nil
+	return fmt.Sprintf("![Deliveries a second of each broker under each load](%s)\n\n%s\nThe peers are %s.\n",
+		picture, figures(contests...), peerVersions()), nil
 }
 
 func peerVersions() string {
@@ -95,18 +89,14 @@ func peerVersions() string {
 
 func (b *bench) single(ctx context.Context) (string, error) {
 	var contests []contest
-	ratios := newTable(1, "Load", "Throughput ÷ the best peer's", "No worse", "p99 ÷ the best peer's", "No worse")
 	for qos := range byte(2) {
 		c, err := b.contest(ctx, pairs(qos, 1), peerBrokers...)
 		if err != nil {
 			return "", err
 		}
 		contests = append(contests, c)
-		quickest := slices.MinFunc(c[1:], func(a, b *trial) int { return cmp.Compare(a.latency(0.99), b.latency(0.99)) })
-		rate, tail := c[0].rate()/c.fastestPeer().rate(), c[0].latency(0.99)/quickest.latency(0.99)
-		ratios.row(c[0].work.title, times(rate), met(rate >= 1), times(tail), met(tail <= 1))
 	}
-	return ratios.String() + "\n" + figures(contests...), nil
+	return figures(contests...), nil
 }
 
 func (b *bench) persistent(ctx context.Context) (string, error) {
@@ -116,5 +106,5 @@ func (b *bench) persistent(ctx context.Context) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	return fmt.Sprintf("%s\nTelos ÷ NATS: %s.\n", figures(c), times(c[0].rate()/c[1].rate())), nil
+	return figures(c), nil
 }

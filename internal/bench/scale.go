@@ -185,7 +185,7 @@ func (b *bench) scaling(ctx context.Context) (string, error) {
 }
 
 func (b *bench) memory(ctx context.Context) (string, error) {
-	t := newTable(1, "Broker", "Connections", "Empty, MiB", "Connected, MiB", "KiB a connection", "Under 40 KiB")
+	t := newTable(1, "Broker", "Connections", "Empty, MiB", "Connected, MiB", "KiB a connection")
 	connections := b.count(10_000)
 	for _, broker := range append([]broker{b.telos()}, peerBrokers...) {
 		log.Printf("%s, %d connections", broker.name, connections)
@@ -194,11 +194,8 @@ func (b *bench) memory(ctx context.Context) (string, error) {
 			c, err2 := gather(ctx, s, connections)
 			defer c.close()
 			after, err3 := s.use()
-			each, verdict := (after.resident-before.resident)/float64(connections)/1024, ""
-			if s.isTelos {
-				verdict = met(each < 40)
-			}
-			t.row(s.name, whole(float64(connections)), whole(before.resident/(1<<20)), whole(after.resident/(1<<20)), short(each), verdict)
+			each := (after.resident - before.resident) / float64(connections) / 1024
+			t.row(s.name, whole(float64(connections)), whole(before.resident/(1<<20)), whole(after.resident/(1<<20)), short(each))
 			return errors.Join(err1, err2, err3)
 		})
 		if err != nil {
