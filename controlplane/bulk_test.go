@@ -120,7 +120,8 @@ func BenchmarkReserve(b *testing.B) {
 				one := func() {
 					s.submit(anonymous, reserve(policies.Filter(fmt.Sprint("cars/", count.Add(1), "/#")), "marketing"))
 				}
-				if b.ResetTimer(); perCore == 0 {
+				b.ResetTimer()
+				if perCore == 0 {
 					for range b.N {
 						one()
 					}

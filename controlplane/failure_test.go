@@ -93,7 +93,8 @@ func writeUntilKilled(config controlplane.Config) error {
 	plane, err := controlplane.Open(context.Background(), config)
 	for i := 0; err == nil; i++ {
 		filter := policies.Filter(fmt.Sprint("f/", i))
-		if _, err = plane.Submit(context.Background(), anonymous, reserve(filter)); err == nil {
+		_, err = plane.Submit(context.Background(), anonymous, reserve(filter))
+		if err == nil {
 			_, err = fmt.Println(filter)
 		}
 	}
@@ -110,7 +111,8 @@ func TestAcknowledgedChangesSurviveAKillAndNoSecondProcessGetsIn(t *testing.T) {
 		must(t, writer.Start())
 		var acknowledged []policies.Filter
 		for lines := bufio.NewScanner(output); lines.Scan(); {
-			if acknowledged = append(acknowledged, policies.Filter(lines.Text())); len(acknowledged) != 50 {
+			acknowledged = append(acknowledged, policies.Filter(lines.Text()))
+			if len(acknowledged) != 50 {
 				continue
 			}
 			second := config

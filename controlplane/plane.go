@@ -73,8 +73,10 @@ func (p *Plane) open(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
-	if p.adminToken = strings.TrimSpace(config.AdminToken); p.adminToken == "" {
-		if p.adminToken, err = identity.AdminToken(config.DataDir); err != nil {
+	p.adminToken = strings.TrimSpace(config.AdminToken)
+	if p.adminToken == "" {
+		p.adminToken, err = identity.AdminToken(config.DataDir)
+		if err != nil {
 			return err
 		}
 	}

@@ -172,7 +172,8 @@ func (c *Client) PublishFor(ctx context.Context, message *paho.Publish, terms Te
 		return fmt.Errorf("purposeclient: cannot publish to the wildcard in %q", message.Topic)
 	}
 	narrowed := *message
-	if narrowed.Topic, err = spell("!AIP", message.Topic, terms.Allow, terms.Prohibit); err != nil {
+	narrowed.Topic, err = spell("!AIP", message.Topic, terms.Allow, terms.Prohibit)
+	if err != nil {
 		return err
 	}
 	return c.Publish(ctx, &narrowed)

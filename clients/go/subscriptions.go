@@ -17,7 +17,8 @@ type subscription struct {
 // reconnection. It replaces the subscription to that same filter.
 func (c *Client) Subscribe(ctx context.Context, options paho.SubscribeOptions, purpose string) (err error) {
 	filter := options.Topic
-	if options.Topic, err = spell("!AP", filter, []string{purpose}); err != nil {
+	options.Topic, err = spell("!AP", filter, []string{purpose})
+	if err != nil {
 		return err
 	}
 	return c.changeSubscriptions(ctx, c.conn, func(session int) error {

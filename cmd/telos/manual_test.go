@@ -64,7 +64,8 @@ func TestManualListsEveryCommand(t *testing.T) {
 func TestExamplesInHelpAndManualAreValid(t *testing.T) {
 	examples := readManual(t, "cli.md") + readManual(t, "backup.md") + demo.Invitation + newRootCommand().Example
 	for _, cmd := range allCommands(newRootCommand()) {
-		if examples += "\n" + cmd.Example; cmd.Example == "" {
+		examples += "\n" + cmd.Example
+		if cmd.Example == "" {
 			t.Errorf("%s has no example", cmd.CommandPath())
 		}
 	}

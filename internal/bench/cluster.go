@@ -63,7 +63,8 @@ func (b *bench) withCluster(ctx context.Context, size int, do func(nodes []*serv
 	)
 	defer s.close()
 	err := s.prepare(func() {
-		if flags = []string{"--db", testenv.StartPostgres(&s, "fsync=on").NewDatabase(&s)}; size > 1 {
+		flags = []string{"--db", testenv.StartPostgres(&s, "fsync=on").NewDatabase(&s)}
+		if size > 1 {
 			flags = append(flags, "--nats", "nats://"+testenv.StartNATS(&s).Addr())
 		}
 	})
@@ -127,7 +128,8 @@ func (b *bench) underLoad(ctx context.Context, s *server, t *trial, work func() 
 		}
 	}
 	result, err := load.Run(ctx, c)
-	if b.noteFaults(t, sample{Result: result}); worked != nil {
+	b.noteFaults(t, sample{Result: result})
+	if worked != nil {
 		err = errors.Join(err, <-worked)
 	}
 	return err

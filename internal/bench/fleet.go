@@ -173,7 +173,8 @@ func (b *bench) runFleet(ctx context.Context, s *server, row *fleetRow, f load.F
 	}
 	if run.log != nil {
 		s.stop(syscall.SIGTERM)
-		if run.disk, err = data.growth(ctx); err != nil {
+		run.disk, err = data.growth(ctx)
+		if err != nil {
 			return err
 		}
 		log.Printf("     %+v of %d received", *run.log, run.Received)

@@ -58,12 +58,14 @@ func (d *dataset) startPostgres(ctx context.Context, s *site) {
 	// These are Postgres's own defaults, where the tests' server has smaller ones.
 	address := testenv.StartPostgres(s, "fsync=on", "shared_buffers=128MB", "max_wal_size=1GB").NewDatabase(s)
 	var err error
-	if d.postgres, err = pgx.Connect(ctx, address); err != nil {
+	d.postgres, err = pgx.Connect(ctx, address)
+	if err != nil {
 		s.Fatal(err)
 	}
 	s.Cleanup(func() { d.postgres.Close(ctx) })
 	d.database = "seed"
-	if _, err = d.postgres.Exec(ctx, "CREATE DATABASE seed"); err != nil {
+	_, err = d.postgres.Exec(ctx, "CREATE DATABASE seed")
+	if err != nil {
 		s.Fatal(err)
 	}
 	backend, err := readUse(int(d.postgres.PgConn().PID()))
@@ -99,7 +101,8 @@ func (s *seed) withCopy(ctx context.Context, audit bool, do func(*server, *datas
 			err = errors.Join(err, failure)
 		}()
 	}
-	if data.before, err = data.growth(ctx); err != nil {
+	data.before, err = data.growth(ctx)
+	if err != nil {
 		return err
 	}
 	flags := append(data.flags(), "--audit="+strconv.FormatBool(audit))

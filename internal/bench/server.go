@@ -38,7 +38,8 @@ func (b broker) with(ctx context.Context, do func(*server) error) error {
 	defer os.RemoveAll(dir)
 	s := &server{broker: b, dir: dir, token: rand.Text() + rand.Text()}
 	defer s.stop(syscall.SIGKILL)
-	if err = s.start(ctx); err == nil {
+	err = s.start(ctx)
+	if err == nil {
 		err = do(s)
 	}
 	if err != nil {
@@ -136,7 +137,8 @@ func readUse(pid int) (processUse, error) {
 		if number-3 >= len(fields) {
 			return processUse{}, fmt.Errorf("/proc/%d/stat is too short", pid)
 		}
-		if values[i], err = strconv.ParseInt(fields[number-3], 10, 64); err != nil {
+		values[i], err = strconv.ParseInt(fields[number-3], 10, 64)
+		if err != nil {
 			return processUse{}, err
 		}
 	}

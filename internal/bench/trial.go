@@ -132,7 +132,8 @@ func (b *bench) sample(ctx context.Context, s *server, t *trial) (sample, error)
 		// The first mark leaves the readings, and the second the differences.
 		got.brokerCPU, got.loadCPU = broker.cpu-got.brokerCPU, self.cpu-got.loadCPU
 		failures = append(failures, err1, err2)
-		if marks++; marks == 1 && t.churn {
+		marks++
+		if marks == 1 && t.churn {
 			churning.Go(func() (err error) {
 				got.changes, err = changers.churn(ctx, c.Groups, c.Duration)
 				return err

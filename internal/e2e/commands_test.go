@@ -317,7 +317,8 @@ func TestFailedCommandAtQoS0DisconnectsUnlessItsSenderCanBeTold(t *testing.T) {
 	inEachVersion(t, func(t *testing.T, s *stage) {
 		bad := mq.Packet{Topic: s.at("!RESERVE/~")}
 		last := s.client().TryPublish(bad)
-		if equal(t, "the answer", last.Type, mq.Disconnect); s.version == mq.V5 {
+		equal(t, "the answer", last.Type, mq.Disconnect)
+		if s.version == mq.V5 {
 			equal(t, "the code", last.Code, mq.TopicNameInvalid)
 			equal(t, "there is a reason", last.Props.Has(mq.ReasonString), true)
 		}

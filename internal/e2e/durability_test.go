@@ -242,7 +242,8 @@ func TestAcknowledgedMessagesSurviveKillUnderLoad(t *testing.T) {
 			next[p.Topic]++
 		}
 		for topic, l := range loads {
-			if l.stop(); next[topic] < l.acked.Load() {
+			l.stop()
+			if next[topic] < l.acked.Load() {
 				t.Errorf("on %s, %d messages were acknowledged and %d came", topic, l.acked.Load(), next[topic])
 			}
 		}

@@ -24,7 +24,8 @@ func TestPacketSizeLimit(t *testing.T) {
 		sub.Expect(p.Payload)
 		p.Payload += "x"
 		last := c.TryPublish(p)
-		if equal(t, "the answer to one byte more", last.Type, mq.Disconnect); s.version == mq.V5 {
+		equal(t, "the answer to one byte more", last.Type, mq.Disconnect)
+		if s.version == mq.V5 {
 			equal(t, "the code", last.Code, mq.PacketTooLarge)
 			equal(t, "the advertised limit", c.Connack.Props.Int(mq.MaximumPacketSize), 1000)
 		}
@@ -161,7 +162,8 @@ func TestFullQueueDropsNewMessagesForItsOwnerAlone(t *testing.T) {
 		live, pub, payloads := s.subscriber("~"), s.client(), numbered(30)
 		for i := range payloads {
 			payloads[i] += strings.Repeat(" ", 10_000)
-			if pub.Publish(s.root, payloads[i], 1); flag == "--max-queue-bytes" {
+			pub.Publish(s.root, payloads[i], 1)
+			if flag == "--max-queue-bytes" {
 				live.Expect(payloads[i])
 			}
 		}

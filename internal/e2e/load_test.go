@@ -43,7 +43,8 @@ func (l *load) round(topic string, qos byte) error {
 	err := l.conn.Send(burst...)
 	for open := len(burst); open > 0 && err == nil; {
 		var p mq.Packet
-		switch p, err = l.conn.Receive(); {
+		p, err = l.conn.Receive()
+		switch {
 		case err != nil:
 		case p.Failed() || p.Type == mq.Disconnect:
 			err = fmt.Errorf("got %v", p)

@@ -136,7 +136,8 @@ func TestWebSocketRefusesForeignOrigins(t *testing.T) {
 			t.Fatal(err)
 		}
 		response.Body.Close()
-		if equal(t, "the status for "+origin, response.StatusCode, status); err == nil {
+		equal(t, "the status for "+origin, response.StatusCode, status)
+		if err == nil {
 			conn.Close()
 		}
 	}

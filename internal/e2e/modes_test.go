@@ -94,7 +94,8 @@ func TestSubscribeModePausesWholeAndTheOthersDecideEachMessage(t *testing.T) {
 			s.command("!RESERVE/~/private{}")
 			pub.Publish(s.at("~/private"), "resumed", 2)
 			got := c.ExpectOnly("resumed")[0]
-			if equal(t, "the QoS", got.QoS, 2); v == mq.V5 {
+			equal(t, "the QoS", got.QoS, 2)
+			if v == mq.V5 {
 				equalList(t, "the identifiers", subscriptionIDs(got), 3)
 				c.Publish(s.at("~/public"), "its own", 1)
 				c.ExpectNothing()

@@ -205,7 +205,8 @@ func TestDeliveriesDoNotKeepASilentClientAlive(t *testing.T) {
 	c := s.join(mq.Options{KeepAlive: 2, Will: &mq.Packet{Topic: s.at("~/will"), Payload: "gone"}})
 	c.Subscribe(s.at("~/feed"), 0)
 	for deadline := time.Now().Add(mq.Patience); len(watcher.Drain()) == 0; letPass(100 * time.Millisecond) {
-		if pub.Publish(s.at("~/feed"), "x", 0); time.Now().After(deadline) {
+		pub.Publish(s.at("~/feed"), "x", 0)
+		if time.Now().After(deadline) {
 			t.Fatal("the silent client is still connected")
 		}
 	}

@@ -299,7 +299,8 @@ func TestPacketIDInUseIsNeverReused(t *testing.T) {
 		pub.Send(burst...)
 		for i := range burst {
 			pub.Await(mq.Puback)
-			if burst[i], _ = mq.AckOf(sub.Await(mq.Publish)); burst[i].ID == held.ID {
+			burst[i], _ = mq.AckOf(sub.Await(mq.Publish))
+			if burst[i].ID == held.ID {
 				t.Fatalf("the id %d came again while unacknowledged", held.ID)
 			}
 		}

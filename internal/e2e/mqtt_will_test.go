@@ -88,7 +88,8 @@ func TestWillDelay(t *testing.T) {
 			s := sharedStage(t, mq.V5)
 			sub, c, began := s.subscriber("~"), s.join(delayed(s, tc.delay, tc.expiry)), time.Now()
 			c.Drop()
-			if sub.Expect("will"); time.Since(began) < tc.least {
+			sub.Expect("will")
+			if time.Since(began) < tc.least {
 				t.Errorf("the will came after %v", time.Since(began))
 			}
 		})

@@ -37,7 +37,8 @@ func TestFullDiskRefusesRatherThanAcks(t *testing.T) {
 			if pub.TryPublish(mq.Packet{Topic: s.at("~/stored"), Payload: payload, QoS: 1}).Failed() {
 				break
 			}
-			if acked = append(acked, payload); i > 64 {
+			acked = append(acked, payload)
+			if i > 64 {
 				t.Fatal("more was acknowledged than the file can hold")
 			}
 		}

@@ -36,7 +36,8 @@ func (s *stage) play(scenario scenarios.Scenario) {
 	s.reset()
 	filters, earlier := make([]string, len(scenario.Cases)), make([]*mq.Client, len(scenario.Cases))
 	for i, c := range scenario.Cases {
-		if filters[i] = c.Topic; c.Purpose != "" {
+		filters[i] = c.Topic
+		if c.Purpose != "" {
 			filters[i] = fmt.Sprintf("!AP/%s{%s}", c.Topic, c.Purpose)
 		}
 		earlier[i] = s.subscriber(filters[i])

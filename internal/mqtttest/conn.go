@@ -114,7 +114,8 @@ func (c *Conn) resolveAlias(p *Packet) error {
 	case alias > c.options.Props.Int(TopicAliasMaximum):
 		return fmt.Errorf("%w: a topic alias over our maximum [MQTT-3.3.2-11]: %v", ErrIllegal, p)
 	case p.Topic == "":
-		if p.Topic = c.aliases[alias]; p.Topic == "" {
+		p.Topic = c.aliases[alias]
+		if p.Topic == "" {
 			return fmt.Errorf("%w: neither a topic nor a known alias: %v", ErrIllegal, p)
 		}
 	case alias != 0:

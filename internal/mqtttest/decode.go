@@ -71,7 +71,8 @@ func decode(v Version, first byte, body []byte) (Packet, error) {
 	default:
 		d.require(p.Type == Pingresp, "only a client sends this")
 	}
-	if d.require(len(d.rest) == 0, "bytes are left over"); d.fault != "" {
+	d.require(len(d.rest) == 0, "bytes are left over")
+	if d.fault != "" {
 		return p, fmt.Errorf("%w: %s: %v, on the wire %#x % .60x", ErrIllegal, d.fault, p, first, body)
 	}
 	return p, nil

@@ -25,7 +25,8 @@ func (p Packet) Encode(v Version) []byte {
 	case Subscribe, Unsubscribe:
 		body = appendProps(id, v, p.Props)
 		for _, f := range p.Filters {
-			if body = appendText(body, f.Filter); p.Type == Subscribe {
+			body = appendText(body, f.Filter)
+			if p.Type == Subscribe {
 				body = append(body, f.QoS|bit(f.NoLocal, 2)|bit(f.RetainAsPublished, 3)|f.RetainHandling<<4)
 			}
 		}

@@ -106,7 +106,8 @@ func (c *Client) Expect(payloads ...string) []Packet {
 	c.tb.Helper()
 	got := make([]Packet, len(payloads))
 	for i, want := range payloads {
-		if got[i] = c.Await(Publish); got[i].Payload != want {
+		got[i] = c.Await(Publish)
+		if got[i].Payload != want {
 			c.fatalf("message %d is %v, want the payload %.80q", i, got[i], want)
 		}
 	}

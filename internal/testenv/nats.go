@@ -44,7 +44,8 @@ func (n *NATSServer) Start() {
 	n.server = server
 	var output []byte
 	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(10 * time.Millisecond) {
-		if output, _ = os.ReadFile(logPath); strings.Contains(string(output), "Server is ready") {
+		output, _ = os.ReadFile(logPath)
+		if strings.Contains(string(output), "Server is ready") {
 			return
 		}
 	}

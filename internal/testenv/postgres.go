@@ -87,7 +87,8 @@ func (p *Postgres) Start() {
 		close(exited)
 	}()
 	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); {
-		if err = p.execute("SELECT 1"); err == nil {
+		err = p.execute("SELECT 1")
+		if err == nil {
 			return
 		}
 		select {

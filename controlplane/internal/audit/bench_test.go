@@ -26,7 +26,8 @@ func fleetSecond(decisions []policies.Decision, n int, at time.Time) {
 	for i := range decisions {
 		device := (n*len(decisions) + i) * 7919 % benchDevices
 		d := delivery("fleet/car"+strconv.Itoa(device)+"/location", at.Add(time.Duration(i/100)*time.Millisecond))
-		if d.Client, d.Purpose, d.Stamp = "billing", "operational/billing", uint64(device+1); device%1000 == 7 {
+		d.Client, d.Purpose, d.Stamp = "billing", "operational/billing", uint64(device+1)
+		if device%1000 == 7 {
 			d.Client, d.Purpose = "workshop", "operational/repair"
 		}
 		if n == 0 && i < 1000 {

@@ -51,13 +51,15 @@ func (t *Trail) Erase(ctx context.Context, author string, r ErasureRequest) (vie
 		if b == nil {
 			return view, policies.Refuse(policies.Unavailable, "the broker has not started")
 		}
-		if e.Erased, err = (*b).Erase(filter); err != nil {
+		e.Erased, err = (*b).Erase(filter)
+		if err != nil {
 			return view, err
 		}
 		ctx = context.WithoutCancel(ctx) // the messages are gone, so the record must follow
 	}
 	e.Time = time.Now().UTC().Truncate(time.Microsecond)
-	if view, err = t.record(ctx, e, r.DryRun); err != nil {
+	view, err = t.record(ctx, e, r.DryRun)
+	if err != nil {
 		if !r.DryRun {
 			t.Log.Warn("an erasure dropped messages and could not be recorded", "filter", filter, "erased", e.Erased, "error", err)
 			err = policies.Refuse(policies.Unavailable, "the stored messages are dropped, but no recipient is notified until you erase again: %v", err)
@@ -125,12 +127,14 @@ func (t *Trail) holdersUnder(
 			if h == nil || r.Shape != shape {
 				shape = r.Shape
 				party := store.Party{Client: rows.Shapes[shape].Client, Principal: rows.Shapes[shape].Principal}
-				if h = known[party]; h == nil {
+				h = known[party]
+				if h == nil {
 					h = &store.Holder{Party: party}
 					known[party], holders = h, append(holders, h)
 				}
 			}
-			if h.Count += r.Count; len(h.Topics) < mostHolderTopics && !slices.Contains(h.Topics, string(rows.Topic(r))) {
+			h.Count += r.Count
+			if len(h.Topics) < mostHolderTopics && !slices.Contains(h.Topics, string(rows.Topic(r))) {
 				h.Topics = append(h.Topics, string(rows.Topic(r)))
 			}
 		}

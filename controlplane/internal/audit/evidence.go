@@ -17,7 +17,8 @@ func (t *Trail) ExportEvidence(
 	ctx context.Context, p Period, put func(name string, data []byte) error, skipped func(string),
 ) (err error) {
 	export := evidence.Export{Log: t.Decisions, Notary: t.notary, Put: put, Skipped: skipped}
-	if export.Since, export.Until, err = p.Parse(); err != nil {
+	export.Since, export.Until, err = p.Parse()
+	if err != nil {
 		return err
 	}
 	if err := t.Flush(ctx); err != nil {
@@ -64,7 +65,8 @@ func ReplayEvidence(ctx context.Context, dir string, s Selection, progress Progr
 		})
 	}
 	q, invalid := s.query(purposes)
-	if err = errors.Join(err, invalid); err != nil {
+	err = errors.Join(err, invalid)
+	if err != nil {
 		return Replay{}, err
 	}
 	var skipped []string

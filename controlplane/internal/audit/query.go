@@ -33,7 +33,8 @@ type Period struct {
 // Parse returns the ends of p, each zero if it is open.
 func (p Period) Parse() (since, until time.Time, err error) {
 	now := time.Now().UTC()
-	if since, err = parseMoment("since", p.Since, now, 0); err != nil {
+	since, err = parseMoment("since", p.Since, now, 0)
+	if err != nil {
 		return since, until, err
 	}
 	until, err = parseMoment("until", p.Until, now, 24*time.Hour-time.Microsecond)
@@ -44,7 +45,8 @@ func (p Period) Parse() (since, until time.Time, err error) {
 }
 
 func parseMoment(field, text string, now time.Time, intoDay time.Duration) (time.Time, error) {
-	if text = strings.TrimSpace(text); text == "" {
+	text = strings.TrimSpace(text)
+	if text == "" {
 		return time.Time{}, nil
 	}
 	// The + of a time zone becomes a space in a query string.
@@ -92,7 +94,8 @@ func (s Selection) query(purposes *policies.Hierarchy) (q logged.Query, err erro
 		Skipped: s.skipped,
 	}
 	if s.Purpose != "" {
-		if q.Purpose, err = policies.ParseAccessPurpose(s.Purpose); err != nil {
+		q.Purpose, err = policies.ParseAccessPurpose(s.Purpose)
+		if err != nil {
 			return q, invalid("purpose", "%v", err)
 		}
 	}
@@ -105,7 +108,8 @@ func (s Selection) query(purposes *policies.Hierarchy) (q logged.Query, err erro
 	}
 	if s.Allowed != "" {
 		allowed, err := strconv.ParseBool(s.Allowed)
-		if q.Allowed = &allowed; err != nil {
+		q.Allowed = &allowed
+		if err != nil {
 			return q, invalid("allowed", "allowed must be true or false")
 		}
 	}
@@ -136,7 +140,8 @@ func parsePaging(p service.Paging) (size int, beyond uint64, err error) {
 	if p.Limit > service.MaxPageSize {
 		return 0, 0, invalid("limit", "limit is at most %d", service.MaxPageSize)
 	}
-	if beyond, err = strconv.ParseUint(cmp.Or(p.Cursor, "0"), 10, 63); err != nil {
+	beyond, err = strconv.ParseUint(cmp.Or(p.Cursor, "0"), 10, 63)
+	if err != nil {
 		return 0, 0, invalid("cursor", "cursor must be the next of an earlier page of this list")
 	}
 	return int(cmp.Or(p.Limit, service.DefaultPageSize)), beyond, nil
@@ -147,10 +152,12 @@ func (t *Trail) List(ctx context.Context, l Listing) (service.Page[logged.Decisi
 	page := service.Page[logged.Decision]{Items: []logged.Decision{}}
 	q, err := t.Query(l.Selection)
 	size, beyond, badPage := parsePaging(l.Paging)
-	if err = cmp.Or(err, badPage); err != nil {
+	err = cmp.Or(err, badPage)
+	if err != nil {
 		return page, err
 	}
-	switch q.Wanted = size + 1; l.Order {
+	q.Wanted = size + 1
+	switch l.Order {
 	case "", "newest", "desc":
 		q.NewestFirst, q.Before = true, beyond
 	case "oldest", "asc":
@@ -230,7 +237,8 @@ func (f *Follower) Poll(ctx context.Context, visit func(*logged.Decision) bool) 
 		return false
 	}
 	extent, err := f.trail.Store.Extent(ctx)
-	if more = true; err == nil && extent.Head.Seq > f.query.After {
+	more = true
+	if err == nil && extent.Head.Seq > f.query.After {
 		f.query.Before = extent.Head.Seq + 1
 		err = f.trail.Decisions.Each(ctx, f.query, func(d *logged.Decision) bool {
 			f.query.After, more = d.Seq, visit(d)

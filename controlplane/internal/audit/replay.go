@@ -34,7 +34,8 @@ type replayer struct {
 // Replay is ReplayLogs on the selected rows of the database.
 func (t *Trail) Replay(ctx context.Context, s Selection, progress Progress) (Replay, error) {
 	q, err := t.Query(s)
-	if q.NoGrants = false; err == nil {
+	q.NoGrants = false
+	if err == nil {
 		q, err = t.settled(ctx, q)
 	}
 	if err != nil {
@@ -87,7 +88,8 @@ func ReplayLogs(
 		return Replay{}, uncompilable(err)
 	}
 	r := &replayer{groundless: groundless, finder: rules.Finder(), unchecked: map[string]uint64{}, findings: map[string]*Finding{}}
-	if r.examiner, err = newExaminer(ctx, h); err != nil {
+	r.examiner, err = newExaminer(ctx, h)
+	if err != nil {
 		return Replay{}, err
 	}
 	for d, err := range rows {
@@ -117,7 +119,8 @@ func (r *replayer) replay(ctx context.Context, d *logged.Decision) error {
 	if err != nil {
 		return err
 	}
-	switch r.Rows++; {
+	r.Rows++
+	switch {
 	case o.unchecked == "":
 		r.Checked++
 	case o.unchecked == byPause && d.Allowed: // these count as they did in the release that wrote them
@@ -126,7 +129,8 @@ func (r *replayer) replay(ctx context.Context, d *logged.Decision) error {
 		r.unchecked[o.unchecked]++
 	}
 	if o.objection != "" {
-		if r.DisagreementCount++; len(r.Disagreements) < mostDisagreements {
+		r.DisagreementCount++
+		if len(r.Disagreements) < mostDisagreements {
 			r.Disagreements = append(r.Disagreements, Disagreement{Decision: *d, Rego: o.rego, Message: o.objection})
 		}
 	}
@@ -153,7 +157,8 @@ func (r *replayer) find(ctx context.Context, d *logged.Decision) error {
 			message = fmt.Sprintf("(findings beyond the first %d messages)", mostFindings)
 		}
 		f := cmp.Or(r.findings[message], &Finding{Message: message})
-		if r.findings[message], f.Rows, f.Count = f, f.Rows+1, f.Count+d.Count; len(f.Examples) < mostExamples {
+		r.findings[message], f.Rows, f.Count = f, f.Rows+1, f.Count+d.Count
+		if len(f.Examples) < mostExamples {
 			f.Examples = append(f.Examples, *d)
 		}
 	}

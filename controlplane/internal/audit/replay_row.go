@@ -186,7 +186,8 @@ func (x *examiner) try(ctx context.Context, at time.Time, on footing) (o opinion
 		if i == 0 {
 			agrees, unchecked = x.compare(ruling, on)
 		}
-		if o.unchecked = cmp.Or(o.unchecked, lenient, unchecked); !agrees {
+		o.unchecked = cmp.Or(o.unchecked, lenient, unchecked)
+		if !agrees {
 			o.rego, o.objection = ruling.Verdict, fmt.Sprintf("the log says %s, but for %q at %s the Rego of revision %d says %s",
 				inWords(d.Verdict, d.Basis), purpose, stamp(at), on.state, inWords(ruling.Verdict, ruling.Basis))
 			break

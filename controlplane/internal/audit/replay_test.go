@@ -240,7 +240,8 @@ func TestTheHistoryDecidesAndPausesAsEachSnapshotDid(t *testing.T) {
 		subscription := used[random.IntN(12)]
 		topic, err := x.pauses.deniedTopic(t.Context(), subscribed{subscription, "a"}, revision, now)
 		example, want := snapshots[revision].AnyDenied(subscription, "a", now)
-		if outcomes[want]++; err != nil || (topic != "") != want {
+		outcomes[want]++
+		if err != nil || (topic != "") != want {
 			t.Fatalf("%q at revision %d: %q is denied, %v; want %v", subscription, revision, topic, err, example)
 		}
 	}
@@ -267,7 +268,8 @@ func fleetLogs(reservations, devices, rows int) (changeLog, iter.Seq2[*logged.De
 		for i := range rows {
 			revision := 2 + i/10
 			d := delivered(fmt.Sprintf("cars/%d/gps", i*7919%devices), uint64(revision), hour(float64(revision)+0.5))
-			if d.Principal = "ann"; !yield(d, nil) {
+			d.Principal = "ann"
+			if !yield(d, nil) {
 				return
 			}
 		}

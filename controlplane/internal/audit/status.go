@@ -39,7 +39,8 @@ func (t *Trail) Standing(ctx context.Context) (Standing, error) {
 }
 
 func (t *Trail) describeStorage(ctx context.Context, s *Standing) error {
-	if s.Troubles = t.upkeep.troubles(); t.Recorder.Volatile() != nil && !t.Disabled {
+	s.Troubles = t.upkeep.troubles()
+	if t.Recorder.Volatile() != nil && !t.Disabled {
 		s.Troubles = append(s.Troubles, fmt.Sprint("the write-ahead log is in memory only: ", t.Recorder.Volatile()))
 	}
 	if t.Decisions.Archive != nil {
@@ -67,7 +68,8 @@ func (t *Trail) gaps(ctx context.Context, since, until time.Time, most int) ([]l
 
 // Blindness returns the latest gaps of a period, and in sentences all that the log cannot know of it.
 func (t *Trail) Blindness(ctx context.Context, since, until time.Time) (gaps []logged.Decision, caveats []string, err error) {
-	if gaps, err = t.gaps(ctx, since, until, mostGapsShown); err != nil {
+	gaps, err = t.gaps(ctx, since, until, mostGapsShown)
+	if err != nil {
 		return nil, nil, err
 	}
 	lapsed, err := t.lapsedNodes(ctx)
@@ -104,7 +106,8 @@ func (t *Trail) oldest(ctx context.Context) (at time.Time, pruned bool, err erro
 	})
 	if err == nil && at.IsZero() {
 		var first []*store.Part
-		if first, err = t.Store.Parts(ctx, store.PartQuery{Bare: true, Limit: 1}); len(first) > 0 {
+		first, err = t.Store.Parts(ctx, store.PartQuery{Bare: true, Limit: 1})
+		if len(first) > 0 {
 			// A gap can reach far back, and a second holds the ends of two batches.
 			at = time.UnixMicro(first[0].Earliest).UTC().Add(time.Second)
 			if first[0].Gaps > 0 {

@@ -149,7 +149,8 @@ func (s *summarizer) tracksOf(route sums.Route) *tracks {
 		s.coarsen(min(s.grain, deepest(s.flows)) - 1)
 	}
 	t := &tracks{series: s.purposes[route.Purpose], flow: s.flow(route), grain: s.grain}
-	if t.stem, t.cut = sums.Stem(route.Topic, s.grain); t.series == nil {
+	t.stem, t.cut = sums.Stem(route.Topic, s.grain)
+	if t.series == nil {
 		t.series = &PurposeSeries{
 			Purpose: route.Purpose, DeliveredSeries: make([]uint64, len(s.Times)), DeniedSeries: make([]uint64, len(s.Times)),
 		}

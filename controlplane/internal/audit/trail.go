@@ -72,7 +72,8 @@ func Open(ctx context.Context, config Config) (t *Trail, err error) {
 		return nil, errors.New("--audit-seal-after cannot be negative")
 	}
 	if t.Archive != "" {
-		if t.Decisions.Archive, err = archive.Open(t.Archive); err != nil {
+		t.Decisions.Archive, err = archive.Open(t.Archive)
+		if err != nil {
 			return nil, fmt.Errorf("--audit-archive: %w", err)
 		}
 	}

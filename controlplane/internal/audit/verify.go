@@ -59,7 +59,8 @@ func (t *Trail) Verify(ctx context.Context, r VerifyRequest, progress Progress) 
 	}
 	// A log that cannot be appended to is all the more worth verifying.
 	_, _ = t.Checkpoint(ctx)
-	if v, err = t.verify(ctx, given, r.Keys, progress); err != nil {
+	v, err = t.verify(ctx, given, r.Keys, progress)
+	if err != nil {
 		return v, t.unavailable(err)
 	}
 	t.verified.Store(&v)

@@ -90,7 +90,8 @@ func TestPruningKeepsTheChainCheckable(t *testing.T) {
 		}
 		prune(time.Now().Add(-330 * time.Minute))
 		v := f.verify(checkpoint)
-		if expectBreak(t, v, ""); v.Pruned != 5 || v.Decisions != 7 {
+		expectBreak(t, v, "")
+		if v.Pruned != 5 || v.Decisions != 7 {
 			t.Errorf("%d pruned and %d left, want 5, and 5 with a gap and the prune's own row", v.Pruned, v.Decisions)
 		}
 		if _, caveats, _ := f.Blindness(t.Context(), time.Time{}, time.Time{}); !strings.Contains(fmt.Sprint(caveats), "pruned") {

@@ -169,7 +169,8 @@ func TestAFailedRestoreLeavesNothingAndCanBeRepeated(t *testing.T) {
 				t.Fatalf("something was left: %v", err)
 			}
 			_, err := Restore(t.Context(), bytes.NewReader(file), s.dir, s.url)
-			if must(t, err); !reflect.DeepEqual(s.contents(), source.contents()) {
+			must(t, err)
+			if !reflect.DeepEqual(s.contents(), source.contents()) {
 				t.Error("the second try differs from the source")
 			}
 		})
@@ -179,7 +180,8 @@ func TestAFailedRestoreLeavesNothingAndCanBeRepeated(t *testing.T) {
 func readAllRecords(file []byte) error {
 	r, _, err := newRecordReader(bytes.NewReader(file))
 	for err == nil {
-		if _, _, err = r.next(); errors.Is(err, io.EOF) {
+		_, _, err = r.next()
+		if errors.Is(err, io.EOF) {
 			return nil
 		}
 	}
@@ -258,7 +260,8 @@ func TestALiveBackupIsOfOneMoment(t *testing.T) {
 			want, live := s.contents(), &Live{Store: db, Flush: func(context.Context) error { return nil }}
 			var file bytes.Buffer
 			must(t, live.Write(t.Context(), writerFunc(func(data []byte) (int, error) {
-				if s.query("DELETE FROM state"); live.Write(t.Context(), io.Discard) == nil {
+				s.query("DELETE FROM state")
+				if live.Write(t.Context(), io.Discard) == nil {
 					t.Error("two backups ran at once")
 				}
 				return file.Write(data)

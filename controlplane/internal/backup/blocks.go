@@ -128,7 +128,8 @@ func (b *blockReader) next() ([]byte, error) {
 
 func (b *blockReader) fill(into []byte) error {
 	n, err := io.ReadFull(b.in, into)
-	if b.offset += int64(n); errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+	b.offset += int64(n)
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		return fmt.Errorf("%w: it breaks off after %d bytes", errCut, b.offset)
 	}
 	return err

@@ -102,7 +102,8 @@ type recordReader struct {
 
 func newRecordReader(from io.Reader) (r *recordReader, m manifest, err error) {
 	r = &recordReader{}
-	if r.blocks, err = newBlockReader(from); err != nil {
+	r.blocks, err = newBlockReader(from)
+	if err != nil {
 		return nil, m, err
 	}
 	unzipped, err := gzip.NewReader(r.blocks)
@@ -119,7 +120,8 @@ func newRecordReader(from io.Reader) (r *recordReader, m manifest, err error) {
 
 // next returns io.EOF only at the end of a whole backup. The body is valid until the next call.
 func (r *recordReader) next() (kind byte, body []byte, err error) {
-	if kind, err = r.in.ReadByte(); errors.Is(err, io.EOF) && errors.Is(r.blocks.err, io.EOF) {
+	kind, err = r.in.ReadByte()
+	if errors.Is(err, io.EOF) && errors.Is(r.blocks.err, io.EOF) {
 		return 0, nil, io.EOF
 	} else if err != nil {
 		return 0, nil, r.explain(err)
@@ -128,7 +130,8 @@ func (r *recordReader) next() (kind byte, body []byte, err error) {
 	if err == nil && (size > mostRecordBytes || size > mostNameBytes && kind != kindRow && kind != kindData) {
 		return 0, nil, damaged("a record has an impossible length")
 	}
-	if r.body.Reset(); err == nil {
+	r.body.Reset()
+	if err == nil {
 		_, err = io.CopyN(&r.body, r.in, int64(size))
 	}
 	if err != nil {
@@ -154,7 +157,8 @@ func parseRow(body []byte, columns int) ([]any, bool) {
 		switch kind {
 		case typeNull:
 		case typeInteger:
-			if value, used = binary.Varint(rest); used <= 0 {
+			value, used = binary.Varint(rest)
+			if used <= 0 {
 				return nil, false
 			}
 		case typeText, typeBytes:
@@ -162,7 +166,8 @@ func parseRow(body []byte, columns int) ([]any, bool) {
 			if n <= 0 || size > uint64(len(rest)-n) {
 				return nil, false
 			}
-			if used = n + int(size); kind == typeText {
+			used = n + int(size)
+			if kind == typeText {
 				value = string(rest[n:used])
 			} else {
 				value = bytes.Clone(rest[n:used])

@@ -41,7 +41,8 @@ func Restore(ctx context.Context, from io.Reader, dataDir, url string) (info Inf
 	if err := errors.Join(os.RemoveAll(s.dir), os.Mkdir(s.dir, 0o700)); err != nil {
 		return info, err
 	}
-	if s.load, err = database.OpenRestore(ctx, s.dir, url, r.Schema, r.Tables); err != nil {
+	s.load, err = database.OpenRestore(ctx, s.dir, url, r.Schema, r.Tables)
+	if err != nil {
 		return info, err
 	}
 	if err := r.drain(ctx, s); err != nil {

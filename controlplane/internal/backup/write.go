@@ -82,7 +82,8 @@ func (s source) write(ctx context.Context, w io.Writer) error {
 		return err
 	}
 	for _, table := range dump.Tables {
-		if err = out.record(kindTable, []byte(table.Name)); err == nil {
+		err = out.record(kindTable, []byte(table.Name))
+		if err == nil {
 			err = dump.Rows(ctx, table, out.row)
 		}
 		if err != nil {
@@ -90,7 +91,8 @@ func (s source) write(ctx context.Context, w io.Writer) error {
 		}
 	}
 	for name, file := range files {
-		if err = out.record(kindFile, []byte(name)); err == nil {
+		err = out.record(kindFile, []byte(name))
+		if err == nil {
 			_, err = io.Copy(out, file)
 		}
 		if err != nil {
@@ -118,7 +120,8 @@ func (s source) writeWaiting(out *recordWriter) error {
 			continue
 		}
 		var data []byte
-		if data, err = os.ReadFile(filepath.Join(s.dataDir, name)); err == nil {
+		data, err = os.ReadFile(filepath.Join(s.dataDir, name))
+		if err == nil {
 			err = out.record(kindFile, []byte(name))
 		}
 		if err == nil {

@@ -107,7 +107,8 @@ func (f *file) ReadAt(into []byte, offset int64) (n int, err error) {
 	for n < len(into) && offset >= 0 && offset < f.size {
 		number := offset / store.ChunkBytes
 		if f.blocks[number] == nil {
-			if f.err = cmp.Or(f.err, f.load(number)); f.err != nil {
+			f.err = cmp.Or(f.err, f.load(number))
+			if f.err != nil {
 				return n, f.err
 			}
 		}

@@ -86,7 +86,8 @@ func (o *Opened) eachHashed(m *logged.Matcher, first, last uint64, visit func(*l
 				continue
 			}
 			t.Decision(r, &d)
-			if d.Hash = chain.Link().Hash; !visit(&d) {
+			d.Hash = chain.Link().Hash
+			if !visit(&d) {
 				return false
 			}
 		}
@@ -137,7 +138,8 @@ func (l *Log) ScanRows(ctx context.Context, q logged.Query, visit func(*logged.T
 	var rows []*logged.Decision
 	more := true
 	err := l.Store.Rows(ctx, q, func(d *logged.Decision) bool {
-		if rows = append(rows, d); len(rows) == atOnce {
+		rows = append(rows, d)
+		if len(rows) == atOnce {
 			more, rows = visit(logged.TableOf(rows...)), rows[:0]
 		}
 		return more

@@ -26,7 +26,8 @@ func WriteFile(path string, data []byte, mode fs.FileMode) error {
 	}
 	_ = draft.Chmod(mode) // not every file system has modes
 	_, err = draft.Write(data)
-	if err = errors.Join(err, draft.Sync(), draft.Close()); err == nil {
+	err = errors.Join(err, draft.Sync(), draft.Close())
+	if err == nil {
 		err = os.Rename(draft.Name(), path)
 	}
 	if err != nil {

@@ -90,7 +90,8 @@ func (r *Recorder) cut() *offer {
 		}
 		return true
 	})
-	if damaged += unreadable; damaged > 0 || c.folder.Rows() == 0 {
+	damaged += unreadable
+	if damaged > 0 || c.folder.Rows() == 0 {
 		detail := fmt.Sprintf("%d bytes of the write-ahead log %s/%s cannot be read", damaged, Folder, ringFile)
 		r.Log.Error("the decision log has a gap", "cause", detail)
 		c.folder.AddRow(logged.NewGap(logged.GapDamaged, c.complete, now, detail))

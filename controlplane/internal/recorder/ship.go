@@ -89,7 +89,8 @@ func (r *Recorder) keepShipping() {
 			r.Log.Info("the decision log is written again")
 		}
 		s.update(func() {
-			if s.cause = err; err != nil {
+			s.cause = err
+			if err != nil {
 				s.failed = attempt
 			}
 		})
@@ -119,11 +120,13 @@ func (r *Recorder) shipAll(ctx context.Context) error {
 		case waits:
 			err = r.shipFile(ctx, oldest, stretch)
 		case oldest != r.backlog:
-			if err = r.Store.EndRun(ctx, oldest.Run()); err == nil {
+			err = r.Store.EndRun(ctx, oldest.Run())
+			if err == nil {
 				s.update(func() { s.backlogs = s.backlogs[1:] })
 			}
 		case offered != nil:
-			if err = r.ship(ctx, r.Run(), offered.Stretch, offered.data); err == nil {
+			err = r.ship(ctx, r.Run(), offered.Stretch, offered.data)
+			if err == nil {
 				s.offered.CompareAndSwap(offered, nil)
 				s.unspillable.Store(false)
 				close(offered.stored)
@@ -203,7 +206,8 @@ func (r *Recorder) store(ctx context.Context, run string, position uint64, data 
 		return err
 	}
 	if added {
-		if s.head = nil; part.Before == s.lastEnd {
+		s.head = nil
+		if part.Before == s.lastEnd {
 			s.head = &s.lastEnd
 		}
 		s.lastEnd = part.End

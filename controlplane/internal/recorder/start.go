@@ -195,7 +195,8 @@ func (r *Recorder) Retire(ctx context.Context, node string) error {
 	now := time.Now()
 	gap := logged.NewGap(logged.GapCrash, last.CompleteUntil, now,
 		"the node was removed without having stored its last decisions; how many there were is unknown")
-	if gap.Node = node; last.State == store.NodeDisabled {
+	gap.Node = node
+	if last.State == store.NodeDisabled {
 		gap.Reason, gap.Detail = logged.GapDisabled, "the node ran with --audit=false"
 	}
 	last.Batch, last.State, last.CompleteUntil = last.Batch+1, store.NodeStopped, now

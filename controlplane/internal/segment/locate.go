@@ -18,7 +18,8 @@ func (s *search) locate(number int, found func(offset uint64, at spot)) (err err
 	p, first, outside := s.pages[number], s.Marks.Before().Seq+1, false
 	take := func(i int, seq uint64) {
 		if s.kept[s.shapeOf[i]] && s.KeepsSeq(seq) {
-			if outside = outside || seq-first >= s.rows(); !outside {
+			outside = outside || seq-first >= s.rows()
+			if !outside {
 				found(seq-first, spot(number*pageRows+i))
 			}
 		}
@@ -137,11 +138,13 @@ type spots struct {
 }
 
 func (s *spots) add(offset uint64, at spot) {
-	if s.count++; s.many != nil {
+	s.count++
+	if s.many != nil {
 		s.many[offset] = at + 1
 		return
 	}
-	if s.few = append(s.few, offset<<32|uint64(at)); uint64(len(s.few)) > s.rows/64 {
+	s.few = append(s.few, offset<<32|uint64(at))
+	if uint64(len(s.few)) > s.rows/64 {
 		s.many = make([]spot, s.rows)
 		for _, entry := range s.few {
 			s.many[entry>>32] = spot(entry) + 1

@@ -125,18 +125,22 @@ func (r *Reader) pagesFor(m *logged.Matcher) (pages []page, err error) {
 		if !m.KeepsTopics(least.ByteArray(), most.ByteArray()) {
 			continue
 		}
-		if g.starts, err = topics.OffsetIndex(); err != nil {
+		g.starts, err = topics.OffsetIndex()
+		if err != nil {
 			return nil, err
 		}
-		if g.bounds[topicColumn], err = topics.ColumnIndex(); err != nil {
+		g.bounds[topicColumn], err = topics.ColumnIndex()
+		if err != nil {
 			return nil, err
 		}
-		if g.bounds[seqColumn], err = g.chunks[seqColumn].ColumnIndex(); err != nil {
+		g.bounds[seqColumn], err = g.chunks[seqColumn].ColumnIndex()
+		if err != nil {
 			return nil, err
 		}
 		for number, end := 0, int64(0); end < g.rows; number++ {
 			start := end
-			if end = g.rows; number+1 < g.starts.NumPages() {
+			end = g.rows
+			if number+1 < g.starts.NumPages() {
 				end = g.starts.FirstRowIndex(number + 1)
 			}
 			if end <= start || end-start > pageRows {

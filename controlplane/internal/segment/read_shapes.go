@@ -25,7 +25,8 @@ func (r *Reader) readShapes(p page) error {
 		for _, name := range varying {
 			key.names[name] = r.names[name][start]
 		}
-		if key.allowed = allowed; mixed {
+		key.allowed = allowed
+		if mixed {
 			key.allowed = r.booleans[start].Boolean()
 		}
 		if mixed || len(varying) > 0 {
@@ -56,7 +57,8 @@ func (r *Reader) endOfRun(varying []int, mixed bool, start, end int) int {
 func (r *Reader) readNames(p page) (varying []int, err error) {
 	for name := range nameColumns {
 		if p.words[name] == nil {
-			if p.words[name], err = p.dictionary(firstNameColumn + name); err != nil {
+			p.words[name], err = p.dictionary(firstNameColumn + name)
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -95,7 +97,8 @@ func (g *group) dictionary(column int) (words []string, err error) {
 func (r *Reader) readAllowed(p page) (allowed, mixed bool, err error) {
 	err = p.read(allowedColumn, func(values parquet.Page) error {
 		least, most, _ := values.Bounds()
-		if allowed, mixed = least.Boolean(), least.Boolean() != most.Boolean(); !mixed {
+		allowed, mixed = least.Boolean(), least.Boolean() != most.Boolean()
+		if !mixed {
 			return nil
 		}
 		r.booleans = slices.Grow(r.booleans[:0], p.size)[:p.size]
@@ -114,7 +117,8 @@ func (r *Reader) shapeNumber(g *group, key shapeKey) uint32 {
 		for name, word := range key.names {
 			names[name] = g.words[name][word]
 		}
-		if number = r.shapes.Number(shapeOf(names, key.allowed)); g.shapes == nil {
+		number = r.shapes.Number(shapeOf(names, key.allowed))
+		if g.shapes == nil {
 			g.shapes = map[shapeKey]uint32{}
 		}
 		g.shapes[key] = number

@@ -14,10 +14,12 @@ func (r *Reader) Scan(m *logged.Matcher, visit func(*logged.Table) bool) error {
 	s, err := r.newSearch(m)
 	for i := 0; err == nil && i < len(s.pages); i++ {
 		var some bool
-		if some, err = s.load(s.pages[i], allNumbers, true); !some || err != nil {
+		some, err = s.load(s.pages[i], allNumbers, true)
+		if !some || err != nil {
 			continue
 		}
-		if m.Narrow(&r.table, s.kept); len(r.table.Rows) > 0 && !visit(&r.table) {
+		m.Narrow(&r.table, s.kept)
+		if len(r.table.Rows) > 0 && !visit(&r.table) {
 			break
 		}
 	}
@@ -58,7 +60,8 @@ func (s *search) selectsAny(p page) (bool, error) {
 // load makes p the page at hand, with the columns asked for, if any of its shapes is selected.
 func (s *search) load(p page, numbers []int, topics bool) (some bool, err error) {
 	defer guard(&err)
-	if some, err = s.selectsAny(p); !some {
+	some, err = s.selectsAny(p)
+	if !some {
 		return false, err
 	}
 	s.table.Reset(s.shapes.List)
@@ -102,7 +105,8 @@ func (r *Reader) Search(m *logged.Matcher, visit func(*logged.Table) bool) error
 	found, err := s.locateAll()
 	for found = found[min(done, len(found)):]; err == nil && len(found) > 0; size = min(16*size, mostAtOnce) {
 		part := found[:min(size, len(found))]
-		if err = s.fetch(part, &window); err == nil && !visit(&window) {
+		err = s.fetch(part, &window)
+		if err == nil && !visit(&window) {
 			break
 		}
 		found = found[len(part):]

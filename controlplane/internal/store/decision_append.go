@@ -45,7 +45,8 @@ type chain struct {
 func (s *Store) withChain(ctx context.Context, step func(*chain) error) (err error) {
 	defer s.db.QueueToWrite()()
 	c := &chain{}
-	if c.Tx, err = s.db.BeginTx(ctx, nil); err != nil {
+	c.Tx, err = s.db.BeginTx(ctx, nil)
+	if err != nil {
 		return err
 	}
 	defer func() { _ = c.Rollback() }() // does nothing after the commit
@@ -97,7 +98,8 @@ func (s *Store) AppendBatch(ctx context.Context, node, run string, position uint
 	err = s.withChain(ctx, func(c *chain) error {
 		const advance = `INSERT INTO decision_runs AS r VALUES ($1, $2)
 			ON CONFLICT (run) DO UPDATE SET position = excluded.position WHERE r.position < excluded.position`
-		if added, err = changesRows(c.ExecContext(ctx, advance, run, position)); !added {
+		added, err = changesRows(c.ExecContext(ctx, advance, run, position))
+		if !added {
 			return err
 		}
 		const note = "UPDATE audit_nodes SET complete_until = $1 WHERE node = $2 AND run = $3 AND complete_until < $1"
@@ -182,7 +184,8 @@ func (s *Store) Progress(ctx context.Context, node string) (Progress, error) {
 	p, until := Progress{Node: node}, int64(0)
 	err := s.db.QueryRowContext(ctx, "SELECT run, batch, state, complete_until FROM audit_nodes WHERE node = $1", node).
 		Scan(&p.Run, &p.Batch, &p.State, &until)
-	if p.CompleteUntil = time.UnixMicro(until).UTC(); errors.Is(err, sql.ErrNoRows) {
+	p.CompleteUntil = time.UnixMicro(until).UTC()
+	if errors.Is(err, sql.ErrNoRows) {
 		return p, nil
 	}
 	return p, err

@@ -147,7 +147,8 @@ func (s *Store) Rows(ctx context.Context, query logged.Query, visit func(*logged
 	for width := 1; err == nil && len(blocks) > 0; {
 		window := blocks[:min(width, len(blocks))]
 		var rows []logged.Decision
-		if rows, err = s.search(ctx, &q, window); err != nil {
+		rows, err = s.search(ctx, &q, window)
+		if err != nil {
 			break
 		}
 		for i := range rows {
@@ -212,7 +213,8 @@ func (s *Store) search(ctx context.Context, q *rowQuery, window []uint64) ([]log
 			numbers[i] = strconv.FormatUint(block, 10)
 		}
 		where.and("(seq / 8192) IN (" + strings.Join(numbers, ",") + ")")
-		if seq = "seq + 0"; !s.db.IsPostgres() {
+		seq = "seq + 0"
+		if !s.db.IsPostgres() {
 			hint = "INDEXED BY " + index
 		}
 	}

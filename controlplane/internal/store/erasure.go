@@ -118,7 +118,8 @@ func (s *Store) holders(ctx context.Context, which string, args ...any) (found [
 		if err != nil {
 			return err
 		}
-		if found = append(found, &h); at != 0 {
+		found = append(found, &h)
+		if at != 0 {
 			h.ConfirmedAt = time.UnixMicro(at).UTC()
 		}
 		return json.Unmarshal([]byte(topics), &h.Topics)

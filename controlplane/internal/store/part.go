@@ -83,7 +83,8 @@ func NewBatch(data []byte, after *logged.Link) (*Part, error) {
 		}
 		return true
 	})
-	if p.Sums = totals.Finish(); chain != nil {
+	p.Sums = totals.Finish()
+	if chain != nil {
 		p.End = chain.Link()
 	}
 	return p, err

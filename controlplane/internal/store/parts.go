@@ -148,7 +148,8 @@ func (s *Store) Holdings(ctx context.Context) (map[Form]Holding, error) {
 func (s *Store) MarkDamaged(ctx context.Context, p *Part, gap *logged.Decision) (marked bool, err error) {
 	err = s.withChain(ctx, func(c *chain) error {
 		const mark = "UPDATE decision_parts SET damage = 'see its gap' WHERE last_seq = $1 AND first_seq = $2 AND damage = ''"
-		if marked, err = changesRows(c.ExecContext(ctx, mark, p.End.Seq, p.Before.Seq+1)); !marked {
+		marked, err = changesRows(c.ExecContext(ctx, mark, p.End.Seq, p.Before.Seq+1))
+		if !marked {
 			return err
 		}
 		return c.add(ctx, gap)
@@ -164,7 +165,8 @@ func (s *Store) Prune(ctx context.Context, node string, before time.Time) (prune
 		if err == nil && !rowsLeft {
 			last, count, err = c.pruneParts(ctx, before.UnixMicro())
 		}
-		if pruned = count; count == 0 || err != nil {
+		pruned = count
+		if count == 0 || err != nil {
 			return err
 		}
 		row := logged.NewPrune(last, count, time.Now())

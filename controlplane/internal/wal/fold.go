@@ -58,7 +58,8 @@ func (f *Folder) Add(body []byte) bool {
 			row.Last += r.Int()
 		}
 		// Until a row has its place in the log, Seq says what it was decided under.
-		if row.Seq = r.Uint() << 1; row.Seq == 0 {
+		row.Seq = r.Uint() << 1
+		if row.Seq == 0 {
 			row.Seq = row.Revision<<1 | 1
 		}
 		if topic := r.Bytes(); !r.Failed {
@@ -99,7 +100,8 @@ func (f *Folder) fold(row *logged.Row, topic []byte) {
 	if !utf8.Valid(topic) || bytes.IndexByte(topic, 0) >= 0 {
 		topic = []byte(logged.Storable(string(topic)))
 	}
-	if f.table.Add(*row, topic); len(f.table.Rows) <= batch.MostUnsorted {
+	f.table.Add(*row, topic)
+	if len(f.table.Rows) <= batch.MostUnsorted {
 		f.slots[slot] = tag | uint32(len(f.table.Rows))
 	}
 }

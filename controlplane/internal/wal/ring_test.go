@@ -160,7 +160,8 @@ func TestDamagedByteCostsOnlyItsFrame(t *testing.T) {
 		at := start + random.Uint64N(frameHead+uint64(binary.LittleEndian.Uint32(f.body[start+4:])))
 		f.body[at] ^= flip
 		got, damaged := f.read()
-		if got[fmt.Sprint("cars/", victim)]++; !maps.Equal(got, want) || damaged != ends[victim]-start {
+		got[fmt.Sprint("cars/", victim)]++
+		if !maps.Equal(got, want) || damaged != ends[victim]-start {
 			t.Fatalf("byte %d of frame %d costs %d bytes, and leaves %v", at-start, victim, damaged, got)
 		}
 		f.body[at] ^= flip
@@ -194,7 +195,8 @@ func TestPowerCutIsNoticedUntilItIsAccountedFor(t *testing.T) {
 		must(t, f.Abandon())
 		ring, past, err := Open(f.path)
 		must(t, err)
-		if f.Ring = ring; past.Whole || past.Damage != nil {
+		f.Ring = ring
+		if past.Whole || past.Damage != nil {
 			t.Errorf("a power cut leaves %+v", past)
 		}
 		f.expect(want)

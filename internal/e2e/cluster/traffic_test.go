@@ -56,7 +56,8 @@ func (d *device) run(t *testing.T, id string, home *node, session func(conn *mqt
 			}
 			err := session(conn)
 			conn.Close()
-			if first = false; err == nil {
+			first = false
+			if err == nil {
 				return
 			}
 		}
@@ -69,7 +70,8 @@ func (d *device) connect() (conn *mqtttest.Conn, resumed bool) {
 	if err != nil {
 		return nil, false
 	}
-	if d.conn.Store(conn); d.running.Err() == nil && conn.SendBytes(o.Encode()) == nil {
+	d.conn.Store(conn)
+	if d.running.Err() == nil && conn.SendBytes(o.Encode()) == nil {
 		if ack, err := conn.Receive(); err == nil && ack.Type == mqtttest.Connack && ack.Code == 0 {
 			d.at.Store(home)
 			return conn, ack.Present
@@ -117,7 +119,8 @@ func (p *publisher) session(conn *mqtttest.Conn) error {
 			p.pending = &mqtttest.Packet{Type: mqtttest.Publish, Topic: p.topic, QoS: p.qos, ID: uint16(next), Payload: strconv.FormatInt(next, 10)}
 		}
 		err := conn.Send(*p.pending)
-		if p.pending.Dup = p.pending.Type == mqtttest.Publish; err != nil {
+		p.pending.Dup = p.pending.Type == mqtttest.Publish
+		if err != nil {
 			return err
 		}
 		switch ack, err := conn.Receive(); {
@@ -173,7 +176,8 @@ func (s *subscriber) session(conn *mqtttest.Conn) error {
 		case p.Type == mqtttest.Pubrel:
 			delete(s.held, p.ID)
 		case p.Type == mqtttest.Publish && (p.QoS < 2 || !s.held[p.ID]):
-			if s.take(p); p.QoS == 2 {
+			s.take(p)
+			if p.QoS == 2 {
 				s.held[p.ID] = true
 			}
 		}

@@ -22,7 +22,8 @@ func Main(m *testing.M) {
 	_ = flag.Set("test.parallel", "8")
 
 	var err error
-	if scratch, err = os.MkdirTemp("", "telos-e2e-"); err != nil {
+	scratch, err = os.MkdirTemp("", "telos-e2e-")
+	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}

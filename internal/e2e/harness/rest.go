@@ -85,7 +85,8 @@ func (s *Server) List(path string) []Object {
 			Next  string
 		}
 		s.Must(http.MethodGet, path+query, nil).Decode(&page)
-		if items = append(items, page.Items...); page.Next == "" {
+		items = append(items, page.Items...)
+		if page.Next == "" {
 			return items
 		}
 		query = joint + "cursor=" + url.QueryEscape(page.Next)

@@ -107,7 +107,8 @@ func (s *Server) TryStart() error {
 		}
 	}
 	token, err := os.ReadFile(filepath.Join(s.Data, "admin-token"))
-	if s.Token = strings.TrimSpace(string(token)); errors.Is(err, os.ErrNotExist) {
+	s.Token = strings.TrimSpace(string(token))
+	if errors.Is(err, os.ErrNotExist) {
 		return nil // it was given in another way, and the test knows it
 	}
 	return err
@@ -130,7 +131,8 @@ func (s *Server) Signal(signal os.Signal) {
 
 // Kill is kill -9, and returns once the process is gone.
 func (s *Server) Kill() {
-	if s.stopped = true; s.process != nil {
+	s.stopped = true
+	if s.process != nil {
 		s.process.Kill()
 	}
 }

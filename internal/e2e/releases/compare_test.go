@@ -43,7 +43,8 @@ func without(value any, names ...string) any {
 	switch value := value.(type) {
 	case map[string]any:
 		for name, field := range value {
-			if without(field, names...); slices.Contains(names, name) {
+			without(field, names...)
+			if slices.Contains(names, name) {
 				delete(value, name)
 			}
 		}

@@ -129,7 +129,8 @@ func (d *apiDocument) addValue(where string, s *schema, inRequest bool, inside [
 		d.addValue(where, d.Components.Schemas[path.Base(s.Ref)], inRequest, append(inside, s.Ref))
 		return
 	}
-	if d.add("%s", where); s == nil {
+	d.add("%s", where)
+	if s == nil {
 		return
 	}
 	for kind := range strings.FieldsSeq(strings.Trim(fmt.Sprint(s.Type), "[]")) {

@@ -47,7 +47,8 @@ func Reserve(dir string) error {
 		return err
 	}
 	var info fs.FileInfo
-	if info, err = file.Stat(); err == nil {
+	info, err = file.Stat()
+	if err == nil {
 		zeros := make([]byte, 64<<10)
 		for size := info.Size(); size < reserveBytes && err == nil; size += int64(len(zeros)) {
 			_, err = file.Write(zeros)

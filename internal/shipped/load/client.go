@@ -168,7 +168,8 @@ func (c *Client) send(b []byte) error {
 func (c *Client) next() (packet, error) {
 	for {
 		p, size, err := cutPacket(c.buf[c.start:c.end])
-		if c.start += size; err != nil || size > 0 {
+		c.start += size
+		if err != nil || size > 0 {
 			return p, err
 		}
 		n, err := c.conn.Read(c.space())

@@ -70,7 +70,8 @@ func (s *subscriber) join(ctx context.Context, group string) (err error) {
 	r := s.run
 	target := r.Target
 	target.Address = cmp.Or(r.SubscriberAddress, target.Address)
-	if s.Client, err = dial(ctx, target, s.id, r.Persistent); err != nil {
+	s.Client, err = dial(ctx, target, s.id, r.Persistent)
+	if err != nil {
 		return err
 	}
 	if len(s.sources) == 0 {

@@ -118,11 +118,13 @@ func RunFleet(ctx context.Context, f Fleet) (FleetResult, error) {
 	}
 	r, id := newFleetRun(f), clientPrefix()
 	var err error
-	if r.gateway, err = Dial(ctx, f.Target, id+"gateway"); err != nil {
+	r.gateway, err = Dial(ctx, f.Target, id+"gateway")
+	if err != nil {
 		return FleetResult{}, err
 	}
 	defer r.gateway.Close()
-	if r.service, err = Dial(ctx, f.Target, id+"service"); err != nil {
+	r.service, err = Dial(ctx, f.Target, id+"service")
+	if err != nil {
 		return FleetResult{}, err
 	}
 	defer r.service.Close()

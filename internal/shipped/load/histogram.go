@@ -49,7 +49,8 @@ func (h *Histogram) Mean() time.Duration { return h.sum / time.Duration(max(h.to
 func (h *Histogram) Quantile(q float64) time.Duration {
 	rank, seen := max(uint64(math.Ceil(q*float64(h.total))), 1), uint64(0)
 	for i, count := range &h.counts {
-		if seen += count; seen >= rank {
+		seen += count
+		if seen >= rank {
 			shift := max(i>>precision-1, 0)
 			low := time.Duration(i-shift<<precision) << shift
 			return low*time.Microsecond + time.Microsecond<<shift/2

@@ -223,7 +223,8 @@ func TestQuantilesAreWithinOnePercent(t *testing.T) {
 			t.Errorf("quantile %v is %v s", q, got)
 		}
 	}
-	if h.Add(100 * time.Hour); h.Quantile(1) < 59*time.Minute || new(Histogram).Quantile(0.5) != 0 {
+	h.Add(100 * time.Hour)
+	if h.Quantile(1) < 59*time.Minute || new(Histogram).Quantile(0.5) != 0 {
 		t.Errorf("the greatest is %v", h.Quantile(1))
 	}
 }

@@ -90,7 +90,8 @@ func RunLogged(ctx context.Context, f Fleet, api API) (FleetResult, *LogResult, 
 		return FleetResult{}, nil, fmt.Errorf("count the recorded deliveries: %w", err)
 	}
 	after, err := api.metrics(ctx)
-	if log.Dropped = uint64(after[droppedMetric] - before[droppedMetric]); log.Dropped > 0 {
+	log.Dropped = uint64(after[droppedMetric] - before[droppedMetric])
+	if log.Dropped > 0 {
 		log.Backlog = Overflowed
 	}
 	return result, log, err
@@ -178,7 +179,8 @@ func (api API) metrics(ctx context.Context) (map[string]float64, error) {
 		if name != backlogMetric && name != droppedMetric {
 			continue
 		}
-		if values[name], err = strconv.ParseFloat(value, 64); err != nil {
+		values[name], err = strconv.ParseFloat(value, 64)
+		if err != nil {
 			return nil, fmt.Errorf("the metric %s: %w", name, err)
 		}
 	}

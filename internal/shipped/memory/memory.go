@@ -29,7 +29,8 @@ func (c *Claim) Grow(bytes int) bool {
 	defer claims.Unlock()
 	c.bytes, claims.total = c.bytes+int64(bytes), claims.total+int64(bytes)
 	for c.bytes > smallBytes && claims.total > claims.room && claims.looks < 2 {
-		if claims.looks++; claims.looks == 2 {
+		claims.looks++
+		if claims.looks == 2 {
 			runtime.GC() // what earlier work has let go of counts as live until then
 		}
 		claims.room = room()
@@ -41,7 +42,8 @@ func (c *Claim) Grow(bytes int) bool {
 func (c *Claim) Release() {
 	claims.Lock()
 	defer claims.Unlock()
-	if claims.total -= c.bytes; claims.total == 0 {
+	claims.total -= c.bytes
+	if claims.total == 0 {
 		claims.room, claims.looks = 0, 0
 	}
 	c.bytes = 0

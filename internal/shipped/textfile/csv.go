@@ -30,17 +30,20 @@ func (r *records) Next() (number int, cells []xlsx.Cell, err error) {
 		return r.row, nil, err
 	}
 	_ = r.in.UnreadByte() // one was just read
-	if r.row, r.rowBytes = r.row+1, 0; r.row > MaxRows {
+	r.row, r.rowBytes = r.row+1, 0
+	if r.row > MaxRows {
 		return r.row, nil, errManyRows
 	}
 	for column, more := 0, true; more; column++ {
 		if column == MaxColumns {
 			return r.row, nil, fmt.Errorf("row %d has %w", r.row, errManyColumns)
 		}
-		if r.cells++; r.cells > MaxCells {
+		r.cells++
+		if r.cells > MaxCells {
 			return r.row, nil, fmt.Errorf("the file has more than the limit of %d cells", MaxCells)
 		}
-		if more, err = r.readCell(); err != nil {
+		more, err = r.readCell()
+		if err != nil {
 			return r.row, nil, err
 		}
 		if len(r.cell) > 0 {
@@ -99,7 +102,8 @@ func (r *records) readQuoted() error {
 }
 
 func (r *records) readByte() (byte, error) {
-	if r.rowBytes++; r.rowBytes > MaxRowBytes {
+	r.rowBytes++
+	if r.rowBytes > MaxRowBytes {
 		return 0, fmt.Errorf("row %d is longer than the limit of %d MiB", r.row, MaxRowBytes>>20)
 	}
 	if len(r.cell) > MaxCellBytes {

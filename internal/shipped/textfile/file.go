@@ -61,7 +61,8 @@ func Open(r io.Reader, options Options) (*File, error) {
 	case options.Sheet != "":
 		f.warn("this is no workbook, so the name of a sheet has no effect")
 	}
-	if f.decoder, err = newDecoder(in, start, options.Encoding); err != nil {
+	f.decoder, err = newDecoder(in, start, options.Encoding)
+	if err != nil {
 		return nil, err
 	}
 	f.text = bufio.NewReaderSize(f.decoder, headBytes)

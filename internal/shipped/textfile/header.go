@@ -85,7 +85,8 @@ func (f *File) csvTable(keyColumns []string) (*Table, error) {
 			return nil, err
 		}
 		// A header that the head cuts short would lose columns.
-		if taken += rows.rowBytes; taken >= headBytes {
+		taken += rows.rowBytes
+		if taken >= headBytes {
 			return nil, fmt.Errorf("the header ends beyond the limit of %d KiB into the file", headBytes>>10)
 		}
 	}
@@ -121,7 +122,8 @@ func (f *File) chooseSheet(keyColumns []string) (chosen xlsx.Sheet, best header,
 			return chosen, best, err
 		}
 		h, err := findHeader(rows, keyColumns)
-		if rows.Close(); err != nil {
+		rows.Close()
+		if err != nil {
 			return chosen, best, err
 		}
 		// One word alone is a title if another sheet has a fuller header.

@@ -50,7 +50,8 @@ func (j *JSON) Peek() byte {
 func (j *JSON) Elements(visit func() error) error {
 	count := 0
 	return j.sequence('[', ']', func() error {
-		if count++; count > MaxRows {
+		count++
+		if count > MaxRows {
 			return errManyRows
 		}
 		return visit()
@@ -61,7 +62,8 @@ func (j *JSON) Elements(visit func() error) error {
 func (j *JSON) Members(visit func(name string) error) error {
 	count := 0
 	return j.sequence('{', '}', func() error {
-		if count++; count > MaxColumns {
+		count++
+		if count > MaxColumns {
 			return fmt.Errorf("line %d: an object has more than the limit of %d fields", j.line, MaxColumns)
 		}
 		quoted, err := j.Value()
@@ -82,7 +84,8 @@ func (j *JSON) Members(visit func(name string) error) error {
 func (j *JSON) sequence(opening, closing byte, visit func() error) error {
 	err := j.expect(opening)
 	for err == nil && j.Peek() != closing {
-		if err = visit(); err == nil && j.Peek() != closing {
+		err = visit()
+		if err == nil && j.Peek() != closing {
 			err = j.expect(',')
 		}
 	}
@@ -106,7 +109,8 @@ func (j *JSON) Skip() error {
 
 // Value returns the next value whole, as valid JSON. It lasts until the next call.
 func (j *JSON) Value() (json.RawMessage, error) {
-	if j.cells++; j.cells > MaxCells {
+	j.cells++
+	if j.cells > MaxCells {
 		return nil, fmt.Errorf("the file has more than the limit of %d values", MaxCells)
 	}
 	j.value = j.value[:0]
@@ -131,7 +135,8 @@ func (j *JSON) copyToken(first byte, depth int) (int, error) {
 	case '"':
 		return depth, j.copyString()
 	case '[', '{':
-		if depth++; depth > maxJSONDepth {
+		depth++
+		if depth > maxJSONDepth {
 			return 0, fmt.Errorf("line %d: the JSON is nested deeper than the limit of %d", j.line, maxJSONDepth)
 		}
 	case ']', '}':
@@ -148,7 +153,8 @@ func (j *JSON) copyToken(first byte, depth int) (int, error) {
 func (j *JSON) copyString() error {
 	_, err := j.copyByte()
 	for b := byte(0); err == nil && b != '"'; {
-		switch b, err = j.copyByte(); b {
+		b, err = j.copyByte()
+		switch b {
 		case '\\':
 			_, err = j.copyByte()
 		case '\n':

@@ -40,7 +40,8 @@ func splitMoment(cell string) (m moment) {
 		return m
 	}
 	date := strings.ToLower(norm.NFKC.String(cell))
-	if m.clock = clockPattern.FindStringSubmatch(date); m.clock != nil {
+	m.clock = clockPattern.FindStringSubmatch(date)
+	if m.clock != nil {
 		date = strings.TrimSuffix(date, m.clock[0])
 	}
 	parts := strings.FieldsFunc(date, func(r rune) bool { return strings.ContainsRune(" ./-,年月日년월일", r) })

@@ -37,7 +37,8 @@ func (w *Workbook) open(name string, most uint64) (*part, error) {
 		return nil, fmt.Errorf("%.100q in the workbook unpacks to more than the limit of %d MiB; save the sheet as CSV",
 			name, most>>20)
 	}
-	if w.unpacked += file.UncompressedSize64; w.unpacked > MaxUnpackedBytes {
+	w.unpacked += file.UncompressedSize64
+	if w.unpacked > MaxUnpackedBytes {
 		return nil, errUnpacked
 	}
 	content, err := file.Open() // it reads from memory, so there is nothing to close
@@ -51,7 +52,8 @@ func (w *Workbook) open(name string, most uint64) (*part, error) {
 
 // ReadByte feeds the decoder.
 func (p *part) ReadByte() (byte, error) {
-	if p.taken++; p.taken > maxTokenBytes {
+	p.taken++
+	if p.taken > maxTokenBytes {
 		return 0, errLongToken
 	}
 	return p.in.ReadByte()

@@ -139,7 +139,8 @@ func (r *Rows) cell(tag xml.StartElement, previous int) (Cell, error) {
 	case kind == "s":
 		index, notNumber := strconv.Atoi(strings.TrimSpace(text))
 		var found bool
-		if cell.Text, found = r.book.sharedString(index); !found || notNumber != nil {
+		cell.Text, found = r.book.sharedString(index)
+		if !found || notNumber != nil {
 			err = damaged("the text of a cell is missing")
 		}
 	case kind == "e":

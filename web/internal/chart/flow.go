@@ -110,7 +110,8 @@ func NewFlow(flows []*restapi.Flow, keys []Key) Flow {
 		topic, purpose := topics.count(f.Topic, f.Totals), purposes.count(string(f.Purpose), f.Totals)
 		picture.join(topic, purpose, purpose.Colour, true, f.Denied)
 		picture.join(topic, purpose, purpose.Colour, false, f.Delivered)
-		if total += f.Delivered + f.Denied; f.Delivered > 0 {
+		total += f.Delivered + f.Denied
+		if f.Delivered > 0 {
 			picture.join(purpose, clients.count(f.Client, restapi.Totals{Delivered: f.Delivered}), purpose.Colour, false, f.Delivered)
 		}
 	}

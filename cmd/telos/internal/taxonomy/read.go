@@ -103,7 +103,8 @@ type limitedFile struct {
 
 func (f *limitedFile) Read(into []byte) (int, error) {
 	n, err := f.Reader.Read(into)
-	if f.left -= n; f.left < 0 {
+	f.left -= n
+	if f.left < 0 {
 		return 0, fmt.Errorf("the file is larger than the limit of %d MiB", MaxFileBytes>>20)
 	}
 	return n, err
@@ -149,7 +150,8 @@ func (t *Taxonomy) eachRow(table *textfile.Table, columns []string, visit func(t
 
 // count holds one more entry to the limits.
 func (t *Taxonomy) count() error {
-	switch t.entries++; {
+	t.entries++
+	switch {
 	case t.entries > maxEntries:
 		return fmt.Errorf("there are more than the limit of %d rows; a policy holds at most %d purposes",
 			maxEntries, policies.MaxDeclaredPurposes)

@@ -179,7 +179,8 @@ func newAuditSealCommand() *cobra.Command {
 		defer progress.Stop()
 		var done restapi.Sealing
 		return c.fetch(restclient.Request{Method: http.MethodPost, Path: "/v1/audit/seal"}, &done, func(w io.Writer) {
-			if progress.Stop(); done.Archive == "" {
+			progress.Stop()
+			if done.Archive == "" {
 				c.say(w, "Sealed %s. There is no --audit-archive, so segments stay in the database.", output.Counted(done.Sealed, "new segment"))
 			} else {
 				c.say(w, "Sealed %s, and moved %s to %s.", output.Counted(done.Sealed, "new segment"), output.Counted(done.Archived, "segment"), done.Archive)
