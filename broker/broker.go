@@ -60,12 +60,15 @@ func engineConfig(config Config, syntax command.Syntax) engine.Config {
 		File:   filepath.Join(config.DataDir, "broker.db"),
 		Parser: command.Parser{Syntax: syntax, Compat: config.HivePBACCompat},
 		Limits: engine.Limits{
-			Limits: limits.Limits, Connections: limits.Connections, Sessions: limits.Sessions, Subscriptions: limits.Subscriptions,
-			QueueBytes: limits.QueueBytes, TotalQueueBytes: limits.TotalQueueBytes, RetainedBytes: limits.RetainedBytes,
-			CommandRate: limits.CommandRate, ReceiveMaximum: uint16(limits.ReceiveMaximum),
+			Limits: limits.Limits, Connections: limits.Connections, Sessions: limits.Sessions,
+			Subscriptions: limits.Subscriptions,
+			QueueBytes:    limits.QueueBytes, TotalQueueBytes: limits.TotalQueueBytes,
+			RetainedBytes: limits.RetainedBytes,
+			CommandRate:   limits.CommandRate, ReceiveMaximum: uint16(limits.ReceiveMaximum),
 		},
 		Recorder: writeAhead(config.Recorder), RecordUnreserved: config.RecordUnreserved,
-		Held: config.Held, Lease: config.Lease, SysInterval: config.SysInterval, Version: config.Version, Log: config.Logger,
+		Held: config.Held, Lease: config.Lease, SysInterval: config.SysInterval, Version: config.Version,
+		Log: config.Logger,
 	}
 }
 

@@ -29,8 +29,11 @@ func (openDoor) Authenticate(context.Context, policies.Credentials) (policies.Id
 func startNode(t *testing.T, nats *testenv.NATSServer, name string) *broker.Broker {
 	t.Helper()
 	b, err := broker.Open(t.Context(), broker.Config{
-		DataDir: t.TempDir(), Control: openDoor{}, Listeners: []broker.Listener{{Address: "127.0.0.1:0"}}, Logger: slog.New(slog.DiscardHandler),
-		Cluster: &broker.Cluster{NATS: "nats://" + nats.Addr(), Node: name, Lease: func() time.Duration { return time.Hour }},
+		DataDir: t.TempDir(), Control: openDoor{}, Listeners: []broker.Listener{{Address: "127.0.0.1:0"}},
+		Logger: slog.New(slog.DiscardHandler),
+		Cluster: &broker.Cluster{NATS: "nats://" + nats.Addr(), Node: name, Lease: func() time.Duration {
+			return time.Hour
+		}},
 	}, policies.NewSnapshot(policies.Options{}))
 	if err != nil {
 		t.Fatal(err)
@@ -77,7 +80,8 @@ func TestClusterDoesEverythingAtOnce(t *testing.T) {
 		},
 		"erase": func(t *testing.T, round int, own string) {
 			join(t, round, mqtttest.Options{}).Retain(own, "kept")
-			if erased, err := nodes[(round+1)%len(nodes)].Erase(policies.Filter(own)); err != nil || erased.Retained != 1 || erased.Unreached != nil {
+			if erased, err := nodes[(round+1)%len(nodes)].Erase(policies.Filter(own)); err != nil ||
+				erased.Retained != 1 || erased.Unreached != nil {
 				t.Errorf("erased %+v, %v", erased, err)
 			}
 			c := join(t, round+2, mqtttest.Options{ID: own})

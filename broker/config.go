@@ -97,9 +97,11 @@ type Cluster struct {
 	// this node. It is asked before each write, so it must not block. It must
 	// not rise before Enforce has returned for every change that it vouches for.
 	Lease func() time.Duration
-	// Lineage names the source of the policy. A node with another is refused, so that two clusters cannot mix by mistake.
+	// Lineage names the source of the policy. A node with another is refused, so that two clusters cannot mix by
+	// mistake.
 	Lineage string
-	// FlushDecisions, if set, returns once other nodes can read all that the Recorder was given. Their erasures wait for it.
+	// FlushDecisions, if set, returns once other nodes can read all that the Recorder was given. Their erasures wait
+	// for it.
 	FlushDecisions func(context.Context) error
 }
 

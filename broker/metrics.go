@@ -14,28 +14,39 @@ import (
 func (b *Broker) registerMetrics(registry prometheus.Registerer, slots *link.Slots) (err error) {
 	counter := func(name, help string, labels prometheus.Labels, load func() uint64) {
 		options := prometheus.CounterOpts{Namespace: "telos", Name: name, Help: help, ConstLabels: labels}
-		err = errors.Join(err, registry.Register(prometheus.NewCounterFunc(options, func() float64 { return float64(load()) })))
+		err = errors.Join(err, registry.Register(prometheus.NewCounterFunc(options, func() float64 {
+			return float64(load())
+		})))
 	}
 	gauge := func(name, help string, load func() int64) {
 		options := prometheus.GaugeOpts{Namespace: "telos", Name: name, Help: help}
-		err = errors.Join(err, registry.Register(prometheus.NewGaugeFunc(options, func() float64 { return float64(load()) })))
+		err = errors.Join(err, registry.Register(prometheus.NewGaugeFunc(options, func() float64 {
+			return float64(load())
+		})))
 	}
 	counts := b.engine.Stats
 	counter("messages_received_total", "Messages taken from publishers.", nil, counts.Received.Load)
-	counter("messages_delivered_total", "Messages written to subscribers, resends included.", nil, counts.Delivered.Load)
-	counter("messages_refused_total", "Messages and wills refused to their publishers.", nil, counts.RefusedPublishes.Load)
+	counter("messages_delivered_total", "Messages written to subscribers, resends included.", nil,
+		counts.Delivered.Load)
+	counter("messages_refused_total", "Messages and wills refused to their publishers.", nil,
+		counts.RefusedPublishes.Load)
 	for i, reason := range stats.DenialReasons {
-		counter("messages_denied_total", "Messages that the policy kept from a subscriber.", prometheus.Labels{"reason": string(reason)}, counts.Denied[i].Load)
+		counter("messages_denied_total", "Messages that the policy kept from a subscriber.",
+			prometheus.Labels{"reason": string(reason)}, counts.Denied[i].Load)
 	}
 	for i, cause := range stats.DropCauses {
-		counter("messages_dropped_total", "Allowed messages that a subscriber did not get.", prometheus.Labels{"cause": cause}, counts.Dropped[i].Load)
+		counter("messages_dropped_total", "Allowed messages that a subscriber did not get.",
+			prometheus.Labels{"cause": cause}, counts.Dropped[i].Load)
 	}
 	counter("commands_total", "Commands sent over MQTT.", prometheus.Labels{"result": "ok"}, counts.Commands.Load)
-	counter("commands_total", "Commands sent over MQTT.", prometheus.Labels{"result": "failed"}, counts.FailedCommands.Load)
+	counter("commands_total", "Commands sent over MQTT.", prometheus.Labels{"result": "failed"},
+		counts.FailedCommands.Load)
 	node, clustered := b.nodes.(*cluster.Node)
 	if clustered {
-		counter("cluster_messages_total", "Messages that crossed between nodes.", prometheus.Labels{"direction": "out"}, counts.ToNodes.Load)
-		counter("cluster_messages_total", "Messages that crossed between nodes.", prometheus.Labels{"direction": "in"}, counts.FromNodes.Load)
+		counter("cluster_messages_total", "Messages that crossed between nodes.", prometheus.Labels{"direction": "out"},
+			counts.ToNodes.Load)
+		counter("cluster_messages_total", "Messages that crossed between nodes.", prometheus.Labels{"direction": "in"},
+			counts.FromNodes.Load)
 		gauge("cluster_nodes_reachable", "Other nodes that answer through NATS.", node.ReachableNodes)
 		gauge("cluster_backlog", "Messages and calls for other nodes that NATS has yet to take.", node.LinkBacklog)
 	}

@@ -50,7 +50,8 @@ func (p *Plane) openAudit(ctx context.Context, config Config, db *store.Store, b
 	config.Audit.SealAfter = cmp.Or(config.Audit.SealAfter, DefaultAuditSealAfter)
 	p.audit, err = audit.Open(ctx, audit.Config{
 		Options: audit.Options(config.Audit), DataDir: config.DataDir, Version: cmp.Or(config.Version, "dev"),
-		Database: database.Location(config.DatabaseURL), Store: db, Ledger: book, Log: config.Logger, Metrics: config.Metrics,
+		Database: database.Location(config.DatabaseURL), Store: db, Ledger: book, Log: config.Logger,
+		Metrics: config.Metrics,
 	})
 	if err == nil {
 		p.opened = append(p.opened, p.audit)

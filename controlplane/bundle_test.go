@@ -43,13 +43,15 @@ func TestTheBundleIsPolledByItsTag(t *testing.T) {
 func TestStockOPAGivesTheSameAnswersAndFollowsChanges(t *testing.T) {
 	program := testenv.GoProgram(t, "opa", testenv.OPA)
 	s := start(t, controlplane.Config{})
-	s.do("PUT /v1/reservations", `{"filter":"car/#","allow":["operational","marketing"],"prohibit":["marketing/individualized"]}`)
+	s.do("PUT /v1/reservations",
+		`{"filter":"car/#","allow":["operational","marketing"],"prohibit":["marketing/individualized"]}`)
 	token := s.do("POST /v1/tokens", `{"name":"opa","scope":"bundle"}`).at("token")
 	address := testenv.FreeAddr(t)
 	// Plain polls are an hour apart, so only a long poll can bring a change in time.
 	opa := exec.Command(program, "run", "--server", "--skip-version-check", "--log-level=error", "--addr="+address,
 		"--set=services.telos.url="+s.url, "--set=services.telos.credentials.bearer.token="+token,
-		"--set=bundles.telos.service=telos", "--set=bundles.telos.resource=v1/bundle", "--set=bundles.telos.polling.long_polling_timeout_seconds=1",
+		"--set=bundles.telos.service=telos", "--set=bundles.telos.resource=v1/bundle",
+		"--set=bundles.telos.polling.long_polling_timeout_seconds=1",
 		"--set=bundles.telos.polling.min_delay_seconds=3600", "--set=bundles.telos.polling.max_delay_seconds=3600")
 	var log bytes.Buffer
 	opa.Stderr = &log
@@ -59,7 +61,8 @@ func TestStockOPAGivesTheSameAnswersAndFollowsChanges(t *testing.T) {
 		t.Log(opa.Wait(), log.String())
 	})
 	ask := func(question string) answer {
-		response, err := http.Post("http://"+address+"/v1/data/telos/decision", "application/json", strings.NewReader(`{"input":`+question+`}`))
+		response, err := http.Post("http://"+address+"/v1/data/telos/decision", "application/json",
+			strings.NewReader(`{"input":`+question+`}`))
 		if err != nil {
 			return answer{t: t, text: "{}"}
 		}
@@ -68,9 +71,12 @@ func TestStockOPAGivesTheSameAnswersAndFollowsChanges(t *testing.T) {
 		return answer{t: t, text: string(text)}
 	}
 	agreeOnce := func(reason string) {
-		eventually(t, "OPA says "+reason, func() bool { return ask(`{"topic":"car/1","purpose":"marketing"}`).at("result.reason") == reason })
+		eventually(t, "OPA says "+reason, func() bool {
+			return ask(`{"topic":"car/1","purpose":"marketing"}`).at("result.reason") == reason
+		})
 		for _, topic := range []string{"car", "car/1", "car/2/x", "house"} {
-			for _, purpose := range []string{"", "marketing", "marketing/individualized", "operational/billing", "research"} {
+			for _, purpose := range []string{"", "marketing", "marketing/individualized", "operational/billing",
+				"research"} {
 				question := fmt.Sprintf(`{"topic":%q,"purpose":%q}`, topic, purpose)
 				ours := s.do("POST /v1/explain", question)
 				ask(question).is("result.allowed", ours.at("allowed"), "result.reason", ours.at("reason"))
@@ -78,7 +84,9 @@ func TestStockOPAGivesTheSameAnswersAndFollowsChanges(t *testing.T) {
 		}
 	}
 	agreeOnce("allowed")
-	eventually(t, "a long poll has run out", func() bool { return strings.Contains(s.get("/metrics").text, `code="304"`) })
+	eventually(t, "a long poll has run out", func() bool {
+		return strings.Contains(s.get("/metrics").text, `code="304"`)
+	})
 	s.do("POST /v1/withdrawals", `{"filter":"car/1","purposes":["marketing"]}`)
 	agreeOnce("prohibited")
 }

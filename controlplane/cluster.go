@@ -36,7 +36,10 @@ func openStore(ctx context.Context, config Config) (*store.Store, *store.Node, e
 		db, err := store.Open(ctx, config.DataDir, config.DatabaseURL)
 		return db, nil, err
 	}
-	node := &store.Node{Name: c.Node, Role: cmp.Or(c.Role, "all"), Version: cmp.Or(config.Version, "dev"), Lease: cmp.Or(c.Lease, DefaultLease)}
+	node := &store.Node{
+		Name: c.Node, Role: cmp.Or(c.Role, "all"), Version: cmp.Or(config.Version, "dev"),
+		Lease: cmp.Or(c.Lease, DefaultLease),
+	}
 	switch {
 	case config.DatabaseURL == "" || c.Node == "":
 		return nil, nil, errors.New("a node of a cluster needs a name and a Postgres database")
@@ -48,7 +51,9 @@ func openStore(ctx context.Context, config Config) (*store.Store, *store.Node, e
 }
 
 // loadLedger first waits, if this is a server on its own on Postgres, for any other to stop delivering.
-func (p *Plane) loadLedger(ctx context.Context, config Config, db *store.Store, node *store.Node) (*ledger.Ledger, error) {
+func (p *Plane) loadLedger(
+	ctx context.Context, config Config, db *store.Store, node *store.Node,
+) (*ledger.Ledger, error) {
 	if node != nil || config.DatabaseURL == "" {
 		return ledger.Open(ctx, db, node, config.Snapshot, config.Logger, config.Metrics)
 	}

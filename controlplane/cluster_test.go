@@ -68,10 +68,12 @@ func TestConcurrentWritersSkipNoRevisionOnAnyNode(t *testing.T) {
 	for w := range writers {
 		writing.Go(func() {
 			for i := range each {
-				receipt, err := nodes[w%3].Submit(t.Context(), anonymous, reserve(policies.Filter(fmt.Sprint(w, "/", i)), "research"))
+				receipt, err := nodes[w%3].Submit(t.Context(), anonymous,
+					reserve(policies.Filter(fmt.Sprint(w, "/", i)), "research"))
 				for _, n := range nodes {
 					if err != nil || n.broker.inForce().Revision() < receipt.Revision {
-						t.Errorf("revision %d was acknowledged (%v) while a node had %d", receipt.Revision, err, n.broker.inForce().Revision())
+						t.Errorf("revision %d was acknowledged (%v) while a node had %d", receipt.Revision, err,
+							n.broker.inForce().Revision())
 					}
 				}
 			}
@@ -137,7 +139,8 @@ func TestSlowNodeWithAChangeOfItsOwnKeepsNoOtherWriterWaiting(t *testing.T) {
 	defer close(resumed)
 	writing.Go(func() {
 		<-stuck
-		_, _ = slow.Submit(t.Context(), anonymous, reserve("slow", "research")) // on a busy machine its lease is gone already
+		// On a busy machine its lease is gone already.
+		_, _ = slow.Submit(t.Context(), anonymous, reserve("slow", "research"))
 	})
 	a.submit(anonymous, reserve("first", "research"))
 	equal(t, "revision", a.submit(anonymous, reserve("second", "research")).Revision, 3)
@@ -188,7 +191,9 @@ func TestNodesLapseAndStop(t *testing.T) {
 	must(t, stopped.Close())
 	equal(t, "lease after Close", stopped.Lease(), 0)
 	proxy.Cut()
-	eventually(t, "the node has lapsed", func() bool { return strings.Contains(a.get("/v1/nodes").at("items.1.state"), "lapsed") })
+	eventually(t, "the node has lapsed", func() bool {
+		return strings.Contains(a.get("/v1/nodes").at("items.1.state"), "lapsed")
+	})
 	equal(t, "lease of a lapsed node", cut.Lease(), 0)
 	_, err := cut.Submit(t.Context(), anonymous, policies.Change{Kind: policies.Unreserve, Filter: "none"})
 	refused(t, err, policies.Unavailable, "no lease")

@@ -20,7 +20,8 @@ func TestCommandsThatChangeNothingCostNoRevision(t *testing.T) {
 		equal(t, "revision", first.Revision, uint64(i+2))
 		equal(t, "the receipt of a repeat", s.submit(anonymous, c), first)
 	}
-	s.get("/v1/changes?order=newest").is("items.0.author", "anonymous", "items.0.author_client", "device", "items.0.via", "mqtt")
+	s.get("/v1/changes?order=newest").is("items.0.author", "anonymous", "items.0.author_client", "device",
+		"items.0.via", "mqtt")
 }
 
 func TestCommandsNeedARightEvenToRepeatWhatIsThere(t *testing.T) {
@@ -32,7 +33,8 @@ func TestCommandsNeedARightEvenToRepeatWhatIsThere(t *testing.T) {
 	for _, c := range []policies.Change{
 		reserve("de/1/car2/#"), reserve("de/1/+/#"), {Kind: policies.Unreserve, Filter: "absent"},
 		{Kind: policies.Presubscribe, Client: "c", Filter: "de/1/car1/#", Purpose: "research"},
-		{Kind: policies.SetSetting, Key: "allow_without_reservation", Value: "true"}, {Kind: policies.Clear}, {Kind: policies.Reload},
+		{Kind: policies.SetSetting, Key: "allow_without_reservation", Value: "true"}, {Kind: policies.Clear},
+		{Kind: policies.Reload},
 	} {
 		for _, sender := range []policies.Sender{car, anonymous} {
 			_, err := s.Submit(t.Context(), sender, c)
@@ -53,7 +55,9 @@ func TestHivePBACCommands(t *testing.T) {
 		config.HivePBACCompat = true
 		s := start(t, config)
 		s.submit(anonymous, policies.Change{Kind: policies.SetSetting, Key: "filter_on_subscribe", Value: "true"})
-		_, err := s.Submit(t.Context(), anonymous, policies.Change{Kind: policies.SetSetting, Key: "declared_only", Value: "true"})
+		_, err := s.Submit(t.Context(), anonymous, policies.Change{
+			Kind: policies.SetSetting, Key: "declared_only", Value: "true",
+		})
 		refused(t, err, policies.Forbidden, "admin")
 		s.submit(anonymous, reserve("marked", "a"))
 		s.submit(anonymous, policies.Change{Kind: policies.Mark})
@@ -97,11 +101,14 @@ func TestRefuseRulesStopEveryReservationAndNoWithdrawal(t *testing.T) {
 	s.submit(anonymous, reserve("health/old", "marketing"))
 	s.submit(anonymous, reserve("fine", "marketing"))
 	s.do("PUT /v1/policy?dry_run=true", policyBody(noHealthMarketing)).is("violations.*.filter", "[health/old]")
-	s.setPolicy(noHealthMarketing).is("violations.0.messages", "[health data is never for marketing]").says("warnings", "health/old")
+	s.setPolicy(noHealthMarketing).is("violations.0.messages", "[health data is never for marketing]").says("warnings",
+		"health/old")
 
 	s = s.restart()
-	s.expect(403, "PUT /v1/reservations", `{"filter":"health/a","allow":["marketing/ads"]}`).says("detail", "never for marketing")
-	s.expect(403, "POST /v1/reservations/import", "filter,allow\nok,marketing\nhealth/a,*\n").is("errors.*.row", "[3]").says("detail", "never for marketing")
+	s.expect(403, "PUT /v1/reservations", `{"filter":"health/a","allow":["marketing/ads"]}`).says("detail",
+		"never for marketing")
+	s.expect(403, "POST /v1/reservations/import", "filter,allow\nok,marketing\nhealth/a,*\n").is("errors.*.row", "[3]").
+		says("detail", "never for marketing")
 	_, err := s.Submit(t.Context(), anonymous, reserve("health/old", "marketing"))
 	refused(t, err, policies.Forbidden, "never for marketing")
 
@@ -133,7 +140,8 @@ func TestPoliciesCanBeReadAndSetAgainFromHistory(t *testing.T) {
 		s.do("POST /v1/policy/rollback", "").is("revision", "5")
 		s.get("/v1/purposes").is("items.*.name", "[first]")
 		s.do("POST /v1/policy/rollback", `{"revision":1}`)
-		if names := s.restart().get("/v1/purposes").at("items.*.name"); !strings.Contains(names, "operational/billing") {
+		if names := s.restart().get("/v1/purposes").at("items.*.name"); !strings.Contains(names,
+			"operational/billing") {
 			t.Errorf("the starter policy is not back: %s", names)
 		}
 	})

@@ -1,2 +1,3 @@
-// Package controlplane checks, stores and puts in force every change to reservations, policy and identity, and serves the REST API.
+// Package controlplane checks, stores and puts in force every change to reservations, policy and identity, and serves
+// the REST API.
 package controlplane

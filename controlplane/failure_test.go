@@ -50,7 +50,8 @@ func TestConcurrentWritersGetGapFreeRevisionsOnAHashChain(t *testing.T) {
 					}
 					receipt, err := s.Submit(t.Context(), anonymous, c)
 					if err != nil || s.broker.inForce().Revision() < receipt.Revision {
-						t.Errorf("revision %d was acknowledged before it was in force, or failed: %v", receipt.Revision, err)
+						t.Errorf("revision %d was acknowledged before it was in force, or failed: %v",
+							receipt.Revision, err)
 					}
 				}
 			})
@@ -83,7 +84,9 @@ func TestConcurrentWritersGetGapFreeRevisionsOnAHashChain(t *testing.T) {
 // TestMain lets the test binary be the process that is killed.
 func TestMain(m *testing.M) {
 	if dir := os.Getenv("TELOS_TEST_WRITER"); dir != "" {
-		fmt.Fprintln(os.Stderr, writeUntilKilled(controlplane.Config{DataDir: dir, DatabaseURL: os.Getenv("TELOS_TEST_DB")}))
+		fmt.Fprintln(os.Stderr, writeUntilKilled(controlplane.Config{
+			DataDir: dir, DatabaseURL: os.Getenv("TELOS_TEST_DB"),
+		}))
 		os.Exit(1)
 	}
 	os.Exit(m.Run())
@@ -105,7 +108,8 @@ func TestAcknowledgedChangesSurviveAKillAndNoSecondProcessGetsIn(t *testing.T) {
 	onBoth(t, func(t *testing.T, config controlplane.Config) {
 		config = quiet(t, config)
 		writer := exec.CommandContext(t.Context(), os.Args[0])
-		writer.Env, writer.Stderr = append(os.Environ(), "TELOS_TEST_WRITER="+config.DataDir, "TELOS_TEST_DB="+config.DatabaseURL), os.Stderr
+		writer.Env, writer.Stderr = append(os.Environ(), "TELOS_TEST_WRITER="+config.DataDir,
+			"TELOS_TEST_DB="+config.DatabaseURL), os.Stderr
 		output, err := writer.StdoutPipe()
 		must(t, err)
 		must(t, writer.Start())
@@ -230,7 +234,9 @@ func (c *cutter) relay(client net.Conn, target string) {
 
 func TestACommitWithoutAnAnswerNeverLeavesTheSnapshotBehindTheLog(t *testing.T) {
 	postgres, cut := testenv.StartPostgres(t), &cutter{}
-	s := start(t, controlplane.Config{DatabaseURL: strings.Replace(postgres.NewDatabase(t), postgres.Addr(), cut.listen(t, postgres.Addr()), 1)})
+	s := start(t, controlplane.Config{
+		DatabaseURL: strings.Replace(postgres.NewDatabase(t), postgres.Addr(), cut.listen(t, postgres.Addr()), 1),
+	})
 
 	cut.armed.Store(true)
 	s.expect(503, "PUT /v1/reservations", `{"filter":"lost"}`).says("detail", "nothing was changed")
@@ -257,7 +263,8 @@ func TestAWriteThatFailsHalfwayLeavesNothing(t *testing.T) {
 	onBoth(t, func(t *testing.T, config controlplane.Config) {
 		s := start(t, config)
 		s.sql("ALTER TABLE state RENAME TO elsewhere")
-		s.expect(503, "PUT /v1/reservations", `{"filter":"a"}`).is("detail", "the database is unavailable or full; nothing was changed, so try again later")
+		s.expect(503, "PUT /v1/reservations", `{"filter":"a"}`).is("detail",
+			"the database is unavailable or full; nothing was changed, so try again later")
 		s.sql("ALTER TABLE elsewhere RENAME TO state")
 		s.do("PUT /v1/reservations", `{"filter":"b"}`).is("revision", "2")
 		s.get("/v1/changes?kind=reserve").is("items.*.filter", "[b]")
@@ -291,7 +298,8 @@ func TestAPanicInAHandlerEndsOneRequest(t *testing.T) {
 func TestALogThatWasRolledBackTakesNoMoreChanges(t *testing.T) {
 	s := start(t, controlplane.Config{})
 	s.do("PUT /v1/reservations", `{"filter":"a"}`)
-	s.sql("UPDATE head SET revision = 1, hash = (SELECT hash FROM changes WHERE revision = 1); DELETE FROM changes WHERE revision > 1")
+	s.sql("UPDATE head SET revision = 1, hash = (SELECT hash FROM changes WHERE revision = 1); DELETE FROM changes " +
+		"WHERE revision > 1")
 	s.expect(503, "PUT /v1/reservations", `{"filter":"b"}`)
 	equal(t, "what was in force", s.reason("a", "x"), "not_allowed")
 }

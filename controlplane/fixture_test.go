@@ -233,7 +233,8 @@ func equal[T any](t testing.TB, what string, got, want T) {
 
 func refused(t testing.TB, err error, kind policies.RefusalKind, part string) {
 	t.Helper()
-	if refusal, ok := err.(*policies.Refusal); !ok || refusal.Kind != kind || !strings.Contains(refusal.Message, part) { //nolint:errorlint // it must not be wrapped
+	//nolint:errorlint // it must not be wrapped
+	if refusal, ok := err.(*policies.Refusal); !ok || refusal.Kind != kind || !strings.Contains(refusal.Message, part) {
 		t.Errorf("got %#v, want a refusal of the kind %s that says %q", err, kind, part)
 	}
 }

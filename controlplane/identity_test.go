@@ -21,7 +21,9 @@ import (
 )
 
 func credentials(name, password string) policies.Credentials {
-	return policies.Credentials{Client: "c", Username: name, Password: []byte(password), Remote: netip.MustParseAddr("192.0.2.1"), Local: true}
+	return policies.Credentials{
+		Client: "c", Username: name, Password: []byte(password), Remote: netip.MustParseAddr("192.0.2.1"), Local: true,
+	}
 }
 
 func (s *site) login(name, password string) policies.Identity {
@@ -47,8 +49,10 @@ func TestPasswords(t *testing.T) {
 		s.do("PUT /v1/principals/a%2Fb%20%2525", `{"roles":["car"]}`)
 
 		s = s.restart()
-		s.get("/v1/principals").is("items.*.name", "["+name+" import]", "items.*.has_password", "[true false]", "items.0.roles", "[car]")
-		for _, c := range []policies.Credentials{credentials(name, "wrong"), credentials("nobody", "old"), credentials("import", "")} {
+		s.get("/v1/principals").is("items.*.name", "["+name+" import]", "items.*.has_password", "[true false]",
+			"items.0.roles", "[car]")
+		for _, c := range []policies.Credentials{credentials(name, "wrong"), credentials("nobody", "old"),
+			credentials("import", "")} {
 			s.loginFails(c, policies.Unauthenticated, "the user name or password is wrong")
 		}
 		id := s.login(name, "old")
@@ -124,7 +128,8 @@ func TestACertificateNamesItsPrincipal(t *testing.T) {
 
 func TestMosquittoPasswordFilesAreImported(t *testing.T) {
 	program, path := testenv.Program(t, "mosquitto_passwd", "mosquitto"), filepath.Join(t.TempDir(), "passwd")
-	for _, args := range [][]string{{"-H", "sha512", "-c", "-b", path, "six", "pä:ss 6"}, {"-H", "sha512-pbkdf2", "-b", path, "seven", "pä:ss 7"}} {
+	for _, args := range [][]string{{"-H", "sha512", "-c", "-b", path, "six", "pä:ss 6"},
+		{"-H", "sha512-pbkdf2", "-b", path, "seven", "pä:ss 7"}} {
 		if output, err := exec.Command(program, args...).CombinedOutput(); err != nil {
 			t.Fatalf("%v: %s", err, output)
 		}
@@ -136,7 +141,8 @@ func TestMosquittoPasswordFilesAreImported(t *testing.T) {
 	file := "\uFEFF# fleet\r\n\r\n" + strings.ReplaceAll(string(written)+argon, "\n", "\r\n")
 
 	s := start(t, controlplane.Config{})
-	bad := s.expect(400, "POST /v1/principals/import", file+"plain:hunter2\nhunter2\ncut:$7$101$c2FsdA==$c2FsdA==\nslow:$7$999999999$a$b\n"+argon).
+	bad := s.expect(400, "POST /v1/principals/import",
+		file+"plain:hunter2\nhunter2\ncut:$7$101$c2FsdA==$c2FsdA==\nslow:$7$999999999$a$b\n"+argon).
 		is("errors.*.row", "[6 7 8 9 10]").says("detail", "mosquitto_passwd -U", "line 5 already")
 	if strings.Contains(bad.text, "hunter2") || s.Snapshot().Counts().Principals != 0 {
 		t.Errorf("a bad file was repeated, or partly taken: %s", bad.text)
@@ -172,9 +178,12 @@ func TestEachScopeReachesItsRoutesAndNoOthers(t *testing.T) {
 	}
 	equal(t, "no token", reaches("", 401), map[string]bool{})
 	equal(t, "a wrong token", reaches("wrong", 401), map[string]bool{})
-	equal(t, "bundle", reaches(tokenFor("bundle", ""), 403), map[string]bool{"GET /v1/bundle": true, "GET /v1/whoami": true})
+	equal(t, "bundle", reaches(tokenFor("bundle", ""), 403), map[string]bool{
+		"GET /v1/bundle": true, "GET /v1/whoami": true,
+	})
 	equal(t, "reservations", reaches(tokenFor("reservations", `,"filters":["a/#"]`), 403), map[string]bool{
-		"PUT /v1/reservations": true, "GET /v1/reservations": true, "DELETE /v1/reservations": true, "GET /v1/purposes": true,
+		"PUT /v1/reservations": true, "GET /v1/reservations": true, "DELETE /v1/reservations": true,
+		"GET /v1/purposes":     true,
 		"POST /v1/withdrawals": true, "GET /v1/withdrawals": true, "DELETE /v1/withdrawals": true,
 		"POST /v1/reservations/import": true, "GET /v1/reservations/export": true, "GET /v1/whoami": true,
 	})
@@ -214,13 +223,18 @@ func TestATokenKeepsToItsFiltersUntilItIsRevokedOrExpires(t *testing.T) {
 		s = s.restart()
 		s.as(token).expect(401, "GET /v1/reservations", "")
 
-		brief := s.do("POST /v1/tokens", toJSON(map[string]any{"name": "brief", "scope": "admin", "expires_at": time.Now().Add(time.Second)})).at("token")
-		eventually(t, "the token expires", func() bool { return strings.Contains(s.as(brief).try("GET /v1/settings", "").text, "has expired") })
+		brief := s.do("POST /v1/tokens", toJSON(map[string]any{"name": "brief", "scope": "admin",
+			"expires_at": time.Now().Add(time.Second)})).at("token")
+		eventually(t, "the token expires", func() bool {
+			return strings.Contains(s.as(brief).try("GET /v1/settings", "").text, "has expired")
+		})
 	})
 }
 
 func TestGuessingTokensIsThrottledAndSparesGoodOnes(t *testing.T) {
 	s := start(t, controlplane.Config{})
-	eventually(t, "guesses are throttled", func() bool { return s.as("guess").try("GET /v1/settings", "").status == 429 })
+	eventually(t, "guesses are throttled", func() bool {
+		return s.as("guess").try("GET /v1/settings", "").status == 429
+	})
 	s.get("/v1/settings")
 }

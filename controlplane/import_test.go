@@ -21,7 +21,8 @@ func TestOrdinaryFilesImportAndSayWhatWasAssumed(t *testing.T) {
 			`"expires_at":"2999-02-01T00:00:00Z","note":"für Jörg"}`
 		second = `{"filter":"cars/8/#","expires_at":"2999-12-31T00:00:00Z"}`
 		german = "Filter;Allow;Prohibit;Expires at;Note;Bearbeiter\r\n" +
-			"cars/7/#;operational,marketing;marketing/analytics;01.02.2999;f\xfcr J\xf6rg;M\xfcller\r\ncars/8/#;;;31.12.2999;;\r\n"
+			"cars/7/#;operational,marketing;marketing/analytics;01.02.2999;f\xfcr " +
+			"J\xf6rg;M\xfcller\r\ncars/8/#;;;31.12.2999;;\r\n"
 	)
 	workbook, err := os.ReadFile("testdata/consent.xlsx")
 	must(t, err)
@@ -51,7 +52,8 @@ func TestOrdinaryFilesImportAndSayWhatWasAssumed(t *testing.T) {
 func TestWhatCouldBeMisreadIsRefused(t *testing.T) {
 	s := start(t, controlplane.Config{})
 	for column, meant := range map[string]string{
-		"prohibted": "prohibit", "Prohibited purposes": "prohibit", "deny": "prohibit", "allowed": "allow", "alolw": "allow",
+		"prohibted": "prohibit", "Prohibited purposes": "prohibit", "deny": "prohibit", "allowed": "allow",
+		"alolw":  "allow",
 		"expiry": "expires_at", "Valid until": "expires_at", "Gültig bis": "expires_at", "notes": "note",
 	} {
 		s.expect(400, importRoute, "filter,"+column+"\na,marketing\n").says("detail", `if it means "`+meant+`"`)

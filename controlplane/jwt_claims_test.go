@@ -52,7 +52,9 @@ func TestRolesAreFoundWhereProvidersPutThem(t *testing.T) {
 	t.Parallel()
 	key, car := newKey(t, "1"), []string{"car"}
 	token := tokenWith(t, key, claims{
-		"resource_access":         claims{"mqtt.example.com": claims{"roles": car}, "mqtt": claims{"roles": []string{"other"}}},
+		"resource_access": claims{
+			"mqtt.example.com": claims{"roles": car}, "mqtt": claims{"roles": []string{"other"}},
+		},
 		"https://example.com/app": claims{"roles": car},
 		"urn:zitadel:roles":       claims{"car": claims{"1": "example.com"}},
 		"flags":                   claims{"car": true, "admin": false, "operator": nil, "billing": "no"},

@@ -44,7 +44,9 @@ func sign(t *testing.T, key jose.JSONWebKey, c claims) string {
 
 func TestJWTsAreCheckedAgainstAKeyFile(t *testing.T) {
 	key, path := newKey(t, "1"), filepath.Join(t.TempDir(), "jwks.json")
-	config := controlplane.Config{JWT: controlplane.JWTConfig{JWKS: path, Issuer: "idp", Audience: "telos", RolesClaim: "realm_access.roles"}}
+	config := controlplane.Config{JWT: controlplane.JWTConfig{
+		JWKS: path, Issuer: "idp", Audience: "telos", RolesClaim: "realm_access.roles",
+	}}
 	must(t, os.WriteFile(path, []byte(`{"keys":[]}`), 0o600))
 	openFails(t, config, "no public signing key")
 	must(t, os.WriteFile(path, []byte(jwks(key)), 0o600))
@@ -52,7 +54,10 @@ func TestJWTsAreCheckedAgainstAKeyFile(t *testing.T) {
 	equal(t, "anonymous may connect", s.Snapshot().Rights(s.login("", ""), "c").MayConnect(), false)
 
 	end := time.Now().Add(time.Hour).Truncate(time.Second)
-	good := claims{"iss": "idp", "aud": []string{"x", "telos"}, "sub": "car1", "exp": end.Unix(), "realm_access": claims{"roles": []string{"car"}}}
+	good := claims{
+		"iss": "idp", "aud": []string{"x", "telos"}, "sub": "car1", "exp": end.Unix(),
+		"realm_access": claims{"roles": []string{"car"}},
+	}
 	with := func(name string, value any) claims {
 		c := maps.Clone(good)
 		c[name] = value
@@ -76,7 +81,9 @@ func TestJWTsAreCheckedAgainstAKeyFile(t *testing.T) {
 		_, err := s.Authenticate(t.Context(), credentials("jwt", "eyJ.a.b"))
 		return err.(*policies.Refusal).Kind == policies.OverLimit //nolint:errorlint // it must not be wrapped
 	})
-	equal(t, "identity", s.login("jwt", sign(t, key, good)), policies.Identity{Principal: "car1", Roles: []string{"car"}, Expires: end, Local: true})
+	equal(t, "identity", s.login("jwt", sign(t, key, good)), policies.Identity{
+		Principal: "car1", Roles: []string{"car"}, Expires: end, Local: true,
+	})
 	s.do("PUT /v1/principals/car1", `{}`)
 	equal(t, "tie to the stored principal", s.login("", sign(t, key, good)).Since, 2)
 }
@@ -95,7 +102,9 @@ func TestKeysAreDiscoveredAndFollowRotation(t *testing.T) {
 	}))
 	defer issuer.Close()
 	s := start(t, controlplane.Config{JWT: controlplane.JWTConfig{Issuer: issuer.URL}})
-	c := claims{"iss": issuer.URL + "/", "sub": "app", "exp": time.Now().Add(time.Hour).Unix(), "roles": "billing research"}
+	c := claims{
+		"iss": issuer.URL + "/", "sub": "app", "exp": time.Now().Add(time.Hour).Unix(), "roles": "billing research",
+	}
 	first, second := newKey(t, "1"), newKey(t, "2")
 
 	s.loginFails(credentials("", sign(t, first, c)), policies.Unavailable, "cannot be fetched")

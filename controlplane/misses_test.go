@@ -11,8 +11,10 @@ import (
 
 // slipsFor are ways to get home/wb-17/# slightly wrong.
 var slipsFor = []string{
-	"home/wb-17", "home/wb-17/", "home/wb-17/+", "home/wb-17/*", "/home/wb-17/#", "home//wb-17/#", "Home/wb-17/#", "HOME/WB-17",
-	"hoem/wb-17/#", "home/wb17/#", "home/wb_17/#", " home/wb-17/#", "home/wb-17 /#", "home/wb-17\u00a0/#", "\ufeffhome/wb-17/#",
+	"home/wb-17", "home/wb-17/", "home/wb-17/+", "home/wb-17/*", "/home/wb-17/#", "home//wb-17/#", "Home/wb-17/#",
+	"HOME/WB-17",
+	"hoem/wb-17/#", "home/wb17/#", "home/wb_17/#", " home/wb-17/#", "home/wb-17 /#", "home/wb-17\u00a0/#",
+	"\ufeffhome/wb-17/#",
 	"home/wb–17/#", "'home/wb-17'", `home\wb-17`,
 }
 
@@ -37,22 +39,29 @@ func TestAChangeOnAFilterThatNarrowlyMissesNamesTheOneMeant(t *testing.T) {
 		s := homes(t, controlplane.Config{Snapshot: options})
 		for _, typed := range append(guessesFor, slipsFor...) {
 			s.do("POST /v1/withdrawals?dry_run", withdrawal(typed, "marketing")).says("warnings.0", meantHome)
-			s.do("PUT /v1/presubscriptions?dry_run", toJSON(map[string]string{"client": "c", "filter": typed, "purpose": "marketing"})).
+			s.do("PUT /v1/presubscriptions?dry_run", toJSON(map[string]string{
+				"client": "c", "filter": typed, "purpose": "marketing",
+			})).
 				says("warnings.0", meantHome)
-			s.expect(404, "DELETE /v1/reservations", toJSON(map[string]string{"filter": typed})).says("detail", meantHome)
+			s.expect(404, "DELETE /v1/reservations", toJSON(map[string]string{"filter": typed})).
+				says("detail", meantHome)
 			removal := s.submit(anonymous, policies.Change{Kind: policies.Unreserve, Filter: policies.Filter(typed)})
 			equal(t, "the reply to removing "+typed, strings.Contains(fmt.Sprint(removal.Warnings), meantHome), true)
 		}
 		for _, typed := range slipsFor {
-			s.do("PUT /v1/reservations?dry_run", toJSON(map[string]string{"filter": typed})).says("warnings.0", meantHome)
+			s.do("PUT /v1/reservations?dry_run", toJSON(map[string]string{"filter": typed})).
+				says("warnings.0", meantHome)
 		}
-		s.do("POST /v1/reservations/import?dry_run", "filter,allow\nHome/wb-17,research\nother,research\n").says("warnings.0", meantHome)
+		s.do("POST /v1/reservations/import?dry_run", "filter,allow\nHome/wb-17,research\nother,research\n").
+			says("warnings.0", meantHome)
 
 		s.do("POST /v1/withdrawals", withdrawal("home/wb-17/#", "marketing"))
 		s.do("PUT /v1/presubscriptions", `{"client":"c","filter":"home/wb-17/#","purpose":"marketing"}`)
 		for _, typed := range slipsFor {
-			s.expect(404, "DELETE /v1/withdrawals", toJSON(map[string]string{"filter": typed})).says("detail", meantHome)
-			s.expect(404, "DELETE /v1/presubscriptions", toJSON(map[string]string{"client": "c", "filter": typed})).says("detail", meantHome)
+			s.expect(404, "DELETE /v1/withdrawals", toJSON(map[string]string{"filter": typed})).
+				says("detail", meantHome)
+			s.expect(404, "DELETE /v1/presubscriptions", toJSON(map[string]string{"client": "c", "filter": typed})).
+				says("detail", meantHome)
 		}
 	}
 }
@@ -61,12 +70,17 @@ func TestASlipIsWarnedOfEachTimeItIsMade(t *testing.T) {
 	s := homes(t, controlplane.Config{})
 	for _, typed := range []policies.Filter{"home/wb-17", "Home/wb-17/#"} {
 		for range 2 {
-			reply := s.submit(anonymous, policies.Change{Kind: policies.Withdraw, Filter: typed, Purposes: []policies.Purpose{"marketing"}})
-			equal(t, "a warning in "+fmt.Sprint(reply.Warnings), strings.Contains(fmt.Sprint(reply.Warnings), meantHome), true)
+			reply := s.submit(anonymous, policies.Change{
+				Kind: policies.Withdraw, Filter: typed, Purposes: []policies.Purpose{"marketing"},
+			})
+			equal(t, "a warning in "+fmt.Sprint(reply.Warnings), strings.Contains(fmt.Sprint(reply.Warnings),
+				meantHome), true)
 		}
 	}
-	s.do("POST /v1/explain", `{"topic":"home/wb-17","purpose":"marketing"}`).is("allowed", "false").says("warnings", `"home/wb-17/#"`)
-	s.do("POST /v1/explain", `{"topic":"home/WB-17/kwh","purpose":"marketing"}`).says("warnings", `did you mean "home/wb-17/kwh"?`)
+	s.do("POST /v1/explain", `{"topic":"home/wb-17","purpose":"marketing"}`).is("allowed", "false").says("warnings",
+		`"home/wb-17/#"`)
+	s.do("POST /v1/explain", `{"topic":"home/WB-17/kwh","purpose":"marketing"}`).says("warnings",
+		`did you mean "home/wb-17/kwh"?`)
 	s.do("POST /v1/explain", `{"topic":"home/wb-17/kwh","purpose":"marketing"}`).is("warnings", "<nil>")
 }
 
@@ -91,7 +105,9 @@ func TestAWithdrawalThatStopsLessThanMeantSaysSo(t *testing.T) {
 func TestChangesThatHitTheirMarkGetNoWarning(t *testing.T) {
 	s := homes(t, controlplane.Config{})
 	for _, filter := range append(guessesFor, "home/wb-18/#", "home/wb-1-7/#", "home/#", "/other/#", "lamp") {
-		s.do("PUT /v1/reservations?dry_run", toJSON(map[string]any{"filter": filter, "allow": []string{"marketing", "operational"}})).
+		s.do("PUT /v1/reservations?dry_run", toJSON(map[string]any{
+			"filter": filter, "allow": []string{"marketing", "operational"},
+		})).
 			is("warnings", "[]")
 	}
 	s.do("PUT /v1/reservations", `{"filter":"cars/wb-17/#","allow":["marketing"]}`)
@@ -105,8 +121,11 @@ func TestChangesThatHitTheirMarkGetNoWarning(t *testing.T) {
 
 func TestAPresubscriptionIsComparedWithTheClientsSubscriptions(t *testing.T) {
 	s := homes(t, controlplane.Config{})
-	s.broker.clients = []policies.Client{{ID: "c", Subscriptions: []policies.Subscription{{Filter: "cars/7/#", Plain: true}}}}
-	s.do("PUT /v1/presubscriptions", `{"client":"c","filter":"cars/7","purpose":"marketing"}`).says("warnings", `did you mean "cars/7/#"?`)
+	s.broker.clients = []policies.Client{{
+		ID: "c", Subscriptions: []policies.Subscription{{Filter: "cars/7/#", Plain: true}},
+	}}
+	s.do("PUT /v1/presubscriptions", `{"client":"c","filter":"cars/7","purpose":"marketing"}`).says("warnings",
+		`did you mean "cars/7/#"?`)
 	s.do("PUT /v1/presubscriptions", `{"client":"c","filter":"cars/7/#","purpose":"marketing"}`).is("warnings", "[]")
 }
 

@@ -81,15 +81,18 @@ func (p *Plane) open(ctx context.Context, config Config) error {
 		}
 	}
 	p.service = &service.Service{
-		Ledger: book, Logins: identity.NewLogins(book, jwt), Limits: config.Limits, HivePBACCompat: config.HivePBACCompat, Log: config.Logger,
+		Ledger: book, Logins: identity.NewLogins(book, jwt), Limits: config.Limits,
+		HivePBACCompat: config.HivePBACCompat, Log: config.Logger,
 		Adviser: meant.NewAdviser(p.audit, p.audit.Sightings),
 	}
 	p.logins = promauto.With(config.Metrics).NewCounterVec(prometheus.CounterOpts{
 		Name: "telos_logins_total", Help: "Checks of MQTT credentials, by result.",
 	}, []string{"result"})
 	p.handler = rest.New(rest.Config{
-		Service: p.service, Bearers: identity.NewBearers(book, p.adminToken), MaxBodyBytes: cmp.Or(config.MaxBodyBytes, DefaultMaxBodyBytes),
-		Version: cmp.Or(config.Version, "dev"), Log: config.Logger, Metrics: config.Metrics, Audit: p.audit, Backups: p.backups,
+		Service: p.service, Bearers: identity.NewBearers(book, p.adminToken), MaxBodyBytes: cmp.Or(config.MaxBodyBytes,
+			DefaultMaxBodyBytes),
+		Version: cmp.Or(config.Version, "dev"), Log: config.Logger, Metrics: config.Metrics, Audit: p.audit,
+		Backups:     p.backups,
 		DiskTrouble: func() string { return p.diskTrouble(config.DataDir) },
 	})
 	return p.service.Start(ctx, config.PolicyDir, config.Settings)
@@ -116,7 +119,9 @@ func (p *Plane) openLedger(ctx context.Context, config Config) (*ledger.Ledger, 
 		return nil, err
 	}
 	p.opened = append(p.opened, book)
-	p.backups = &backup.Live{Store: db, Version: config.Version, Flush: func(ctx context.Context) error { return p.audit.Flush(ctx) }}
+	p.backups = &backup.Live{Store: db, Version: config.Version, Flush: func(ctx context.Context) error {
+		return p.audit.Flush(ctx)
+	}}
 	return book, p.openAudit(ctx, config, db, book)
 }
 
@@ -137,7 +142,8 @@ func (p *Plane) Snapshot() *policies.Snapshot { return p.service.Ledger.State().
 func (p *Plane) Attach(b Broker) {
 	p.service.Ledger.Attach(b.Enforce)
 	p.service.Attach(b)
-	_ = p.service.Ledger.Current(context.Background()) // spares the first clients a refusal; a lease that is late comes by itself
+	// Waiting spares the first clients a refusal. A lease that is late comes by itself.
+	_ = p.service.Ledger.Current(context.Background())
 }
 
 // Submit checks an MQTT command against its sender's rights and the policy,

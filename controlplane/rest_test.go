@@ -16,7 +16,8 @@ func TestConsentIsInForceWhenAcknowledgedAndAfterARestart(t *testing.T) {
 	onBoth(t, func(t *testing.T, config controlplane.Config) {
 		s := start(t, config)
 		long := "long/" + strings.Repeat("ü", 9000)
-		s.do("PUT /v1/reservations", `{"filter":"car/#","allow":["Operational","marketing"],"prohibit":["marketing/individualized"],"note":"it's <b>"}`).
+		s.do("PUT /v1/reservations",
+			`{"filter":"car/#","allow":["Operational","marketing"],"prohibit":["marketing/individualized"],"note":"it's <b>"}`).
 			is("revision", "2", "warnings", "[]")
 		equal(t, "billing", s.reason("car/1", "operational/billing"), "allowed")
 		s.do("PUT /v1/reservations", `{"filter":"`+long+`","expires_at":"2999-01-01T01:00:00+01:00"}`)
@@ -37,11 +38,14 @@ func TestConsentIsInForceWhenAcknowledgedAndAfterARestart(t *testing.T) {
 			equal(t, "withdrawn", s.reason("car/1", "marketing"), "prohibited")
 			equal(t, "lifted", s.reason("car/2", "marketing"), "allowed")
 			s.get("/v1/reservations").is("items.*.filter", "[car/# "+long+"]", "items.*.revision", "[2 3]", "next", "",
-				"items.0.allow", "[operational marketing]", "items.0.note", "it's <b>", "items.1.allow", "[]", "items.1.expires_at", "2999-01-01T00:00:00Z")
-			s.get("/v1/withdrawals").is("items.*.purposes", "[[marketing operational/routing]]", "items.0.revision", "8")
+				"items.0.allow", "[operational marketing]", "items.0.note", "it's <b>", "items.1.allow", "[]",
+				"items.1.expires_at", "2999-01-01T00:00:00Z")
+			s.get("/v1/withdrawals").is("items.*.purposes", "[[marketing operational/routing]]",
+				"items.0.revision", "8")
 			s.get("/v1/presubscriptions").is("items.*.client", "[old]")
 			s.get("/v1/settings").is("strict", "true", "mode", "publish")
-			s.get("/v1/changes?filter=car/1&order=newest").is("items.*.kind", "[lift withdraw withdraw]", "items.0.author", "admin", "items.0.via", "rest")
+			s.get("/v1/changes?filter=car/1&order=newest").is("items.*.kind", "[lift withdraw withdraw]",
+				"items.0.author", "admin", "items.0.via", "rest")
 			s = s.restart()
 		}
 	})
@@ -109,7 +113,8 @@ func TestBadRequestsNameTheFieldAndChangeNothing(t *testing.T) {
 
 func TestABodyOfUnknownLengthIsLimitedToo(t *testing.T) {
 	s := start(t, controlplane.Config{MaxBodyBytes: 100})
-	r := httptest.NewRequest(http.MethodPut, "/v1/reservations", io.MultiReader(strings.NewReader(strings.Repeat(" ", 101))))
+	r := httptest.NewRequest(http.MethodPut, "/v1/reservations",
+		io.MultiReader(strings.NewReader(strings.Repeat(" ", 101))))
 	r.Header.Set("Authorization", "Bearer "+s.token)
 	w := httptest.NewRecorder()
 	s.Handler().ServeHTTP(w, r)
@@ -133,7 +138,8 @@ func TestIfMatchHoldsWhileTheThingIsUnchanged(t *testing.T) {
 	s.do("PUT /v1/policy", policyBody(""), "If-Match", tag)
 	s.expect(412, "PUT /v1/policy", policyBody(""), "If-Match", tag)
 	for request, body := range map[string]string{
-		"PUT /v1/settings": `{"strict":true}`, "PUT /v1/principals/p": `{}`, "POST /v1/withdrawals": `{"filter":"a","purposes":["x"]}`,
+		"PUT /v1/settings": `{"strict":true}`, "PUT /v1/principals/p": `{}`,
+		"POST /v1/withdrawals":     `{"filter":"a","purposes":["x"]}`,
 		"PUT /v1/presubscriptions": `{"client":"c","filter":"a","purpose":"x"}`,
 	} {
 		seen := s.do(request, body).at("revision")
@@ -150,7 +156,8 @@ func TestListsArePagedAndNarrowed(t *testing.T) {
 			file, want = file+fmt.Sprintf("f/%02d/x\n", i), want+fmt.Sprintf(" f/%02d/x", i)
 		}
 		s.do("POST /v1/reservations/import", file)
-		for _, path := range []string{"/v1/reservations?limit=4", "/v1/changes?kind=reserve&limit=4", "/v1/reservations?limit=23"} {
+		for _, path := range []string{"/v1/reservations?limit=4", "/v1/changes?kind=reserve&limit=4",
+			"/v1/reservations?limit=23"} {
 			got := ""
 			for cursor, more := "", true; more; more = cursor != "" {
 				page := s.get(path + "&cursor=" + cursor)
@@ -170,7 +177,8 @@ func TestListsArePagedAndNarrowed(t *testing.T) {
 
 func TestWritesWarn(t *testing.T) {
 	s := start(t, controlplane.Config{Settings: map[string]string{"mode": "publish"}})
-	s.do("PUT /v1/reservations", `{"filter":"a/#","allow":["marketings"]}`).says("warnings", "not declared", `"marketing"`)
+	s.do("PUT /v1/reservations", `{"filter":"a/#","allow":["marketings"]}`).says("warnings", "not declared",
+		`"marketing"`)
 	s.do("PUT /v1/reservations", `{"filter":"a/b","allow":["research"]}`).says("warnings", "broader")
 	s.do("PUT /v1/reservations", `{"filter":"b/HASH"}`).says("warnings", `"b/#"`)
 	s.do("PUT /v1/settings", `{"mode":"hybrid"}`).says("warnings", "--mode=publish")
@@ -186,13 +194,18 @@ func TestExplainAnswersForThePastAndForAPrincipal(t *testing.T) {
 		s.do("PUT /v1/principals/bill", `{"roles":["billing"]}`)
 		reserved := s.get("/v1/changes?kind=reserve").at("items.0.time")
 		for _, c := range [][3]string{
-			{``, "prohibited", "4"}, {`,"revision":2`, "allowed", "2"}, {`,"revision":3`, "prohibited", "3"}, {`,"revision":1`, "unreserved", "1"},
-			{`,"revision":0`, "unreserved", "0"}, {`,"at":"` + reserved + `"`, "allowed", "2"}, {`,"at":"2001-01-01T00:00:00Z"`, "unreserved", "0"},
-			{`,"revision":2,"at":"2901-01-01T00:00:00Z"`, "not_allowed", "2"}, {`,"principal":"bill"`, "not_authorized", "4"},
+			{``, "prohibited", "4"}, {`,"revision":2`, "allowed", "2"}, {`,"revision":3`, "prohibited", "3"},
+			{`,"revision":1`, "unreserved", "1"},
+			{`,"revision":0`, "unreserved", "0"}, {`,"at":"` + reserved + `"`, "allowed", "2"},
+			{`,"at":"2001-01-01T00:00:00Z"`, "unreserved", "0"},
+			{`,"revision":2,"at":"2901-01-01T00:00:00Z"`, "not_allowed", "2"},
+			{`,"principal":"bill"`, "not_authorized", "4"},
 		} {
-			s.do("POST /v1/explain", `{"topic":"a/b","purpose":"marketing"`+c[0]+`}`).is("reason", c[1], "revision", c[2])
+			s.do("POST /v1/explain", `{"topic":"a/b","purpose":"marketing"`+c[0]+`}`).is("reason", c[1],
+				"revision", c[2])
 		}
-		s.do("POST /v1/explain", `{"topic":"a/b"}`).is("allowed", "false", "reason", "no_purpose", "reservations.*.filter", "[a/# a/b]")
+		s.do("POST /v1/explain", `{"topic":"a/b"}`).is("allowed", "false", "reason", "no_purpose",
+			"reservations.*.filter", "[a/# a/b]")
 	})
 }
 
@@ -200,16 +213,22 @@ func TestDryRunShowsWhoGainsOrLosesAndChangesNothing(t *testing.T) {
 	s := start(t, controlplane.Config{})
 	s.do("PUT /v1/reservations", `{"filter":"car/#","allow":["marketing"]}`)
 	s.do("POST /v1/withdrawals", `{"filter":"car/1","purposes":["marketing"]}`)
-	for id, sub := range map[string]policies.Subscription{"ads": {Filter: "car/+", Purpose: "marketing"}, "old": {Filter: "car/3", Plain: true}} {
-		s.broker.clients = append(s.broker.clients, policies.Client{ID: id, Identity: anonymous.Identity, Subscriptions: []policies.Subscription{sub}})
+	for id, sub := range map[string]policies.Subscription{"ads": {Filter: "car/+", Purpose: "marketing"},
+		"old": {Filter: "car/3", Plain: true}} {
+		s.broker.clients = append(s.broker.clients, policies.Client{
+			ID: id, Identity: anonymous.Identity, Subscriptions: []policies.Subscription{sub},
+		})
 	}
 	s.get("/v1/clients").is("items.*.id", "[ads old]", "items.*.subscriptions.0.reach", "[some none]")
 
 	s.do("POST /v1/withdrawals?dry_run=true", `{"filter":"car/2","purposes":["marketing"]}`).
-		is("dry_run", "true", "revision", "3", "impact.*.client", "[ads]", "impact.0.before", "some", "impact.0.after", "some",
+		is("dry_run", "true", "revision", "3", "impact.*.client", "[ads]", "impact.0.before", "some",
+			"impact.0.after", "some",
 			"impact.0.lost_topic", "car/2", "impact.0.gains", "false")
-	s.do("DELETE /v1/withdrawals?filter=car/1&dry_run", "").is("impact.*.gained_topic", "[car/1]", "impact.0.after", "all")
-	s.do("PUT /v1/presubscriptions?dry_run=1", `{"client":"old","filter":"car/3","purpose":"marketing"}`).is("impact.*.client", "[old]")
+	s.do("DELETE /v1/withdrawals?filter=car/1&dry_run", "").is("impact.*.gained_topic", "[car/1]",
+		"impact.0.after", "all")
+	s.do("PUT /v1/presubscriptions?dry_run=1", `{"client":"old","filter":"car/3","purpose":"marketing"}`).
+		is("impact.*.client", "[old]")
 	s.do("PUT /v1/principals/first?dry_run=true", `{}`).is("impact.*.after", "[none]")
 	s.do("PUT /v1/settings?dry_run=true", `{"mode":"subscribe"}`).is("impact.*.after", "[none]")
 	s.do("PUT /v1/reservations?dry_run=true", `{"filter":"other"}`).is("impact", "[]")
@@ -228,9 +247,11 @@ func TestHealthAndOpenAPINeedNoToken(t *testing.T) {
 	s := start(t, controlplane.Config{}).as("")
 	s.get("/healthz").is("status", "ok")
 	s.get("/readyz").is("database", "up")
-	s.get("/openapi.json").is("components.schemas.NewReservation.required", "[filter]", "paths./v1/reservations.put.parameters.*.name", "[dry_run If-Match]")
+	s.get("/openapi.json").is("components.schemas.NewReservation.required", "[filter]",
+		"paths./v1/reservations.put.parameters.*.name", "[dry_run If-Match]")
 	metrics := s.get("/metrics").text
-	for _, line := range []string{"telos_revision 1", "telos_database_up 1", `telos_http_requests_total{code="200",route="/readyz"} 1`} {
+	for _, line := range []string{"telos_revision 1", "telos_database_up 1",
+		`telos_http_requests_total{code="200",route="/readyz"} 1`} {
 		if !strings.Contains(metrics, line) {
 			t.Errorf("the metrics lack %s", line)
 		}
@@ -242,7 +263,9 @@ func TestSearchStatusAndStandingWarnings(t *testing.T) {
 	s.do(importRoute, "filter,allow,prohibit,note\na/#,marketing,,\na/b,research,,Signed\nc,,research,\n")
 	s.do("POST /v1/withdrawals", `{"filter":"c","purposes":["marketing"]}`)
 	s.do("PUT /v1/principals/Bill", `{}`)
-	s.broker.clients = []policies.Client{{ID: "one", Connected: true, Identity: policies.Identity{Principal: "Bill"}}, {ID: "two"}}
+	s.broker.clients = []policies.Client{
+		{ID: "one", Connected: true, Identity: policies.Identity{Principal: "Bill"}}, {ID: "two"},
+	}
 	s.get("/v1/reservations?search=SEARCH").is("items.*.filter", "[a/b c]")
 	s.get("/v1/reservations?search=sign").is("items.*.filter", "[a/b]", "items.0.warnings", "<nil>")
 	s.get("/v1/withdrawals?search=research").is("items", "[]")

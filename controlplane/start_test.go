@@ -19,8 +19,10 @@ func TestASettingLastsAsLongAsItsFlagUnlessSetAtRunTime(t *testing.T) {
 		s.do("PUT /v1/settings", `{"mode":"publish","declared_only":true}`)
 		s.config.Settings = map[string]string{"declared_only": "false"}
 		s = s.restart()
-		s.get("/v1/settings").is("strict", "false", "mode", "publish", "prohibit_ancestors", "false", "declared_only", "false", "revision", "3")
-		s.get("/v1/changes?after=2").is("items.*.key", "[declared_only prohibit_ancestors strict]", "items.0.via", "startup")
+		s.get("/v1/settings").is("strict", "false", "mode", "publish", "prohibit_ancestors", "false", "declared_only",
+			"false", "revision", "3")
+		s.get("/v1/changes?after=2").is("items.*.key", "[declared_only prohibit_ancestors strict]",
+			"items.0.via", "startup")
 	})
 	openFails(t, controlplane.Config{Settings: map[string]string{"mode": "lax"}}, "hybrid")
 }
@@ -70,7 +72,8 @@ func TestTheDataFolderIsPrivateAndHoldsNoSecretButTheAdminToken(t *testing.T) {
 			t.Errorf("%s holds a secret in the clear", file)
 		}
 	}
-	if shown := s.get("/v1/changes").text + s.get("/v1/principals").text + s.get("/v1/tokens").text; strings.Contains(shown, "argon2") {
+	if shown := s.get("/v1/changes").text + s.get("/v1/principals").text +
+		s.get("/v1/tokens").text; strings.Contains(shown, "argon2") {
 		t.Errorf("the API shows a password's hash: %s", shown)
 	}
 	equal(t, "admin token after a restart", s.restart().token, s.token)

@@ -15,7 +15,8 @@ const (
 )
 
 func (s *site) reserveUntil(filter, expiry string) {
-	s.do("PUT /v1/reservations", fmt.Sprintf(`{"filter":%q,"allow":["marketing"],"expires_at":%q,"note":"form 12"}`, filter, expiry))
+	s.do("PUT /v1/reservations", fmt.Sprintf(`{"filter":%q,"allow":["marketing"],"expires_at":%q,"note":"form 12"}`,
+		filter, expiry))
 }
 
 func TestADeviceCannotUndoAnExpiryOrANote(t *testing.T) {
@@ -34,14 +35,16 @@ func TestADeviceCannotUndoAnExpiryOrANote(t *testing.T) {
 			revision := s.Snapshot().Revision()
 			usual := s.submit(anonymous, reserve(filter, "marketing"))
 			equal(t, "the revision after the usual command", usual.Revision, revision)
-			equal(t, "a warning in "+fmt.Sprint(usual.Warnings), strings.Contains(fmt.Sprint(usual.Warnings), home.warning), true)
+			equal(t, "a warning in "+fmt.Sprint(usual.Warnings), strings.Contains(fmt.Sprint(usual.Warnings),
+				home.warning), true)
 
 			s.submit(anonymous, reserve(filter, "marketing", "research"))
 			s.submit(anonymous, policies.Change{Kind: policies.Reload})
 			s.submit(anonymous, reserve(policies.Filter(home.name+"/7/kwh"), "marketing/analytics"))
 			for _, c := range []policies.Change{
 				{Kind: policies.Unreserve, Filter: filter}, {Kind: policies.Clear},
-				reserve(policies.Filter(home.name+"/#"), "*"), reserve(policies.Filter(home.name+"/+/kwh"), "marketing"),
+				reserve(policies.Filter(home.name+"/#"), "*"), reserve(policies.Filter(home.name+"/+/kwh"),
+					"marketing"),
 			} {
 				_, err := s.Submit(t.Context(), anonymous, c)
 				refused(t, err, policies.Forbidden, "REST")
@@ -86,11 +89,14 @@ func TestAWithdrawalKeepsItsNote(t *testing.T) {
 		s := start(t, config)
 		s.do("POST /v1/withdrawals", `{"filter":"a/#","purposes":["marketing"],"note":"by phone"}`)
 		s.do("POST /v1/withdrawals", `{"filter":"a/#","purposes":["research"],"note":"letter of 3 May"}`)
-		s.submit(anonymous, policies.Change{Kind: policies.Withdraw, Filter: "a/#", Purposes: []policies.Purpose{"operational"}})
+		s.submit(anonymous, policies.Change{
+			Kind: policies.Withdraw, Filter: "a/#", Purposes: []policies.Purpose{"operational"},
+		})
 		s.do("DELETE /v1/withdrawals", `{"filter":"a/#","purposes":["research"]}`)
 		_, err := s.Submit(t.Context(), anonymous, policies.Change{Kind: policies.Clear})
 		refused(t, err, policies.Forbidden, "note")
-		s.expect(400, "POST /v1/withdrawals", `{"filter":"a/#","purposes":["x"],"note":"`+strings.Repeat("n", policies.MaxNoteBytes+1)+`"}`).
+		s.expect(400, "POST /v1/withdrawals",
+			`{"filter":"a/#","purposes":["x"],"note":"`+strings.Repeat("n", policies.MaxNoteBytes+1)+`"}`).
 			is("field", "note")
 
 		s = s.restart()

@@ -36,7 +36,9 @@ func (s *Snapshot) apply(edit pmap.Edit, c *Change, revision uint64) {
 	case Reserve, Unreserve, Withdraw, Lift:
 		s.applyToFilter(edit, c, revision)
 	case Presubscribe:
-		s.setPresubscription(edit, c.Client, c.Filter, &Presubscription{c.Client, c.Filter, c.Purpose, c.Principal, revision})
+		s.setPresubscription(edit, c.Client, c.Filter, &Presubscription{
+			c.Client, c.Filter, c.Purpose, c.Principal, revision,
+		})
 	case Unpresubscribe:
 		s.setPresubscription(edit, c.Client, c.Filter, nil)
 	case SetPolicy:
@@ -91,7 +93,9 @@ func (w *Withdrawal) after(c *Change, revision uint64) *Withdrawal {
 	note := c.Note
 	if w != nil {
 		note = cmp.Or(note, w.Note)
-		purposes = slices.DeleteFunc(slices.Clone(w.Purposes), func(p Purpose) bool { return slices.Contains(c.Purposes, p) })
+		purposes = slices.DeleteFunc(slices.Clone(w.Purposes), func(p Purpose) bool {
+			return slices.Contains(c.Purposes, p)
+		})
 	}
 	if c.Kind == Withdraw {
 		purposes = append(purposes, c.Purposes...)

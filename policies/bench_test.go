@@ -40,12 +40,16 @@ func BenchmarkDecide(b *testing.B) {
 			s := fleet(indexes[index], size)
 			for _, active := range fleetSizes {
 				if active <= size {
-					b.Run(fmt.Sprintf("%s/reservations=%d/topics=%d", index, size, active), func(b *testing.B) { decideAll(b, s, activeTopics(size, active)) })
+					b.Run(fmt.Sprintf("%s/reservations=%d/topics=%d", index, size, active), func(b *testing.B) {
+						decideAll(b, s, activeTopics(size, active))
+					})
 				}
 			}
 		}
 	}
-	b.Run("flat/reservations=1000/topics=1000", func(b *testing.B) { decideAll(b, fleet(indexes["flat"], 1000), activeTopics(1000, 1000)) })
+	b.Run("flat/reservations=1000/topics=1000", func(b *testing.B) {
+		decideAll(b, fleet(indexes["flat"], 1000), activeTopics(1000, 1000))
+	})
 }
 
 func decideAll(b *testing.B, s *policies.Snapshot, topics []string) {
@@ -67,7 +71,8 @@ func BenchmarkDecideInRego(b *testing.B) {
 			}
 			topics := activeTopics(size, size)
 			for i := 0; b.Loop(); i++ {
-				if verdict, err := oracle.Decide(b.Context(), topics[i%size], "operational/billing", now); verdict.Reason != policies.ReasonAllowed {
+				if verdict, err := oracle.Decide(b.Context(), topics[i%size], "operational/billing",
+					now); verdict.Reason != policies.ReasonAllowed {
 					b.Fatal(verdict, err)
 				}
 			}

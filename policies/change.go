@@ -52,9 +52,10 @@ const (
 	SetSetting      ChangeKind = "setting"          // Key, Value
 	PutPrincipal    ChangeKind = "principal"        // Principal, Roles
 	DeletePrincipal ChangeKind = "delete_principal" // Principal
-	Clear           ChangeKind = "clear"            // drops reservations, withdrawals, presubscriptions and subscriptions
-	Mark            ChangeKind = "mark"             // asks the control plane to remember the reservations
-	Reload          ChangeKind = "reload"           // asks it to merge the remembered ones back
+	// Clear drops reservations, withdrawals, presubscriptions and subscriptions.
+	Clear  ChangeKind = "clear"
+	Mark   ChangeKind = "mark"   // asks the control plane to remember the reservations
+	Reload ChangeKind = "reload" // asks it to merge the remembered ones back
 )
 
 // Change is one step from a snapshot to the next. It never holds a secret.

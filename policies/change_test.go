@@ -12,7 +12,9 @@ import (
 )
 
 func presubscribe(client string, filter policies.Filter, purpose policies.Purpose, principal string) policies.Change {
-	return policies.Change{Kind: policies.Presubscribe, Client: client, Filter: filter, Purpose: purpose, Principal: principal}
+	return policies.Change{
+		Kind: policies.Presubscribe, Client: client, Filter: filter, Purpose: purpose, Principal: principal,
+	}
 }
 
 func TestWarnings(t *testing.T) {
@@ -23,26 +25,62 @@ func TestWarnings(t *testing.T) {
 		want    string
 	}{
 		{changes{reserve("t", "marketing,*|operational/billing")}, ""},
-		{changes{reserve("t", "|markeding")}, `purpose "markeding" is not declared in the policy; the nearest declared purpose is "marketing"`},
-		{changes{reserve("t", "billing")}, `purpose "billing" is not declared in the policy; the nearest declared purpose is "operational/billing"`},
-		{changes{presubscribe("c", "t", "research/traffic", "")}, `purpose "research/traffic" is not declared in the policy; the nearest declared purpose is "research"`},
-		{changes{expiring(reserve("t", "research"), -time.Second)}, "expires_at is in the past, so this reservation allows nothing"},
-		{changes{reserve("a/#", "marketing,research"), reserve("a/b", "research")}, `the broader reservation on "a/#" still allows marketing` + addsUp},
-		{changes{reserve("+/b", "marketing"), reserve("a/+", "research")}, `the broader reservation on "+/b" still allows marketing` + addsUp},
-		{changes{reserve("#", "*"), reserve("a", "research|marketing")}, `the broader reservation on "#" still allows *` + addsUp},
-		{changes{reserve("#", "marketing"), reserve("a", "marketing/analytics")}, `the broader reservation on "#" still allows marketing` + addsUp},
-		{changes{set("prohibit_ancestors", "true"), reserve("#", "marketing"), reserve("a", "research|marketing/analytics")},
+		{
+			changes{reserve("t", "|markeding")}, `purpose "markeding" is not declared in the policy; the nearest ` +
+				`declared purpose is "marketing"`,
+		},
+		{
+			changes{reserve("t", "billing")}, `purpose "billing" is not declared in the policy; the nearest declared ` +
+				`purpose is "operational/billing"`,
+		},
+		{
+			changes{presubscribe("c", "t", "research/traffic", "")},
+			`purpose "research/traffic" is not declared in the policy; the nearest declared purpose is "research"`,
+		},
+		{
+			changes{expiring(reserve("t", "research"), -time.Second)},
+			"expires_at is in the past, so this reservation allows nothing",
+		},
+		{
+			changes{reserve("a/#", "marketing,research"), reserve("a/b", "research")},
+			`the broader reservation on "a/#" still allows marketing` + addsUp,
+		},
+		{
+			changes{reserve("+/b", "marketing"), reserve("a/+", "research")},
+			`the broader reservation on "+/b" still allows marketing` + addsUp,
+		},
+		{
+			changes{reserve("#", "*"), reserve("a", "research|marketing")},
+			`the broader reservation on "#" still allows *` + addsUp,
+		},
+		{
+			changes{reserve("#", "marketing"), reserve("a", "marketing/analytics")},
+			`the broader reservation on "#" still allows marketing` + addsUp,
+		},
+		{changes{
+			set("prohibit_ancestors", "true"), reserve("#", "marketing"), reserve("a", "research|marketing/analytics"),
+		},
 			`the broader reservation on "#" still allows marketing` + addsUp},
 		{changes{reserve("a/#", "marketing"), reserve("a/b", "research|marketing")}, ""},
 		{changes{reserve("a/#", "marketing/analytics"), reserve("a/b", "marketing")}, ""},
 		{changes{expiring(reserve("a/#", "marketing"), 0), reserve("a/b", "research")}, ""},
 		{changes{reserve("a/b", "marketing"), reserve("a/#", "research")}, ""},
-		{changes{withdraw("a/#", "marketing,research"), reserve("a/b", "marketing/analytics")}, `the withdrawal on "a/#" still prohibits marketing until it is lifted`},
+		{
+			changes{withdraw("a/#", "marketing,research"), reserve("a/b", "marketing/analytics")},
+			`the withdrawal on "a/#" still prohibits marketing until it is lifted`,
+		},
 		{changes{reserve("a/#", "marketing"), withdraw("a/b", "marketing")}, ""},
-		{changes{withdraw("a/#", "marketing")}, `no reservation covers "a/#", so on its unreserved topics this withdrawal shuts out all other purposes too`},
-		{changes{{Kind: policies.PutPrincipal, Principal: "p", Roles: []string{"car"}}}, `role "car" is not in the policy, so it grants nothing`},
+		{
+			changes{withdraw("a/#", "marketing")}, `no reservation covers "a/#", so on its unreserved topics this ` +
+				`withdrawal shuts out all other purposes too`,
+		},
+		{
+			changes{{Kind: policies.PutPrincipal, Principal: "p", Roles: []string{"car"}}},
+			`role "car" is not in the policy, so it grants nothing`,
+		},
 	} {
-		if got := strings.Join(apply(base, c.history...).Warnings(c.history[len(c.history)-1], now), "\n"); got != c.want {
+		if got := strings.Join(apply(base, c.history...).Warnings(c.history[len(c.history)-1], now),
+			"\n"); got != c.want {
 			t.Errorf("%+v\n got: %s\nwant: %s", c.history, got, c.want)
 		}
 	}
@@ -118,7 +156,8 @@ func TestSettings(t *testing.T) {
 			t.Errorf("%s: %+v", steps, got)
 		}
 	}
-	for _, c := range [][3]string{{"mode", "fast", "not one of"}, {"strict", "1", "true or false"}, {"Strikt", "true", "no setting"}} {
+	for _, c := range [][3]string{{"mode", "fast", "not one of"}, {"strict", "1", "true or false"},
+		{"Strikt", "true", "no setting"}} {
 		got, err := policies.DefaultSettings().With(c[0], c[1])
 		wantError(t, c, err, c[2])
 		if got != policies.DefaultSettings() {
@@ -154,11 +193,14 @@ func settingsAfter(t *testing.T, steps ...string) policies.Settings {
 }
 
 func TestPresubscriptionsBelongToTheirPrincipal(t *testing.T) {
-	s := snapshot(presubscribe("c", "t/#", "a", "owner"), presubscribe("c", "u", "old", ""), presubscribe("c", "u", "b", ""))
+	s := snapshot(presubscribe("c", "t/#", "a", "owner"), presubscribe("c", "u", "old", ""),
+		presubscribe("c", "u", "b", ""))
 	removed := apply(s, policies.Change{Kind: policies.Unpresubscribe, Client: "c", Filter: "u"})
 	got := []policies.Purpose{
-		s.PresubscribedPurpose("owner", "c", "t/#"), s.PresubscribedPurpose("other", "c", "t/#"), s.PresubscribedPurpose("owner", "c", "t/1"),
-		s.PresubscribedPurpose("other", "c", "u"), s.PresubscribedPurpose("other", "d", "u"), removed.PresubscribedPurpose("other", "c", "u"),
+		s.PresubscribedPurpose("owner", "c", "t/#"), s.PresubscribedPurpose("other", "c", "t/#"),
+		s.PresubscribedPurpose("owner", "c", "t/1"),
+		s.PresubscribedPurpose("other", "c", "u"), s.PresubscribedPurpose("other", "d", "u"),
+		removed.PresubscribedPurpose("other", "c", "u"),
 	}
 	if want := []policies.Purpose{"a", "", "", "b", "", ""}; !slices.Equal(got, want) {
 		t.Errorf("got %q", got)
@@ -169,7 +211,8 @@ func TestPresubscriptionsBelongToTheirPrincipal(t *testing.T) {
 }
 
 func TestCombinedAndAffected(t *testing.T) {
-	s := snapshot(reserve("a/#", "p|x"), reserve("a/1", "q|y"), withdraw("a/2", "z"), expiring(reserve("#", "old|w"), 0))
+	s := snapshot(reserve("a/#", "p|x"), reserve("a/1", "q|y"), withdraw("a/2", "z"),
+		expiring(reserve("#", "old|w"), 0))
 	for got, want := range map[string]string{
 		fmt.Sprint("combined a/1 ", s.Combined("a/1", now)): "{[p q] [w x y]}",
 		fmt.Sprint("combined a/+ ", s.Combined("a/+", now)): "{[p] [w x]}",

@@ -44,7 +44,8 @@ func checkNote(note string) error {
 }
 
 func (s *Snapshot) checkReservation(c Change, limits Limits) error {
-	return cmp.Or(blame("filter", checkPlain(c.Filter, limits)), blame("allow", limits.CheckPurposes(len(c.Allow)+len(c.Prohibit))),
+	return cmp.Or(blame("filter", checkPlain(c.Filter, limits)),
+		blame("allow", limits.CheckPurposes(len(c.Allow)+len(c.Prohibit))),
 		blame("allow", s.CheckDeclared(c.Allow...)), blame("prohibit", s.CheckDeclared(c.Prohibit...)))
 }
 
@@ -54,7 +55,8 @@ func (s *Snapshot) checkWithdrawal(c Change, limits Limits) error {
 	if len(c.Purposes) == 0 {
 		return Refuse(Invalid, `a withdrawal must name at least one purpose; "*" withdraws all`).At("purposes")
 	}
-	if err := cmp.Or(blame("filter", checkPlain(c.Filter, limits)), blame("purposes", limits.CheckPurposes(len(c.Purposes)))); err != nil {
+	if err := cmp.Or(blame("filter", checkPlain(c.Filter, limits)),
+		blame("purposes", limits.CheckPurposes(len(c.Purposes)))); err != nil {
 		return err
 	}
 	was, _ := s.Withdrawal(c.Filter)
@@ -63,7 +65,8 @@ func (s *Snapshot) checkWithdrawal(c Change, limits Limits) error {
 		return nil
 	}
 	if err := limits.CheckPurposes(total); err != nil {
-		return Refuse(Invalid, `with those already withdrawn on %s, %v; withdraw "*" instead`, quote(c.Filter), err).At("purposes")
+		return Refuse(Invalid, `with those already withdrawn on %s, %v; withdraw "*" instead`, quote(c.Filter), err).
+			At("purposes")
 	}
 	return nil
 }
@@ -71,7 +74,8 @@ func (s *Snapshot) checkWithdrawal(c Change, limits Limits) error {
 // checkPlain refuses a filter that could never apply to anything.
 func checkPlain(filter Filter, limits Limits) error {
 	if strings.HasPrefix(string(filter), "$share/") {
-		return Refuse(Invalid, "filter %s names a shared group; leave out $share/<group>/ and it applies to shared subscriptions too", quote(filter))
+		return Refuse(Invalid, "filter %s names a shared group; leave out $share/<group>/ and it applies to shared "+
+			"subscriptions too", quote(filter))
 	}
 	return limits.CheckDepth(string(filter))
 }

@@ -25,7 +25,9 @@ func (s *Snapshot) Affected(filter Filter, now time.Time) Terms {
 		}
 		entries, allowances = append(entries, e), append(allowances, allowance)
 	}
-	lenient := NewSnapshot(Options{NoCache: true}).Apply(0, append(allowances, Change{Kind: SetPolicy, Policy: s.policy})...)
+	lenient := NewSnapshot(Options{NoCache: true}).Apply(0, append(allowances, Change{
+		Kind: SetPolicy, Policy: s.policy,
+	})...)
 	terms := s.sum(entries, now.UnixMicro())
 	terms.Allow = slices.DeleteFunc(terms.Allow, func(p Purpose) bool {
 		_, denied := lenient.AnyDenied(filter, p, now)

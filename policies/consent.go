@@ -80,7 +80,8 @@ func (c *Consent) HoldsAt(now time.Time) bool {
 
 // Same reports whether c and other come from the same reservations and decide alike.
 func (c *Consent) Same(other *Consent) bool {
-	return c == other || c != nil && other != nil && c.stamp == other.stamp && c.Strict == other.Strict && c.DecidesLike(other)
+	return c == other || c != nil && other != nil && c.stamp == other.stamp && c.Strict == other.Strict &&
+		c.DecidesLike(other)
 }
 
 // DecidesLike reports whether c and other have the same terms, wherever those come from.
@@ -137,7 +138,8 @@ func (s *Snapshot) decideUncached(topic string, purpose Purpose, at int64) Verdi
 		matches                   [8]*entry
 		allow, prohibit, shielded [12]Purpose
 	)
-	c := s.combine(Consent{Allow: allow[:0], Prohibit: prohibit[:0], Shielded: shielded[:0]}, s.index.match(topic, matches[:0]), at)
+	c := s.combine(Consent{Allow: allow[:0], Prohibit: prohibit[:0], Shielded: shielded[:0]},
+		s.index.match(topic, matches[:0]), at)
 	return c.Decide(purpose)
 }
 

@@ -28,7 +28,8 @@ func TestEveryWayToDecideFollowsTheRules(t *testing.T) {
 					t.Errorf("%+v: Rego gives %v, %v", c, got, err)
 				}
 				for name, options := range indexes {
-					checkVerdict(t, name, apply(policies.NewSnapshot(options), scenario.Given...), c.Topic, c.Purpose, now, c.Want)
+					checkVerdict(t, name, apply(policies.NewSnapshot(options), scenario.Given...), c.Topic, c.Purpose,
+						now, c.Want)
 				}
 			}
 		})
@@ -51,7 +52,13 @@ func compilePolicies(t *testing.T, given changes) (modules map[string]string) {
 }
 
 // checkVerdict asks often enough for the topic to miss the cache, enter it and hit it.
-func checkVerdict(t interface{ Fatalf(string, ...any) }, index string, s *policies.Snapshot, topic string, purpose policies.Purpose, at time.Time, want policies.Verdict) {
+func checkVerdict(
+	t interface {
+		Fatalf(
+			string, ...any,
+		)
+	}, index string, s *policies.Snapshot, topic string, purpose policies.Purpose, at time.Time, want policies.Verdict,
+) {
 	for i, got := range []policies.Verdict{
 		s.Decide(topic, purpose, at), s.Decide(topic, purpose, at), s.Decide(topic, purpose, at),
 		s.Consent(topic, at).Decide(purpose), s.Explain(topic, purpose, at).Verdict,
@@ -76,10 +83,12 @@ func TestExplainNamesWhatDecides(t *testing.T) {
 	}
 	var got []string
 	for _, m := range s.Explain("car/1", "b", now).Reservations {
-		got = append(got, fmt.Sprintf("%s %d %s expired=%v withdrawal=%v", m.Filter, m.Revision, m.Effect, m.Expired, m.Withdrawal))
+		got = append(got, fmt.Sprintf("%s %d %s expired=%v withdrawal=%v", m.Filter, m.Revision, m.Effect, m.Expired,
+			m.Withdrawal))
 	}
 	want := []string{
-		"car/# 1 allows expired=false withdrawal=false", "car/1 3 none expired=true withdrawal=false", "car/1 2 prohibits expired=false withdrawal=true",
+		"car/# 1 allows expired=false withdrawal=false", "car/1 3 none expired=true withdrawal=false",
+		"car/1 2 prohibits expired=false withdrawal=true",
 	}
 	if !reflect.DeepEqual(got, want) {
 		t.Errorf("got %q", got)
@@ -88,16 +97,19 @@ func TestExplainNamesWhatDecides(t *testing.T) {
 
 func TestConsentKeepsItsJSONForm(t *testing.T) {
 	const stored = `{"reserved":true,"strict":true,"allow":["finance","ops/billing"],"prohibit":["ops/x"],"shielded":["ops/x"]}`
-	s := snapshot(declare(t, "finance", "ops/billing<finance"), set("strict", "true"), set("prohibit_ancestors", "true"), reserve("t", "finance|ops/x"))
+	s := snapshot(declare(t, "finance", "ops/billing<finance"), set("strict", "true"),
+		set("prohibit_ancestors", "true"), reserve("t", "finance|ops/x"))
 	if got, err := json.Marshal(s.Consent("t", now)); string(got) != stored {
 		t.Errorf("got %s, %v", got, err)
 	}
 }
 
 func TestConsentHoldsUntilAReservationExpires(t *testing.T) {
-	s := apply(policies.NewSnapshot(policies.Options{}), expiring(reserve("t", "a"), time.Hour), expiring(reserve("#", "b"), -time.Hour))
+	s := apply(policies.NewSnapshot(policies.Options{}), expiring(reserve("t", "a"), time.Hour),
+		expiring(reserve("#", "b"), -time.Hour))
 	consent := s.Consent("t", now)
-	for after, want := range map[time.Duration]bool{-2 * time.Hour: false, 0: true, time.Hour - time.Microsecond: true, time.Hour: false} {
+	for after, want := range map[time.Duration]bool{-2 * time.Hour: false, 0: true, time.Hour - time.Microsecond: true,
+		time.Hour: false} {
 		if got := consent.HoldsAt(now.Add(after)); got != want {
 			t.Errorf("after %v: %v", after, got)
 		}
@@ -125,7 +137,8 @@ func TestSameConsentMeansTheSameReservations(t *testing.T) {
 func TestNarrowingFollowsTheHierarchy(t *testing.T) {
 	s := snapshot(declare(t, "finance", "ops/billing<finance"), reserve("#", "*"))
 	narrowed := s.Narrowing(policies.Terms{Allow: purposes("finance"), Prohibit: purposes("finance/tax")})
-	for purpose, want := range map[policies.Purpose]bool{"ops/billing": true, "finance/tax": false, "ops": false, "": false} {
+	for purpose, want := range map[policies.Purpose]bool{"ops/billing": true, "finance/tax": false, "ops": false,
+		"": false} {
 		if got := narrowed.Decide(purpose); got.Allowed != want {
 			t.Errorf("%q: %v", purpose, got)
 		}
@@ -135,7 +148,8 @@ func TestNarrowingFollowsTheHierarchy(t *testing.T) {
 func TestSnapshotsThatShareACacheKeepTheirOwnAnswers(t *testing.T) {
 	allowing := apply(policies.NewSnapshot(policies.Options{}), reserve("t", "a"))
 	var readers sync.WaitGroup
-	for s, want := range map[*policies.Snapshot]bool{allowing: true, apply(allowing, withdraw("t", "a")): false, apply(allowing, reserve("u", "a")): true} {
+	for s, want := range map[*policies.Snapshot]bool{allowing: true, apply(allowing, withdraw("t", "a")): false,
+		apply(allowing, reserve("u", "a")): true} {
 		readers.Go(func() {
 			for range 20_000 {
 				if s.Decide("t", "a", now).Allowed != want {
@@ -151,7 +165,8 @@ func TestSnapshotsThatShareACacheKeepTheirOwnAnswers(t *testing.T) {
 func TestADecisionDoesNotAllocate(t *testing.T) {
 	given := changes{
 		declare(t, "finance", "operational/billing<finance"), set("prohibit_ancestors", "true"),
-		reserve("#", "finance"), reserve("+/+/+/location/#", "research|marketing"), withdraw("de/#", "operational/billing/paper"),
+		reserve("#", "finance"), reserve("+/+/+/location/#", "research|marketing"),
+		withdraw("de/#", "operational/billing/paper"),
 		reserve("de/berlin/car7/#", "operational,marketing|marketing/individualized"),
 	}
 	const runs = 100
@@ -164,7 +179,8 @@ func TestADecisionDoesNotAllocate(t *testing.T) {
 		s.Decide("de/berlin/car7/location", "research", now)
 		s.Decide("de/berlin/car7/location", "research", now)
 		allocations := testing.AllocsPerRun(runs, func() {
-			if !s.Decide("de/berlin/car7/location", "research", now).Allowed || !s.Decide(fresh[next], "research", now).Allowed {
+			if !s.Decide("de/berlin/car7/location", "research", now).Allowed ||
+				!s.Decide(fresh[next], "research", now).Allowed {
 				t.Error("denied")
 			}
 			next++

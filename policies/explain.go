@@ -44,11 +44,18 @@ func (s *Snapshot) Explain(topic string, purpose Purpose, now time.Time) Explana
 	for _, e := range entries {
 		if e.terms != nil {
 			effect := s.effect(&entry{terms: e.terms, expires: e.expires}, purpose, at)
-			x.Reservations = append(x.Reservations, Match{Reservation: e.reservation(), Expired: at >= e.expires, Effect: effect})
+			x.Reservations = append(x.Reservations, Match{
+				Reservation: e.reservation(), Expired: at >= e.expires, Effect: effect,
+			})
 		}
 		if w := e.withdrawal; w != nil {
-			as := Reservation{Filter: w.Filter, Terms: Terms{Allow: []Purpose{}, Prohibit: w.Purposes}, Note: w.Note, Revision: w.Revision}
-			x.Reservations = append(x.Reservations, Match{Reservation: as, Withdrawal: true, Effect: s.effect(&entry{withdrawal: w}, purpose, at)})
+			as := Reservation{
+				Filter: w.Filter, Terms: Terms{Allow: []Purpose{}, Prohibit: w.Purposes}, Note: w.Note,
+				Revision: w.Revision,
+			}
+			x.Reservations = append(x.Reservations, Match{
+				Reservation: as, Withdrawal: true, Effect: s.effect(&entry{withdrawal: w}, purpose, at),
+			})
 		}
 	}
 	x.Detail = x.sentence(topic, purpose)
@@ -83,13 +90,17 @@ func (x *Explanation) sentence(topic string, purpose Purpose) string {
 		if x.Allowed {
 			return fmt.Sprintf("no reservation matches %s, so it is delivered for any purpose or none", quote(topic))
 		}
-		return fmt.Sprintf("no reservation matches %s, and in strict mode only reserved topics are delivered", quote(topic))
+		return fmt.Sprintf("no reservation matches %s, and in strict mode only reserved topics are delivered",
+			quote(topic))
 	case ReasonNoPurpose:
-		return fmt.Sprintf("%s is under %s, and the subscription names no purpose", quote(topic), first(func(Match) bool { return true }))
+		return fmt.Sprintf("%s is under %s, and the subscription names no purpose", quote(topic),
+			first(func(Match) bool { return true }))
 	case ReasonProhibited:
-		return fmt.Sprintf("%s prohibits %s", first(func(m Match) bool { return m.Effect == EffectProhibits }), quote(purpose))
+		return fmt.Sprintf("%s prohibits %s", first(func(m Match) bool { return m.Effect == EffectProhibits }),
+			quote(purpose))
 	case ReasonAllowed:
-		return fmt.Sprintf("%s allows %s", first(func(m Match) bool { return m.Effect == EffectAllows }), quote(purpose))
+		return fmt.Sprintf("%s allows %s", first(func(m Match) bool { return m.Effect == EffectAllows }),
+			quote(purpose))
 	default:
 		sentence := fmt.Sprintf("no reservation that matches %s allows %s", quote(topic), quote(purpose))
 		if expired := first(func(m Match) bool { return m.Expired }); expired != "" {

@@ -27,7 +27,8 @@ func ParseFilter(s string) (Filter, error) {
 		case level == "#" && more:
 			return "", Refuse(Invalid, "topic filter %s: # must be the last level", quote(s))
 		case len(level) > 1 && strings.ContainsAny(level, "#+"):
-			return "", Refuse(Invalid, "topic filter %s: a wildcard must be a whole level, and %s is not", quote(s), quote(level))
+			return "", Refuse(Invalid, "topic filter %s: a wildcard must be a whole level, and %s is not", quote(s),
+				quote(level))
 		}
 	}
 	return Filter(s), nil
@@ -68,7 +69,8 @@ func checkText(what, s string) error {
 	case !utf8.ValidString(s) || strings.IndexByte(s, 0) >= 0:
 		return Refuse(Invalid, "%s %s must be UTF-8 without NUL", what, quote(s))
 	case levelCount(s) > maxTopicLevels:
-		return Refuse(Invalid, "%s %s has %d levels; no setting allows more than %d", what, quote(s), levelCount(s), maxTopicLevels)
+		return Refuse(Invalid, "%s %s has %d levels; no setting allows more than %d", what, quote(s), levelCount(s),
+			maxTopicLevels)
 	}
 	return nil
 }

@@ -61,7 +61,9 @@ func NewHierarchy(declarations []Declaration) (*Hierarchy, error) {
 		}
 		further += len(d.AlsoUnder)
 		if further > MaxFurtherParents {
-			return nil, &DeclarationError{d.Name, fmt.Sprintf("passes the limit of %d also_under entries in a policy", MaxFurtherParents)}
+			return nil, &DeclarationError{
+				d.Name, fmt.Sprintf("passes the limit of %d also_under entries in a policy", MaxFurtherParents),
+			}
 		}
 	}
 	h.names = slices.Sorted(maps.Keys(h.declared))
@@ -85,7 +87,9 @@ func (h *Hierarchy) declare(d Declaration) error {
 		h.declared[p] = Declaration{Name: p, Implied: true}
 	}
 	if len(h.declared) > MaxDeclaredPurposes {
-		return &DeclarationError{d.Name, fmt.Sprintf("passes the limit of %d purposes in a policy", MaxDeclaredPurposes)}
+		return &DeclarationError{
+			d.Name, fmt.Sprintf("passes the limit of %d purposes in a policy", MaxDeclaredPurposes),
+		}
 	}
 	return nil
 }
@@ -96,7 +100,9 @@ func (h *Hierarchy) graft(d Declaration) error {
 	}
 	for _, parent := range d.AlsoUnder {
 		if !h.Declares(parent) {
-			return &DeclarationError{d.Name, fmt.Sprintf("is also under %s, which is not declared%s", quote(parent), h.suggest(parent))}
+			return &DeclarationError{
+				d.Name, fmt.Sprintf("is also under %s, which is not declared%s", quote(parent), h.suggest(parent)),
+			}
 		}
 	}
 	reachedFrom := h.climb(d.Name)
@@ -106,7 +112,9 @@ func (h *Hierarchy) graft(d Declaration) error {
 			path = append(path, string(p))
 		}
 		slices.Reverse(path)
-		return &DeclarationError{d.Name, fmt.Sprintf("is in a cycle: %s is under %s", d.Name, strings.Join(path, ", which is under "))}
+		return &DeclarationError{
+			d.Name, fmt.Sprintf("is in a cycle: %s is under %s", d.Name, strings.Join(path, ", which is under ")),
+		}
 	}
 	for ancestor := range reachedFrom {
 		if !d.Name.within(ancestor) {

@@ -17,7 +17,8 @@ import (
 
 // TestMain fixes the seed. To explore: go test ./policies -rapid.seed=0 -rapid.checks=10000
 func TestMain(m *testing.M) {
-	for name, value := range map[string]string{"rapid.seed": "2021", "rapid.checks": "200", "rapid.nofailfile": "true"} {
+	for name, value := range map[string]string{"rapid.seed": "2021", "rapid.checks": "200",
+		"rapid.nofailfile": "true"} {
 		if err := flag.Set(name, value); err != nil {
 			panic(err)
 		}
@@ -39,7 +40,9 @@ type model struct {
 }
 
 func newModel(history changes) *model {
-	m := &model{reservations: map[policies.Filter]policies.Change{}, withdrawals: map[policies.Filter][]policies.Purpose{}}
+	m := &model{
+		reservations: map[policies.Filter]policies.Change{}, withdrawals: map[policies.Filter][]policies.Purpose{},
+	}
 	for _, c := range history {
 		switch c.Kind {
 		case policies.Reserve:
@@ -52,7 +55,9 @@ func newModel(history changes) *model {
 			m.withdrawals[c.Filter] = slices.DeleteFunc(m.withdrawals[c.Filter], func(p policies.Purpose) bool {
 				return len(c.Purposes) == 0 || slices.Contains(c.Purposes, p)
 			})
-			maps.DeleteFunc(m.withdrawals, func(_ policies.Filter, left []policies.Purpose) bool { return len(left) == 0 })
+			maps.DeleteFunc(m.withdrawals, func(_ policies.Filter, left []policies.Purpose) bool {
+				return len(left) == 0
+			})
 		case policies.SetPolicy:
 			m.alsoUnder = map[policies.Purpose][]policies.Purpose{}
 			for _, d := range c.Policy.Hierarchy.Declarations() {
@@ -97,7 +102,9 @@ func (m *model) decide(topic string, purpose policies.Purpose, at time.Time) pol
 		return policies.Verdict{Allowed: !m.strict, Reason: "unreserved"}
 	case purpose == "":
 		return policies.Verdict{Reason: "no_purpose"}
-	case slices.ContainsFunc(prohibit, func(p policies.Purpose) bool { return m.under(purpose, p) || m.ancestors && m.under(p, purpose) }):
+	case slices.ContainsFunc(prohibit, func(p policies.Purpose) bool {
+		return m.under(purpose, p) || m.ancestors && m.under(p, purpose)
+	}):
 		return policies.Verdict{Reason: "prohibited"}
 	case slices.ContainsFunc(allow, func(p policies.Purpose) bool { return m.under(purpose, p) }):
 		return policies.Verdict{Allowed: true, Reason: "allowed"}
@@ -153,7 +160,9 @@ var (
 	genTopic  = rapid.SampledFrom(allTopics)
 	genClaim  = rapid.SampledFrom(append(slices.Clone(somePurposes), "", "p/x/undeclared"))
 	genListed = rapid.SampledFrom(append(slices.Clone(somePurposes), "*", "p/x/undeclared"))
-	genTime   = rapid.Map(rapid.IntRange(0, 3), func(hours int) time.Time { return now.Add(time.Duration(hours) * time.Hour) })
+	genTime   = rapid.Map(rapid.IntRange(0, 3), func(hours int) time.Time {
+		return now.Add(time.Duration(hours) * time.Hour)
+	})
 )
 
 func genList(least, most int) *rapid.Generator[[]policies.Purpose] {
@@ -171,7 +180,8 @@ var genHierarchy = rapid.Custom(func(t *rapid.T) *policies.Hierarchy {
 		return policies.NewHierarchy(all)
 	}
 	for range rapid.IntRange(0, 6).Draw(t, "edges") {
-		child, parent := rapid.SampledFrom(somePurposes).Draw(t, "child"), rapid.SampledFrom(somePurposes).Draw(t, "parent")
+		child, parent := rapid.SampledFrom(somePurposes).Draw(t, "child"), rapid.SampledFrom(somePurposes).
+			Draw(t, "parent")
 		cyclic, before := m.under(parent, child), m.alsoUnder[child]
 		m.alsoUnder[child] = append(slices.Clone(before), parent)
 		if _, err := build(); (err != nil) != cyclic {
@@ -188,7 +198,8 @@ var genHierarchy = rapid.Custom(func(t *rapid.T) *policies.Hierarchy {
 // genHistory draws on few filters, so that changes meet.
 var genHistory = rapid.Custom(func(t *rapid.T) changes {
 	filters := rapid.SampledFrom(rapid.SliceOfN(genFilter, 2, 8).Draw(t, "filters"))
-	kinds := rapid.SampledFrom(strings.Fields("reserve reserve reserve reserve reserve reserve withdraw policy setting unreserve lift reserve withdraw clear"))
+	kinds := rapid.SampledFrom(strings.Fields("reserve reserve reserve reserve reserve reserve withdraw policy " +
+		"setting unreserve lift reserve withdraw clear"))
 	start := changes{
 		{Kind: policies.SetPolicy, Policy: &policies.Policy{Hierarchy: genHierarchy.Draw(t, "first hierarchy")}},
 		set("prohibit_ancestors", strconv.FormatBool(rapid.Bool().Draw(t, "prohibit ancestors"))),
@@ -208,7 +219,8 @@ var genHistory = rapid.Custom(func(t *rapid.T) changes {
 		case policies.SetPolicy:
 			c.Policy = &policies.Policy{Hierarchy: genHierarchy.Draw(t, "hierarchy")}
 		case policies.SetSetting:
-			c = set(rapid.SampledFrom([]string{"strict", "prohibit_ancestors"}).Draw(t, "key"), rapid.SampledFrom([]string{"true", "false"}).Draw(t, "value"))
+			c = set(rapid.SampledFrom([]string{"strict", "prohibit_ancestors"}).Draw(t, "key"),
+				rapid.SampledFrom([]string{"true", "false"}).Draw(t, "value"))
 		}
 		return c
 	}), 3, 20).Draw(t, "history")...)
@@ -220,7 +232,8 @@ func topicsOf(filter policies.Filter) []string {
 
 // drawTopic favours the topics that history is about, after its two opening changes.
 func drawTopic(t *rapid.T, history changes) string {
-	if c := rapid.SampledFrom(history[2:]).Draw(t, "about"); c.Filter != "" && rapid.IntRange(0, 4).Draw(t, "near") < 4 {
+	if c := rapid.SampledFrom(history[2:]).Draw(t, "about"); c.Filter != "" &&
+		rapid.IntRange(0, 4).Draw(t, "near") < 4 {
 		return rapid.SampledFrom(topicsOf(c.Filter)).Draw(t, "topic")
 	}
 	return genTopic.Draw(t, "topic")

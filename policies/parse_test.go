@@ -25,12 +25,15 @@ var (
 	}
 	badPurposes = map[string]string{
 		" ": "cannot be empty", "a/": "empty level", "/a": "empty level", "a/ /b": "empty level",
-		"a/*": "wildcard", "a/#": "wildcard", "+": "wildcard", "a,b": "separate purposes", "a|b": "separate purposes", "{a}": "separate purposes",
-		"market\u200bing": "invisible", "a\u00adb": "invisible", "a\x00": "invisible", "a\nb": "invisible", "a\ufe0f": "invisible", "\xff": "UTF-8",
+		"a/*": "wildcard", "a/#": "wildcard", "+": "wildcard", "a,b": "separate purposes", "a|b": "separate purposes",
+		"{a}":             "separate purposes",
+		"market\u200bing": "invisible", "a\u00adb": "invisible", "a\x00": "invisible", "a\nb": "invisible",
+		"a\ufe0f": "invisible", "\xff": "UTF-8",
 		strings.Repeat("a", 513): "the limit is 512", strings.Repeat("a/", 16) + "a": "the limit is 16",
 	}
 	filterCases = map[string]string{
-		"#": "", "+": "", "/": "", "a//+/#": "", "$SYS/#": "", " ": "", "": "cannot be empty", "a/#/b": "last level", "#/": "last level",
+		"#": "", "+": "", "/": "", "a//+/#": "", "$SYS/#": "", " ": "", "": "cannot be empty", "a/#/b": "last level",
+		"#/": "last level",
 		"a#": "whole level", "a/+b": "whole level", "++": "whole level", "a\x00": "NUL", "\xff": "UTF-8",
 		strings.Repeat("a", 65536): "the limit is 65535", strings.Repeat("/", 1024): "1025 levels",
 	}
@@ -58,7 +61,8 @@ func TestParseFilterAndTopic(t *testing.T) {
 		_, err := policies.ParseFilter(text)
 		wantError(t, text, err, want)
 	}
-	for text, want := range map[string]string{"a//b": "", "$SYS": "", "": "empty", "a/+": "wildcard", "a#": "wildcard"} {
+	for text, want := range map[string]string{"a//b": "", "$SYS": "", "": "empty", "a/+": "wildcard",
+		"a#": "wildcard"} {
 		wantError(t, text, policies.CheckTopic(text), want)
 	}
 	if got := policies.Unescape("PLUS/SURPLUS/hash/HASH", "HASH", "PLUS"); got != "+/SURPLUS/hash/#" {
@@ -111,7 +115,8 @@ func FuzzParseFilter(f *testing.F) {
 			return
 		}
 		want := matches(filter, topic)
-		if filter.Matches(topic) != want || filter.Covers(policies.Filter(topic)) != want || snapshot(reserve(filter, "|")).Decide(topic, "p", now).Allowed == want {
+		if filter.Matches(topic) != want || filter.Covers(policies.Filter(topic)) != want ||
+			snapshot(reserve(filter, "|")).Decide(topic, "p", now).Allowed == want {
 			t.Fatalf("%q matching %q should be %v", filter, topic, want)
 		}
 	})

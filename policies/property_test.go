@@ -108,13 +108,15 @@ func checkContents(t *rapid.T, s *policies.Snapshot, m *model) {
 		t.Fatalf("counts %+v with %v and %v, want %+v", s.Counts(), reservations, withdrawals, want)
 	}
 	for filter, c := range m.reservations {
-		if r, ok := s.Reservation(filter); !ok || !slices.Equal(r.Allow, c.Allow) || !slices.Equal(r.Prohibit, c.Prohibit) || !r.ExpiresAt.Equal(c.ExpiresAt) {
+		if r, ok := s.Reservation(filter); !ok || !slices.Equal(r.Allow, c.Allow) ||
+			!slices.Equal(r.Prohibit, c.Prohibit) || !r.ExpiresAt.Equal(c.ExpiresAt) {
 			t.Fatalf("got %+v, want %+v", r, c)
 		}
 	}
 	for filter, withdrawn := range m.withdrawals {
 		w, _ := s.Withdrawal(filter)
-		if !slices.Equal(slices.Sorted(slices.Values(w.Purposes)), slices.Compact(slices.Sorted(slices.Values(withdrawn)))) {
+		if !slices.Equal(slices.Sorted(slices.Values(w.Purposes)),
+			slices.Compact(slices.Sorted(slices.Values(withdrawn)))) {
 			t.Fatalf("got %+v, want %v", w, withdrawn)
 		}
 	}
@@ -125,7 +127,8 @@ func TestAnyAndEveryAreExact(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		history := genHistory.Draw(t, "history")
 		m := newModel(history)
-		s := apply(policies.NewSnapshot(policies.Options{NoCache: true, Flat: rapid.Bool().Draw(t, "flat")}), history...)
+		s := apply(policies.NewSnapshot(policies.Options{NoCache: true, Flat: rapid.Bool().Draw(t, "flat")}),
+			history...)
 		purpose, at := genClaim.Draw(t, "purpose"), genTime.Draw(t, "time")
 		allowed := map[string]bool{}
 		for _, topic := range allTopics {
@@ -146,13 +149,17 @@ func TestAnyAndEveryAreExact(t *testing.T) {
 }
 
 // checkReach is given some[true] if any topic of filter is allowed, and some[false] if any is denied.
-func checkReach(t *rapid.T, s *policies.Snapshot, m *model, filter policies.Filter, purpose policies.Purpose, at time.Time, some map[bool]bool) {
+func checkReach(
+	t *rapid.T, s *policies.Snapshot, m *model, filter policies.Filter, purpose policies.Purpose, at time.Time,
+	some map[bool]bool,
+) {
 	check := func(what string, example policies.Example, got, want, hasExample, exampleAllowed bool) {
 		topic := strings.ReplaceAll(example.Topic, "+", "other")
 		if got != want {
 			t.Fatalf("%s(%q) = %v, %+v", what, filter, got, example)
 		}
-		if hasExample && (!matches(filter, topic) || m.decide(topic, purpose, at) != example.Verdict || example.Allowed != exampleAllowed) {
+		if hasExample && (!matches(filter, topic) || m.decide(topic, purpose, at) != example.Verdict ||
+			example.Allowed != exampleAllowed) {
 			t.Fatalf("%s(%q) gives the false example %+v", what, filter, example)
 		}
 	}
@@ -164,7 +171,8 @@ func checkReach(t *rapid.T, s *policies.Snapshot, m *model, filter policies.Filt
 		example, admitted := apply(s, set("mode", mode)).Admit(filter, purpose, at)
 		check("Admit in mode "+mode, example, admitted, want, !admitted, false)
 	}
-	if reach := s.Reach(filter, purpose, at); (reach != policies.ReachNone) != some[true] || (reach != policies.ReachAll) != some[false] {
+	if reach := s.Reach(filter, purpose, at); (reach != policies.ReachNone) != some[true] ||
+		(reach != policies.ReachAll) != some[false] {
 		t.Fatalf("Reach(%q) = %s", filter, reach)
 	}
 }
@@ -186,7 +194,9 @@ func TestFilterAlgebraOnEveryPair(t *testing.T) {
 		}
 		s := snapshot(reserve(f, "p"))
 		for _, g := range allFilters {
-			shared := slices.DeleteFunc(slices.Clone(filterTopics[g]), func(topic string) bool { return !matches(f, topic) })
+			shared := slices.DeleteFunc(slices.Clone(filterTopics[g]), func(topic string) bool {
+				return !matches(f, topic)
+			})
 			if got := f.Covers(g); got != (len(shared) == len(filterTopics[g])) {
 				t.Fatalf("%q.Covers(%q) = %v", f, g, got)
 			}
@@ -227,7 +237,9 @@ func TestHierarchyAgreesWithTheModelAfterStorage(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		policy := &policies.Policy{Hierarchy: genHierarchy.Draw(t, "hierarchy")}
 		terms := policies.Terms{Allow: genList(0, 2).Draw(t, "allow"), Prohibit: genList(0, 2).Draw(t, "prohibit")}
-		m := newModel(changes{{Kind: policies.SetPolicy, Policy: policy}, {Kind: policies.Reserve, Filter: "t", Allow: terms.Allow, Prohibit: terms.Prohibit}})
+		m := newModel(changes{{Kind: policies.SetPolicy, Policy: policy}, {
+			Kind: policies.Reserve, Filter: "t", Allow: terms.Allow, Prohibit: terms.Prohibit,
+		}})
 		stored, err := json.Marshal(policy)
 		if err != nil {
 			t.Fatal(err)

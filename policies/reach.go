@@ -108,7 +108,8 @@ func (s *Snapshot) parts(filter Filter, purpose Purpose, at int64, wanted bool) 
 		}
 		var alone Consent
 		s.index.candidates(filter, func(e *entry) bool {
-			alone = s.combine(Consent{Allow: alone.Allow[:0], Prohibit: alone.Prohibit[:0], Shielded: alone.Shielded[:0]}, []*entry{e}, at)
+			alone = s.combine(Consent{Allow: alone.Allow[:0], Prohibit: alone.Prohibit[:0],
+				Shielded: alone.Shielded[:0]}, []*entry{e}, at)
 			if alone.Decide(purpose).Allowed != wanted {
 				return true
 			}

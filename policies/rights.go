@@ -40,7 +40,8 @@ type Rights struct {
 func (s *Snapshot) Rights(id Identity, client string) *Rights {
 	r := &Rights{epoch: s.rightsEpoch}
 	if id.Principal == "" {
-		r.open = s.anonymous == AnonymousAlways || s.anonymous == AnonymousAtFirst && id.Local && s.counts.Principals == 0
+		r.open = s.anonymous == AnonymousAlways || s.anonymous == AnonymousAtFirst && id.Local &&
+			s.counts.Principals == 0
 		r.known = r.open
 		return r
 	}

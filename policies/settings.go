@@ -47,7 +47,8 @@ var (
 
 // IsHiveSetting reports whether key is one of HivePBAC's.
 func IsHiveSetting(key string) bool {
-	return key == "allow_without_reservation" || slices.Contains(hiveSwitches, key) || slices.Contains(hiveIdleKeys, key)
+	return key == "allow_without_reservation" || slices.Contains(hiveSwitches, key) ||
+		slices.Contains(hiveIdleKeys, key)
 }
 
 // With returns s with one setting changed. It takes the JSON names of the
@@ -75,7 +76,8 @@ func (s Settings) With(key, value string) (Settings, error) {
 	case slices.Contains(hiveSwitches, key):
 		next.flip(1<<slices.Index(hiveSwitches, key), on)
 	case !slices.Contains(hiveIdleKeys, key):
-		return s, Refuse(Invalid, "there is no setting %s; the settings are mode, strict, prohibit_ancestors and declared_only", quote(key))
+		return s, Refuse(Invalid, "there is no setting %s; the settings are mode, strict, prohibit_ancestors and "+
+			"declared_only", quote(key))
 	}
 	if !on && word != "false" {
 		return s, Refuse(Invalid, "setting %s takes true or false", key)

@@ -38,7 +38,8 @@ func (s *Snapshot) Warnings(c Change, now time.Time) []string {
 		warnings := s.Undeclared(c.Purposes...)
 		if !slices.ContainsFunc(s.covering(c.Filter), func(e *entry) bool { return e.terms != nil }) {
 			warnings = append(warnings, fmt.Sprintf(
-				"no reservation covers %s, so on its unreserved topics this withdrawal shuts out all other purposes too", quote(c.Filter)))
+				"no reservation covers %s, so on its unreserved topics this withdrawal shuts out all other "+
+					"purposes too", quote(c.Filter)))
 		}
 		return warnings
 	case Presubscribe:
@@ -47,7 +48,8 @@ func (s *Snapshot) Warnings(c Change, now time.Time) []string {
 		var warnings []string
 		for _, role := range c.Roles {
 			if _, ok := s.policy.Roles[role]; !ok {
-				warnings = append(warnings, fmt.Sprintf("role %s is not in the policy, so it grants nothing", quote(role)))
+				warnings = append(warnings, fmt.Sprintf("role %s is not in the policy, so it grants nothing",
+					quote(role)))
 			}
 		}
 		return warnings
@@ -66,7 +68,8 @@ func (s *Snapshot) stillWithdrawn(c Change) (warnings []string) {
 			return !slices.ContainsFunc(c.Allow, func(a Purpose) bool { return h.Under(p, a) || h.Under(a, p) })
 		})
 		if len(meant) > 0 {
-			warnings = append(warnings, fmt.Sprintf("the withdrawal on %s still prohibits %s until it is lifted", quote(e.filter), joinPurposes(meant)))
+			warnings = append(warnings, fmt.Sprintf("the withdrawal on %s still prohibits %s until it is lifted",
+				quote(e.filter), joinPurposes(meant)))
 		}
 	}
 	return warnings
@@ -94,12 +97,14 @@ func (s *Snapshot) stillAllowed(c Change, at int64) (warnings []string) {
 		}
 		both, _ := c.Filter.Intersect(e.filter)
 		omitted := slices.DeleteFunc(slices.Clone(e.terms.Allow), func(p Purpose) bool {
-			// Ask about a child of p, because ProhibitAncestors may deny p itself while the purposes under it stay allowed.
+			// Ask about a child of p, because ProhibitAncestors may deny p itself while the purposes under it stay
+			// allowed.
 			return p.withinAny(own) || !s.allowsAnExample(both, p+"/+", at)
 		})
 		if len(omitted) > 0 {
 			warnings = append(warnings, fmt.Sprintf(
-				"the broader reservation on %s still allows %s here; allowances add up, so prohibit what must not flow", quote(e.filter), joinPurposes(omitted)))
+				"the broader reservation on %s still allows %s here; allowances add up, so prohibit what must not flow",
+				quote(e.filter), joinPurposes(omitted)))
 		}
 	}
 	slices.Sort(warnings)

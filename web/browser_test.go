@@ -73,7 +73,9 @@ func newTab(t *testing.T, s *harness.Server) *tab {
 	t.Cleanup(cancel)
 	b := &tab{t, ctx, s}
 	b.do(chromedp.EmulateViewport(1280, 800))
-	_, err := chromedp.Call(ctx, page.AddScriptToEvaluateOnNewDocument, page.AddScriptToEvaluateOnNewDocumentParams{Source: watchdog})
+	_, err := chromedp.Call(ctx, page.AddScriptToEvaluateOnNewDocument, page.AddScriptToEvaluateOnNewDocumentParams{
+		Source: watchdog,
+	})
 	b.must(err)
 	t.Cleanup(func() {
 		if faults := b.eval(`sessionStorage.faults ?? ""`); faults != "" {
@@ -110,7 +112,8 @@ func (b *tab) eval(expression string, args ...string) string {
 	b.t.Helper()
 	encoded, err := json.Marshal(args)
 	b.must(err)
-	value, err := chromedp.Run(b.ctx, chromedp.Evaluate[string](fmt.Sprintf("((args) => String(%s))(%s)", expression, encoded)))
+	value, err := chromedp.Run(b.ctx, chromedp.Evaluate[string](fmt.Sprintf("((args) => String(%s))(%s)",
+		expression, encoded)))
 	b.must(err)
 	return value
 }
@@ -142,7 +145,8 @@ func (b *tab) press(label string) {
 	b.t.Helper()
 	b.leave(func() {
 		b.t.Helper()
-		const find = `[...document.querySelectorAll("button"), ...document.querySelectorAll("a")].find((e) => e.innerText.trim() === args[0])`
+		const find = `[...document.querySelectorAll("button"), ...document.querySelectorAll("a")].find((e) => ` +
+			`e.innerText.trim() === args[0])`
 		if b.eval(find+` === undefined`, label) == "true" {
 			b.t.Fatalf("there is nothing to press called %q in:\n%s", label, b.text())
 		}
@@ -154,7 +158,8 @@ func (b *tab) press(label string) {
 func (b *tab) fill(pairs ...string) {
 	b.t.Helper()
 	for i := 0; i < len(pairs); i += 2 {
-		b.eval(`Object.assign([...document.getElementsByName(args[0])].find((e) => e.checkVisibility()), {value: args[1]}).dispatchEvent(new Event("input"))`, pairs[i], pairs[i+1])
+		b.eval(`Object.assign([...document.getElementsByName(args[0])].find((e) => e.checkVisibility()), {value: `+
+			`args[1]}).dispatchEvent(new Event("input"))`, pairs[i], pairs[i+1])
 	}
 }
 
@@ -199,7 +204,9 @@ func (b *tab) is(expression, want string) {
 func (b *tab) prefer(scheme string) {
 	b.t.Helper()
 	_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia,
-		emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}}})
+		emulation.SetEmulatedMediaParams{
+			Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}},
+		})
 	b.must(err)
 }
 

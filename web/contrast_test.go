@@ -42,7 +42,8 @@ func TestAllTextHasEnoughContrastInBothThemes(t *testing.T) {
 		sight.visit(b, "car7")
 		check()
 	}
-	for _, page := range []string{"/audit?topic=cars/car7", "/audit?since=never", "/audit/reports?format=html", "/no-such-page"} {
+	for _, page := range []string{"/audit?topic=cars/car7", "/audit?since=never", "/audit/reports?format=html",
+		"/no-such-page"} {
 		b.open(page)
 		check()
 	}

@@ -33,7 +33,8 @@ func TestReserveWithdrawLiftAndRemove(t *testing.T) {
 	b.sees("begins or ends with a blank")
 	b.fill("filter", "cars/+/#")
 	b.press("Save the reservation")
-	b.sees("The reservation was saved.", "Allows marketing Prohibits marketing/individualized Expires 31 Jan 2099, 12:00:00", "maria over REST")
+	b.sees("The reservation was saved.", "Allows marketing Prohibits marketing/individualized Expires 31 Jan "+
+		"2099, 12:00:00", "maria over REST")
 	hasReason(t, s, "cars/car7/location", "marketing/individualized", "prohibited")
 
 	b.press("Withdraw consent")
@@ -61,7 +62,8 @@ func TestReserveWithdrawLiftAndRemove(t *testing.T) {
 	b.sees("Someone changed this after you opened it")
 	b.press("Remove")
 	b.press("Remove it")
-	b.sees("There is none on exactly this filter", "Removed the reservation", "Lifted the withdrawal", "Withdrew consent", "Signed on paper")
+	b.sees("There is none on exactly this filter", "Removed the reservation", "Lifted the withdrawal",
+		"Withdrew consent", "Signed on paper")
 	hasReason(t, s, "cars/car7/location", "marketing", "unreserved")
 }
 
@@ -175,14 +177,20 @@ func TestClientsPresubscriptionsAndExplain(t *testing.T) {
 		b.open("/explain?" + query)
 		b.sees(sentence)
 	}
-	explains("client=ads&topic=cars/car7/x", `"ads" does not get this topic, because the withdrawal on "cars/car7/#" prohibits "marketing".`)
-	b.sees("cars/# reservation of revision 2 operational marketing — Allows it", "cars/car7/# withdrawal of revision 3 — marketing Prohibits it")
-	explains("client=ads&topic=cars/car8/x", `"ads" gets this topic, because the reservation on "cars/#" allows "marketing".`)
+	explains("client=ads&topic=cars/car7/x", `"ads" does not get this topic, because the withdrawal on "cars/car7/#" `+
+		`prohibits "marketing".`)
+	b.sees("cars/# reservation of revision 2 operational marketing — Allows it",
+		"cars/car7/# withdrawal of revision 3 — marketing Prohibits it")
+	explains("client=ads&topic=cars/car8/x", `"ads" gets this topic, because the reservation on "cars/#" allows `+
+		`"marketing".`)
 	explains("client=ads&topic=homes/x", "none of its subscriptions matches it")
 	explains("client=nobody&topic=homes/x", "no client with that id has a session")
 	s.Join(mqtttest.Options{ID: "lab"}).TrySubscribe(mqtttest.Filter{Filter: "!AP/cars/#{research}"})
-	harness.Eventually(t, "the refusal is logged", func() bool { return len(s.List("/v1/decisions?client=lab&allowed=false")) == 1 })
-	explains("client=lab&topic=cars/car8/x", `"lab" does not get this topic, because its subscription to "cars/#" was refused: no reservation`)
+	harness.Eventually(t, "the refusal is logged", func() bool {
+		return len(s.List("/v1/decisions?client=lab&allowed=false")) == 1
+	})
+	explains("client=lab&topic=cars/car8/x", `"lab" does not get this topic, because its subscription to "cars/#" `+
+		`was refused: no reservation`)
 	b.photograph("refused")
 	explains("client=legacy&topic=cars/x", "the subscription names no purpose")
 	explains("purpose=marketing&topic=cars/car7/x&revision=2", `A subscription for "marketing" would get this topic`)
@@ -250,7 +258,8 @@ func TestOverviewAndDecisionsAreLive(t *testing.T) {
 	for range 3 {
 		car.Publish("cars/car7", "x", 1)
 	}
-	b.await(`document.getElementById("delivered").innerText === "3" && document.getElementById("denied").innerText === "3"`)
+	b.await(`document.getElementById("delivered").innerText === "3" && ` +
+		`document.getElementById("denied").innerText === "3"`)
 	b.sees("operational 3 0 no purpose 0 3")
 	b.is(`document.querySelectorAll(".plot rect").length >= 2 && document.querySelectorAll(".flow path").length`, "3")
 
@@ -281,7 +290,8 @@ func TestVerifyReplayAndErase(t *testing.T) {
 	var checkpoint map[string]any
 	s.Must(http.MethodGet, "/v1/audit/checkpoint", nil).Decode(&checkpoint)
 	hash := checkpoint["changes"].(object)["hash"].(string)
-	b.fill("checkpoint", strings.Replace(s.Must(http.MethodGet, "/v1/audit/checkpoint", nil).Body, hash, strings.Repeat("0", len(hash)), 1))
+	b.fill("checkpoint", strings.Replace(s.Must(http.MethodGet, "/v1/audit/checkpoint", nil).Body, hash,
+		strings.Repeat("0", len(hash)), 1))
 	b.press("Verify")
 	b.sees("A chain is broken")
 

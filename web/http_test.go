@@ -22,7 +22,9 @@ type visitor struct {
 
 func newVisitor(t *testing.T, s *harness.Server) visitor {
 	jar, _ := cookiejar.New(nil)
-	return visitor{t, s, &http.Client{Jar: jar, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}}
+	return visitor{t, s, &http.Client{Jar: jar, CheckRedirect: func(*http.Request, []*http.Request) error {
+		return http.ErrUseLastResponse
+	}}}
 }
 
 // expect posts form, or gets path if there is none. Headers are pairs of name and value.
@@ -98,7 +100,8 @@ func TestSigningInAndOut(t *testing.T) {
 		"/console/audit?client=a%2Fb": "/console/audit?client=a%2Fb", "": "/console/", "//example.com": "/console/",
 		"https://example.com/console/": "/console/", `/console/../\example.com`: "/console/",
 	} {
-		header, _ := v.expect(303, "/console/login", url.Values{"token": {"\ufeff" + s.Token + "\r\n"}, "next": {next}}.Encode())
+		header, _ := v.expect(303, "/console/login",
+			url.Values{"token": {"\ufeff" + s.Token + "\r\n"}, "next": {next}}.Encode())
 		if got := header.Get("Location"); got != want {
 			t.Errorf("next=%q led to %q, want %q", next, got, want)
 		}
@@ -151,7 +154,8 @@ func TestDownloadsAndTheirRefusals(t *testing.T) {
 		holds(t, header.Get("Content-Disposition"), want[0])
 		holds(t, body, want[1])
 	}
-	for _, page := range []string{"/audit/reports?format=csv&topic=%23/a", "/audit?since=soon", "/audit/export?since=soon", "/clients?cursor=!", "/?depth=x", "/explain?topic=a&revision=999"} {
+	for _, page := range []string{"/audit/reports?format=csv&topic=%23/a", "/audit?since=soon",
+		"/audit/export?since=soon", "/clients?cursor=!", "/?depth=x", "/explain?topic=a&revision=999"} {
 		header, body := v.expect(400, "/console"+page, "")
 		holds(t, body, `role="alert"`)
 		if header.Get("Content-Disposition") != "" {

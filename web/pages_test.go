@@ -27,9 +27,12 @@ func fleet(t *testing.T, name string) *harness.Server {
 	s := harness.Start(t, "--allow-anonymous")
 	s.Reserve("cars/#", "operational,marketing", "marketing/individualized")
 	s.Must(http.MethodPut, "/v1/reservations", object{
-		"filter": "cars/" + name + "/#", "allow": []string{"operational", "reserch"}, "note": "Agreed by " + name, "expires_at": "2099-01-31T12:00:00Z",
+		"filter": "cars/" + name + "/#", "allow": []string{"operational", "reserch"}, "note": "Agreed by " + name,
+		"expires_at": "2099-01-31T12:00:00Z",
 	})
-	s.Must(http.MethodPut, "/v1/presubscriptions", object{"client": name, "filter": "cars/#", "purpose": "operational/billing"})
+	s.Must(http.MethodPut, "/v1/presubscriptions", object{
+		"client": name, "filter": "cars/#", "purpose": "operational/billing",
+	})
 	s.PutPrincipal(name+"-account", "", "car")
 	newToken(s, "app", "reservations", "cars/"+name+"/#")
 
@@ -43,7 +46,9 @@ func fleet(t *testing.T, name string) *harness.Server {
 	car.Publish("cars/other/location", "2", 1)
 	billing.Expect("1", "2")
 	ads.Expect("2")
-	harness.Eventually(t, "all four decisions are logged", func() bool { return len(s.List("/v1/decisions?kind=delivery")) == 4 })
+	harness.Eventually(t, "all four decisions are logged", func() bool {
+		return len(s.List("/v1/decisions?kind=delivery")) == 4
+	})
 	s.Must(http.MethodPost, "/v1/erasures", object{"filter": "cars/" + name + "/#", "note": "Asked by " + name})
 	return s
 }
@@ -95,14 +100,16 @@ func TestEveryPageKeepsMarkupAsTextAndFitsAPhone(t *testing.T) {
 		sight.visit(b, markup)
 		b.sees(strings.ReplaceAll(sight.shows, "NAME", markup))
 		b.is(`document.querySelectorAll("#planted, img, [onerror]").length`, "0")
-		b.is(`[...document.querySelectorAll("input:not([type=hidden]), select, textarea")].filter((e) => !e.ariaLabel && !e.labels[0]?.textContent.trim()).length`, "0")
+		b.is(`[...document.querySelectorAll("input:not([type=hidden]), select, textarea")].filter((e) => `+
+			`!e.ariaLabel && !e.labels[0]?.textContent.trim()).length`, "0")
 		for _, width := range []int64{340, 1024} {
 			b.do(chromedp.EmulateViewport(width, 800))
 			b.is(`document.documentElement.scrollWidth <= innerWidth`, "true")
 		}
 	}
 	b.open("/")
-	if titles := b.eval(`[...document.querySelectorAll(".flow title")].map((e) => e.textContent)`); !strings.Contains(titles, markup+": 2 delivered") {
+	if titles := b.eval(`[...document.querySelectorAll(".flow title")].map((e) => e.textContent)`); !strings.Contains(
+		titles, markup+": 2 delivered") {
 		t.Errorf("the picture of the flow does not name the recipient: %s", titles)
 	}
 	b.open("/audit/reports")
@@ -144,9 +151,12 @@ func TestEmptyPagesTeach(t *testing.T) {
 	s := harness.Start(t)
 	b := signedIn(t, s, s.Token)
 	for page, lesson := range map[string]string{
-		"/": "telos demo", "/reservations": "!RESERVE/", "/reservations/withdrawals": "does not undo it", "/reservations/unreserved": "nobody has declared",
-		"/clients": "!AP/", "/clients/presubscriptions": "works unchanged", "/access": "connect anonymously", "/access/tokens": "who did what",
-		"/audit": "never the payload", "/audit/erasures": "erase its copies",
+		"/": "telos demo", "/reservations": "!RESERVE/", "/reservations/withdrawals": "does not undo it",
+		"/reservations/unreserved": "nobody has declared",
+		"/clients":                 "!AP/", "/clients/presubscriptions": "works unchanged",
+		"/access":        "connect anonymously",
+		"/access/tokens": "who did what",
+		"/audit":         "never the payload", "/audit/erasures": "erase its copies",
 	} {
 		b.open(page)
 		b.sees(lesson)

@@ -54,7 +54,10 @@ type Client struct {
 // Connect returns once the broker has let the client in, or has refused it, or
 // ctx has ended. The connection then lasts until Disconnect.
 func Connect(ctx context.Context, config Config) (*Client, error) {
-	c := &Client{onError: config.OnError, subscribing: make(chan struct{}, 1), subscriptions: map[string]*subscription{}, session: 1}
+	c := &Client{
+		onError: config.OnError, subscribing: make(chan struct{}, 1), subscriptions: map[string]*subscription{},
+		session: 1,
+	}
 	if c.onError == nil {
 		c.onError = func(err error) { slog.Error("purposeclient: a subscription is not restored", "error", err) }
 	}

@@ -43,7 +43,9 @@ func try(t *testing.T, s *harness.Server, adjust ...func(*autopaho.ClientConfig)
 	}
 	ctx, cancel := context.WithTimeout(t.Context(), mqtttest.Patience)
 	defer cancel()
-	u.Client, err = purposeclient.Connect(ctx, purposeclient.Config{MQTT: config, OnError: func(err error) { u.errors <- err }})
+	u.Client, err = purposeclient.Connect(ctx, purposeclient.Config{MQTT: config, OnError: func(err error) {
+		u.errors <- err
+	}})
 	return u, err
 }
 
@@ -133,7 +135,9 @@ func TestEmptyTermsAllowNothingAndNeverRemove(t *testing.T) {
 
 func TestPresubscription(t *testing.T) {
 	u, ctx, topic := join(t, harness.Shared(t)), t.Context(), mqtttest.Unique("t")
-	_, err := u.Connection().Subscribe(ctx, &paho.Subscribe{Subscriptions: []paho.SubscribeOptions{{Topic: topic, QoS: 1}}})
+	_, err := u.Connection().Subscribe(ctx, &paho.Subscribe{
+		Subscriptions: []paho.SubscribeOptions{{Topic: topic, QoS: 1}},
+	})
 	u.check(err)
 	u.must(u.Reserve(ctx, topic, terms{Allow: []string{"a"}}))
 	u.must(u.Presubscribe(ctx, u.id, topic, "a"))
@@ -144,7 +148,8 @@ func TestPresubscription(t *testing.T) {
 
 func wantRefusal(t *testing.T, err error, reason string) {
 	t.Helper()
-	if r, ok := errors.AsType[*purposeclient.Refusal](err); !ok || r.Code < 0x80 || !strings.Contains(r.Reason, reason) {
+	if r, ok := errors.AsType[*purposeclient.Refusal](err); !ok || r.Code < 0x80 ||
+		!strings.Contains(r.Reason, reason) {
 		t.Errorf("got %v, want a refusal that mentions %q", err, reason)
 	}
 }
@@ -169,7 +174,8 @@ func TestRefusalsCarryTheReason(t *testing.T) {
 func TestSubscriptionsReturnAfterAReconnection(t *testing.T) {
 	u, ctx, root := join(t, harness.Shared(t)), t.Context(), mqtttest.Unique("t")
 	u.must(u.Reserve(ctx, root+"/#", terms{Allow: []string{"a"}}))
-	u.check(errors.Join(u.subscribe(root+"/kept", "a"), u.subscribe(root+"/left", "a"), u.subscribe(root+"/revoked", "a")))
+	u.check(errors.Join(u.subscribe(root+"/kept", "a"), u.subscribe(root+"/left", "a"),
+		u.subscribe(root+"/revoked", "a")))
 	u.check(u.Unsubscribe(ctx, root+"/left"))
 	u.must(u.Withdraw(ctx, root+"/revoked", "a"))
 

@@ -54,7 +54,8 @@ func (c *Client) Unpresubscribe(ctx context.Context, clientID, filter string) (R
 
 func (c *Client) presubscription(ctx context.Context, clientID, filter string, purpose ...string) (Receipt, error) {
 	if clientID == "" || strings.ContainsAny(clientID, "/#+") {
-		return Receipt{}, fmt.Errorf("purposeclient: the client id %q is empty or holds one of / # +; presubscribe it over REST", clientID)
+		return Receipt{}, fmt.Errorf("purposeclient: the client id %q is empty or holds one of / # +; presubscribe "+
+			"it over REST", clientID)
 	}
 	return c.command(ctx, "!PBAC/PRESUB/"+clientID, filter, purpose)
 }
@@ -107,7 +108,8 @@ func (c *Client) command(ctx context.Context, prefix, filter string, lists ...[]
 	case <-ctx.Done():
 		return Receipt{}, errors.Join(err, ctx.Err())
 	case <-time.After(resultPatience):
-		return Receipt{}, errors.Join(err, fmt.Errorf("%s: no result came; is the broker Telos, with its default keywords?", topic))
+		return Receipt{}, errors.Join(err,
+			fmt.Errorf("%s: no result came; is the broker Telos, with its default keywords?", topic))
 	}
 }
 

@@ -29,10 +29,12 @@ func Example() {
 	if _, err := client.Reserve(ctx, "home/#", terms); err != nil {
 		log.Fatal(err)
 	}
-	if err := client.Subscribe(ctx, paho.SubscribeOptions{Topic: "home/sensors/power/#"}, "operational/billing"); err != nil {
+	if err := client.Subscribe(ctx, paho.SubscribeOptions{Topic: "home/sensors/power/#"},
+		"operational/billing"); err != nil {
 		log.Fatal(err)
 	}
-	if err := client.Publish(ctx, &paho.Publish{Topic: "home/sensors/power/392/total", Payload: []byte("3142")}); err != nil {
+	if err := client.Publish(ctx, &paho.Publish{Topic: "home/sensors/power/392/total",
+		Payload: []byte("3142")}); err != nil {
 		log.Fatal(err)
 	}
 	message := <-received

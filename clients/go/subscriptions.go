@@ -40,7 +40,9 @@ func (c *Client) Unsubscribe(ctx context.Context, filter string) error {
 }
 
 // changeSubscriptions runs change alone, once there is a connection.
-func (c *Client) changeSubscriptions(ctx context.Context, conn *autopaho.ConnectionManager, change func(session int) error) error {
+func (c *Client) changeSubscriptions(
+	ctx context.Context, conn *autopaho.ConnectionManager, change func(session int) error,
+) error {
 	if err := conn.AwaitConnection(ctx); err != nil {
 		return err
 	}

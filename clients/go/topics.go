@@ -27,7 +27,8 @@ func spell(prefix, filter string, lists ...[]string) (string, error) {
 		case level == "+":
 			levels[i] = "PLUS"
 		case level == "HASH" || level == "PLUS":
-			return "", fmt.Errorf("purposeclient: the broker would read the level %s in %q as a wildcard; write # or + if that is meant", level, filter)
+			return "", fmt.Errorf("purposeclient: the broker would read the level %s in %q as a wildcard; write # or "+
+				"+ if that is meant", level, filter)
 		case strings.ContainsAny(level, "#+"):
 			return "", fmt.Errorf("purposeclient: a wildcard in %q is not a whole level", filter)
 		}

@@ -36,12 +36,14 @@ func runScripts(t *testing.T, dir, database string) {
 			},
 			// login DATA NAME PASSWORD must be let in or, negated, refused.
 			"login": func(ts *testscript.TestScript, refused bool, args []string) {
-				answer := mqtttest.Try(scriptTB{t, ts}, awaitMQTTAddress(ts, args[0]), mqtttest.Options{ID: args[1], Username: args[1], Password: args[2]}).Connack
+				answer := mqtttest.Try(scriptTB{t, ts}, awaitMQTTAddress(ts, args[0]),
+					mqtttest.Options{ID: args[1], Username: args[1], Password: args[2]}).Connack
 				if (answer.Code != 0) != refused {
 					ts.Fatalf("the CONNACK's code is %#x", answer.Code)
 				}
 			},
-			// stash DATA leaves a delivery in the log, a queued message and a retained one; unstash DATA expects the last two.
+			// stash DATA leaves a delivery in the log, a queued message and a retained one; unstash DATA expects the
+			// last two.
 			"stash": func(ts *testscript.TestScript, _ bool, args []string) {
 				subscriber, car := connect(ts, args[0], lab), connect(ts, args[0], mqtttest.Options{ID: "car"})
 				subscriber.Subscribe("!AP/cars/1{research}", 1)

@@ -41,7 +41,8 @@ func TestManualListsEveryCommand(t *testing.T) {
 	for _, cmd := range allCommands(newRootCommand()) {
 		var flags []string
 		cmd.Flags().VisitAll(func(f *pflag.Flag) {
-			if cmd.Flags().Lookup("server") == nil || !slices.Contains([]string{"server", "token", "ca-file", "data"}, f.Name) {
+			if cmd.Flags().Lookup("server") == nil ||
+				!slices.Contains([]string{"server", "token", "ca-file", "data"}, f.Name) {
 				flags = append(flags, "`--"+f.Name+"`")
 			}
 		})
@@ -49,7 +50,8 @@ func TestManualListsEveryCommand(t *testing.T) {
 			flags = []string{"[Configuration](configuration.md)"}
 		}
 		use := strings.TrimPrefix(cmd.Parent().CommandPath()+" "+cmd.Use, "telos ")
-		table += fmt.Sprintf("| `%s` | %s | %s |\n", strings.ReplaceAll(use, "|", `\|`), cmd.Short, strings.Join(flags, " "))
+		table += fmt.Sprintf("| `%s` | %s | %s |\n", strings.ReplaceAll(use, "|", `\|`), cmd.Short,
+			strings.Join(flags, " "))
 	}
 	prose, found, _ := strings.Cut(readManual(t, "cli.md"), marker)
 	if *updateManual {
@@ -70,7 +72,8 @@ func TestExamplesInHelpAndManualAreValid(t *testing.T) {
 		}
 	}
 	words := regexp.MustCompile(`'[^']*'|"[^"]*"|\S+`)
-	for _, line := range regexp.MustCompile(`(?m)^ *telos (.*)$`).FindAllStringSubmatch(strings.ReplaceAll(examples, "\\\n", ""), -1) {
+	for _, line := range regexp.MustCompile(`(?m)^ *telos (.*)$`).FindAllStringSubmatch(strings.ReplaceAll(examples,
+		"\\\n", ""), -1) {
 		var args []string
 		for _, word := range words.FindAllString(line[1], -1) {
 			if strings.ContainsAny(word[:1], "#|<>&") {

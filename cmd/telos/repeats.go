@@ -27,7 +27,9 @@ func warnOfRepeats(root *cobra.Command, args []string) {
 		_, addsUp := flag.Value.(pflag.SliceValue)
 		earlier, again := last[flag.Name]
 		if again && earlier != value && !addsUp && !slices.Contains(warned, flag.Name) {
-			cli.PrintWarnings(cmd, []string{"--" + flag.Name + " takes one value and is given several; only the last counts"})
+			cli.PrintWarnings(cmd, []string{
+				"--" + flag.Name + " takes one value and is given several; only the last counts",
+			})
 			warned = append(warned, flag.Name)
 		}
 		last[flag.Name] = value

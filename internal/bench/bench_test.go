@@ -106,7 +106,8 @@ func TestPeersCarryALoadWithoutFaults(t *testing.T) {
 	for _, peer := range []broker{stockMochi, mosquitto} {
 		err := peer.with(t.Context(), func(s *server) error {
 			result, err := load.Run(t.Context(), load.Config{
-				Target: s.target(), Prefix: root, Groups: 2, Publishers: 2, Subscribers: 2, Payload: 100, Window: 16, Duration: 100 * time.Millisecond,
+				Target: s.target(), Prefix: root, Groups: 2, Publishers: 2, Subscribers: 2, Payload: 100, Window: 16,
+				Duration: 100 * time.Millisecond,
 			})
 			if use, _ := s.use(); result.Published == 0 || result.Faults() > 0 || use.resident < 1<<20 {
 				t.Errorf("%s: %+v, %+v", peer.name, result, use)

@@ -87,7 +87,9 @@ func (b *bench) clusterWithdraw(ctx context.Context) (string, error) {
 		size   int
 		loaded bool
 		times  load.Histogram
-	}{{label: "One node on Postgres, idle", size: 1}, {label: "Three nodes, idle", size: 3}, {label: "Three nodes, under load", size: 3, loaded: true}}
+	}{{label: "One node on Postgres, idle", size: 1}, {label: "Three nodes, idle", size: 3}, {
+		label: "Three nodes, under load", size: 3, loaded: true,
+	}}
 	err := b.interleave(len(rows), func(i int) error {
 		row := &rows[i]
 		log.Print(row.label)
@@ -110,7 +112,8 @@ func (b *bench) clusterWithdraw(ctx context.Context) (string, error) {
 	out := newTable(1, "Set-up", "Withdrawals", "p50 ms", "p99 ms")
 	for i := range rows {
 		times := &rows[i].times
-		out.row(rows[i].label, whole(float64(times.Count())), short(millis(times.Quantile(0.5))), short(millis(times.Quantile(0.99))))
+		out.row(rows[i].label, whole(float64(times.Count())), short(millis(times.Quantile(0.5))),
+			short(millis(times.Quantile(0.99))))
 	}
 	return out.String(), nil
 }
@@ -173,7 +176,8 @@ func (b *bench) clusterThroughput(ctx context.Context) (string, error) {
 	}
 	out := newTable(2, "Load", "Subscribers on", "Deliveries a second", "Range", "p50 ms", "p99 ms", "Faults")
 	for _, t := range trials {
-		out.row(t.work.title, t.label, whole(t.rate()), spread(t.rates()), short(t.latency(0.5)), short(t.latency(0.99)), whole(float64(t.faults())))
+		out.row(t.work.title, t.label, whole(t.rate()), spread(t.rates()), short(t.latency(0.5)),
+			short(t.latency(0.99)), whole(float64(t.faults())))
 	}
 	return out.String(), nil
 }

@@ -23,7 +23,8 @@ func losses(t, base *trial) []float64 {
 }
 
 func (b *bench) overhead(ctx context.Context) (string, error) {
-	t := newTable(1, "Load", "Nothing reserved, a second", "Enforced, a second", "CPU µs before", "CPU µs after", "Cost", "Range")
+	t := newTable(1, "Load", "Nothing reserved, a second", "Enforced, a second", "CPU µs before", "CPU µs after",
+		"Cost", "Range")
 	for _, work := range mainLoads {
 		base, full := b.idle(work), b.enforcing("Telos", work)
 		if err := b.measure(ctx, base, full); err != nil {
@@ -71,7 +72,8 @@ var paperRows = []struct {
 	{"FoP_Cache: on publish, cached", []string{"--mode", "publish"}, "20.1%", "19.6%"},
 	{"Hbr: hybrid", []string{"--mode", "hybrid"}, "25.0%", "34.0%"},
 	{"FoP: on publish", []string{"--mode", "publish", "--no-cache"}, "25.9%", "36.2%"},
-	{"FoP_Flat: on publish, flat index", []string{"--mode", "publish", "--no-cache", "--index", "flat"}, "43.7%", "2,167.6%"},
+	{"FoP_Flat: on publish, flat index", []string{"--mode", "publish", "--no-cache", "--index", "flat"}, "43.7%",
+		"2,167.6%"},
 }
 
 func (b *bench) paper(ctx context.Context) (string, error) {
@@ -90,7 +92,8 @@ func (b *bench) paper(ctx context.Context) (string, error) {
 	if err := b.measure(ctx, trials...); err != nil {
 		return "", err
 	}
-	throughput := newTable(1, "Throughput", "Deliveries a second", "Overhead on stock mochi", "On plain Telos", "The paper's overhead", "Faults")
+	throughput := newTable(1, "Throughput", "Deliveries a second", "Overhead on stock mochi", "On plain Telos",
+		"The paper's overhead", "Faults")
 	latency := newTable(1, "Latency", "Mean ms", "Overhead on stock mochi", "On plain Telos", "The paper's overhead")
 	for i, t := range trials {
 		var paperThroughput, paperLatency string
@@ -128,10 +131,12 @@ func (b *bench) trees(ctx context.Context) (string, error) {
 	if err := b.measure(ctx, trials...); err != nil {
 		return "", err
 	}
-	t := newTable(1, "Tree", "Reservations", "Matching a topic", "Deliveries a second", "CPU µs", "With `--no-cache`", "CPU µs", "Faults")
+	t := newTable(1, "Tree", "Reservations", "Matching a topic", "Deliveries a second", "CPU µs", "With `--no-cache`",
+		"CPU µs", "Faults")
 	for i, shape := range shapes {
 		cached, plain := trials[2*i], trials[2*i+1]
-		t.row(shape.name, whole(float64(len(shape.filters))), whole(float64(shape.matches)), whole(cached.rate()), short(cached.cpu()),
+		t.row(shape.name, whole(float64(len(shape.filters))), whole(float64(shape.matches)), whole(cached.rate()),
+			short(cached.cpu()),
 			whole(plain.rate()), short(plain.cpu()), whole(float64(cached.faults()+plain.faults())))
 	}
 	return t.String(), nil

@@ -202,11 +202,15 @@ func (r *fleetRow) cells() []string {
 		ratio = times(r.cpu() / r.unaudited.cpu())
 	}
 	if r.seed != nil && r.seed.postmaster != 0 {
-		database = short(r.median(func(s fleetSample) float64 { return 1000 * millis(s.databaseCPU) / float64(s.Deliveries) }))
+		database = short(r.median(func(s fleetSample) float64 {
+			return 1000 * millis(s.databaseCPU) / float64(s.Deliveries)
+		}))
 	}
 	if r.audit {
 		recorded, backlog = r.recorded(), string(r.worstBacklog())
-		disk = short(r.median(func(s fleetSample) float64 { return s.disk / float64(s.Received-s.log.Unrecorded(s.Received)) }))
+		disk = short(r.median(func(s fleetSample) float64 {
+			return s.disk / float64(s.Received-s.log.Unrecorded(s.Received))
+		}))
 	}
 	return []string{
 		r.label, whole(r.median(fleetSample.TakenRate)), whole(r.rate()), short(r.latency(0.99)), short(r.cpu()), ratio,

@@ -21,7 +21,8 @@ type section struct {
 	measure func(*bench, context.Context) (markdown string, err error)
 }
 
-// baselineSection runs only if there is a baseline. It compares two builds, so it is printed and has no place on the page.
+// baselineSection runs only if there is a baseline. It compares two builds, so it is printed and has no place on the
+// page.
 const baselineSection = "baseline"
 
 var sections = []section{
@@ -69,7 +70,8 @@ func main() {
 	flag.StringVar(&b.profile, "profiles", "", "keep a CPU profile of Telos from each run of a load in this `folder`")
 	flag.IntVar(&b.rounds, "rounds", 3, "runs of each load on each broker")
 	flag.Float64Var(&b.seconds, "seconds", 4, "measured length of one run")
-	flag.IntVar(&b.shrink, "shrink", 1, "divide the numbers of reservations, subscriptions and idle connections by this")
+	flag.IntVar(&b.shrink, "shrink", 1,
+		"divide the numbers of reservations, subscriptions and idle connections by this")
 	flag.StringVar(&b.baseline, "baseline", "", "another Telos `binary`, for the sections baseline and fleet")
 	flag.StringVar(&b.fleets, "fleet", defaultFleets, "the fleets, each as DEVICES@RATE; a rate of 0 is flat out")
 	flag.StringVar(&b.fleetOn, "fleet-on", strings.Join(fleetPlaces, ","), "the rows of the section fleet")

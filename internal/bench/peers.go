@@ -32,7 +32,8 @@ func (c contest) fastestPeer() *trial {
 
 // figures is the table of all that was measured in the contests.
 func figures(contests ...contest) string {
-	t := newTable(2, "Load", "Broker", "Deliveries a second", "Range", "p50 ms", "p99 ms", "Broker CPU µs", "Load CPU µs", "Faults")
+	t := newTable(2, "Load", "Broker", "Deliveries a second", "Range", "p50 ms", "p99 ms", "Broker CPU µs",
+		"Load CPU µs", "Faults")
 	for _, c := range contests {
 		title := c[0].work.title + ": " + times(c[0].rate()/c.fastestPeer().rate()) + " the fastest peer"
 		for _, r := range c {
@@ -63,7 +64,8 @@ func (b *bench) peers(ctx context.Context) (string, error) {
 
 	const picture = "performance.svg"
 	if b.page != "" {
-		if err := os.WriteFile(filepath.Join(filepath.Dir(b.page), picture), []byte(chart(contests)), 0o644); err != nil {
+		if err := os.WriteFile(filepath.Join(filepath.Dir(b.page), picture), []byte(chart(contests)),
+			0o644); err != nil {
 			return "", err
 		}
 	}
@@ -84,7 +86,8 @@ func peerVersions() string {
 		help, _ := exec.Command(program, "-h").Output() // its status is not zero
 		mosquittoVersion = string(regexp.MustCompile(`\d+\.\d+\.\d+`).Find(help))
 	}
-	return fmt.Sprintf("mochi %s, Mosquitto %s and NATS %s", mochiVersion, mosquittoVersion, path.Base(testenv.NATS)[len("v2@"):])
+	return fmt.Sprintf("mochi %s, Mosquitto %s and NATS %s", mochiVersion, mosquittoVersion,
+		path.Base(testenv.NATS)[len("v2@"):])
 }
 
 func (b *bench) single(ctx context.Context) (string, error) {

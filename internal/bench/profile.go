@@ -26,6 +26,7 @@ func (b *bench) keepProfile(s *server, t *trial) error {
 	if err != nil {
 		return err
 	}
-	name := strings.ToLower(fmt.Sprintf("%s %s window %d round %d", t.label, t.work.title, t.work.Window, len(t.samples)))
+	name := strings.ToLower(fmt.Sprintf("%s %s window %d round %d", t.label, t.work.title, t.work.Window,
+		len(t.samples)))
 	return os.WriteFile(filepath.Join(b.profile, notInFileNames.ReplaceAllString(name, "-")+".pprof"), profile, 0o644)
 }

@@ -133,7 +133,8 @@ func (b *bench) repeat(s *server, request func(serial int) error) (p50, cpu floa
 		if err != nil {
 			return 0, 0, err
 		}
-		p50s, cpus = append(p50s, 1000*millis(times.Quantile(0.5))), append(cpus, 1000*millis(used)/float64(times.Count()))
+		p50s, cpus = append(p50s, 1000*millis(times.Quantile(0.5))), append(cpus,
+			1000*millis(used)/float64(times.Count()))
 	}
 	return median(p50s), median(cpus), nil
 }
@@ -151,7 +152,8 @@ func (s *server) settle() error {
 }
 
 func (b *bench) scaling(ctx context.Context) (string, error) {
-	t := newTable(0, "Unrelated reservations", "Unrelated subscriptions", "Change, p50 µs", "Change, CPU µs", "SUBSCRIBE, p50 µs", "SUBSCRIBE, CPU µs")
+	t := newTable(0, "Unrelated reservations", "Unrelated subscriptions", "Change, p50 µs", "Change, CPU µs",
+		"SUBSCRIBE, p50 µs", "SUBSCRIBE, CPU µs")
 	few, many := max(b.count(1000), 100), max(b.count(100_000), 100)
 	for _, size := range [][2]int{{few, few}, {many, few}, {few, many}, {many, many}} {
 		reservations, subscriptions := size[0], size[1]
@@ -173,8 +175,11 @@ func (b *bench) scaling(ctx context.Context) (string, error) {
 			}
 			// Device 0 has one subscriber, which is also the client that changes it.
 			subscribeTime, subscribeCPU, err1 := b.repeat(s, func(int) error { return s.subscribe(c.clients[0], 0) })
-			changeTime, changeCPU, err2 := b.repeat(s, func(serial int) error { return change(c.clients[0], 0, serial) })
-			t.row(whole(float64(reservations)), whole(float64(subscriptions)), whole(changeTime), whole(changeCPU), whole(subscribeTime), whole(subscribeCPU))
+			changeTime, changeCPU, err2 := b.repeat(s, func(serial int) error {
+				return change(c.clients[0], 0, serial)
+			})
+			t.row(whole(float64(reservations)), whole(float64(subscriptions)), whole(changeTime), whole(changeCPU),
+				whole(subscribeTime), whole(subscribeCPU))
 			return errors.Join(err1, err2)
 		})
 		if err != nil {
@@ -195,7 +200,8 @@ func (b *bench) memory(ctx context.Context) (string, error) {
 			defer c.close()
 			after, err3 := s.use()
 			each := (after.resident - before.resident) / float64(connections) / 1024
-			t.row(s.name, whole(float64(connections)), whole(before.resident/(1<<20)), whole(after.resident/(1<<20)), short(each))
+			t.row(s.name, whole(float64(connections)), whole(before.resident/(1<<20)), whole(after.resident/(1<<20)),
+				short(each))
 			return errors.Join(err1, err2, err3)
 		})
 		if err != nil {
@@ -206,7 +212,8 @@ func (b *bench) memory(ctx context.Context) (string, error) {
 }
 
 func (b *bench) startAndImport(ctx context.Context) (string, error) {
-	t := newTable(0, "Reservations", "Import, s", "µs each", "Start, s", "µs each", "Resident after start, MiB", "Bytes each")
+	t := newTable(0, "Reservations", "Import, s", "µs each", "Start, s", "µs each", "Resident after start, MiB",
+		"Bytes each")
 	var emptyStart, emptyResident float64
 	for _, count := range []int{0, b.count(10_000), b.count(100_000), b.count(1_000_000)} {
 		log.Printf("%d reservations", count)
@@ -223,7 +230,8 @@ func (b *bench) startAndImport(ctx context.Context) (string, error) {
 				return err
 			}
 			n := float64(count)
-			t.row(whole(n), short(imported.Seconds()), short(1e6*imported.Seconds()/n), short(start), short(1e6*(start-emptyStart)/n),
+			t.row(whole(n), short(imported.Seconds()), short(1e6*imported.Seconds()/n), short(start),
+				short(1e6*(start-emptyStart)/n),
 				whole(resident/(1<<20)), whole((resident-emptyResident)/n))
 			return err
 		})

@@ -21,7 +21,9 @@ type workload struct {
 }
 
 func pairs(qos byte, window int) workload {
-	return workload{fmt.Sprintf("125 pairs, QoS %d", qos), load.Config{Groups: 125, Publishers: 1, Subscribers: 1, QoS: qos, Window: window}}
+	return workload{fmt.Sprintf("125 pairs, QoS %d", qos), load.Config{
+		Groups: 125, Publishers: 1, Subscribers: 1, QoS: qos, Window: window,
+	}}
 }
 
 var mainLoads = []workload{
@@ -83,7 +85,8 @@ func (b *bench) measure(ctx context.Context, trials ...*trial) error {
 
 func (b *bench) record(t *trial, got sample, isTelos bool) {
 	t.samples = append(t.samples, got)
-	log.Printf("%d/%d  %-38s %-36s %9s a second, %d faults", len(t.samples), b.rounds, t.work.title, t.label, whole(got.Rate()), got.Faults())
+	log.Printf("%d/%d  %-38s %-36s %9s a second, %d faults", len(t.samples), b.rounds, t.work.title, t.label,
+		whole(got.Rate()), got.Faults())
 	if isTelos {
 		b.noteFaults(t, got)
 	}
@@ -91,8 +94,9 @@ func (b *bench) record(t *trial, got sample, isTelos bool) {
 
 func (b *bench) noteFaults(t *trial, got sample) {
 	if got.Faults() > 0 {
-		b.faults = append(b.faults, fmt.Errorf("%s, %s: %d lost, %d duplicated, %d out of order, %d wrongly delivered, %d unacknowledged",
-			t.label, t.work.title, got.Lost, got.Duplicated, got.OutOfOrder, got.Wrong, got.Unacknowledged))
+		b.faults = append(b.faults,
+			fmt.Errorf("%s, %s: %d lost, %d duplicated, %d out of order, %d wrongly delivered, %d unacknowledged",
+				t.label, t.work.title, got.Lost, got.Duplicated, got.OutOfOrder, got.Wrong, got.Unacknowledged))
 	}
 }
 

@@ -17,7 +17,9 @@ func TestResponseTopicNeedsTheRightToPublishThereNow(t *testing.T) {
 	s := fleet(ownStage(t))
 	books, car := s.join(login("books")), s.join(login("car1"))
 	books.Subscribe("cars/#", 1)
-	command := mq.Packet{Topic: "!RESERVE/any words at all", QoS: 1, Props: mq.Props{mq.Text(mq.ResponseTopic, "cars/car1/x")}}
+	command := mq.Packet{
+		Topic: "!RESERVE/any words at all", QoS: 1, Props: mq.Props{mq.Text(mq.ResponseTopic, "cars/car1/x")},
+	}
 	car.TryPublish(command)
 	equal(t, "the results that reach others with the role", len(books.Drain()), 1)
 	s.grant("car1")

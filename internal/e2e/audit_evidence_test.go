@@ -64,7 +64,8 @@ func TestAuditReplayAndVerifyFindAnEditedWithdrawal(t *testing.T) {
 		lab := joinFor(s, "outsider", "cars/HASH", "research")
 		car.Publish("cars/2/location", "third", 1)
 		lab.ExpectOnly("third")
-		s.PutPolicy(`findings contains "research by a stranger" if { input.decision.kind == "delivery"; input.decision.allowed; input.decision.purpose == "research" }`)
+		s.PutPolicy(`findings contains "research by a stranger" if { input.decision.kind == "delivery"; ` +
+			`input.decision.allowed; input.decision.purpose == "research" }`)
 		awaitLogged(t, s, "kind=delivery&topic=cars/HASH", 7)
 
 		expectAuditCommand(t, s, 0, "audit replay --topic cars/# --kind delivery",
@@ -82,7 +83,8 @@ func TestAuditReplayAndVerifyFindAnEditedWithdrawal(t *testing.T) {
 		expectAuditCommand(t, s, 0, "audit verify --checkpoint "+file, "Both chains are intact")
 
 		editDatabase(t, s, "UPDATE changes SET body = replace(body, 'marketing', 'research') WHERE kind = 'withdraw'")
-		expectAuditCommand(t, s, 1, "audit replay", "1 disagreement.", "cars/1/location to ads", "the log says denied (prohibited)")
+		expectAuditCommand(t, s, 1, "audit replay", "1 disagreement.", "cars/1/location to ads",
+			"the log says denied (prohibited)")
 		expectAuditCommand(t, s, 1, "audit verify", "does not match its hash")
 	})
 }
@@ -111,9 +113,11 @@ func TestExplainAnswersForThePast(t *testing.T) {
 			field  string
 			value  any
 			reason string
-		}{{"revision", 1, "unreserved"}, {"revision", 2, "allowed"}, {"at", between, "allowed"}, {"revision", 3, "prohibited"}} {
+		}{{"revision", 1, "unreserved"}, {"revision", 2, "allowed"}, {"at", between, "allowed"},
+			{"revision", 3, "prohibited"}} {
 			var v harness.Verdict
-			s.Must(http.MethodPost, "/v1/explain", harness.Object{"topic": "cars/1/x", "purpose": "marketing", c.field: c.value}).Decode(&v)
+			s.Must(http.MethodPost, "/v1/explain", harness.Object{"topic": "cars/1/x", "purpose": "marketing",
+				c.field: c.value}).Decode(&v)
 			equal(t, fmt.Sprint("the reason at ", c.value), v.Reason, c.reason)
 		}
 	})
@@ -123,7 +127,8 @@ func TestAuditReportsNameRecipientsAndConsent(t *testing.T) {
 	t.Parallel()
 	harness.OnEachDatabase(t, func(t *testing.T, flags ...string) {
 		s := harness.Start(t, flags...)
-		s.PutPolicy(`purposes["marketing"] := {"legal_basis": "consent"}` + "\n" + `purposes["research"] := {"legal_basis": "public task"}`)
+		s.PutPolicy(`purposes["marketing"] := {"legal_basis": "consent"}` + "\n" +
+			`purposes["research"] := {"legal_basis": "public task"}`)
 		s.Reserve("cars/#", "marketing,research", "")
 		s.Reserve("homes/#", "billing", "")
 		const hostile = `=1+1<script>`
@@ -151,19 +156,24 @@ func TestAuditReportsNameRecipientsAndConsent(t *testing.T) {
 			return fmt.Sprint(r)
 		}
 		equal(t, "the access report", report("access?topic=cars/1/HASH"),
-			"{[{marketing/mail consent 1 1 [cars/1/location] [] [{"+hostile+"}]}] [{reserve cars/#} {withdraw cars/1/#}]}")
+			"{[{marketing/mail consent 1 1 [cars/1/location] [] [{"+hostile+
+				"}]}] [{reserve cars/#} {withdraw cars/1/#}]}")
 		equal(t, "the report on a time before", report("access?until=1h"), "{[] []}")
 		equal(t, "the processing report", report("processing?topic=cars/2/HASH"),
-			"{[{marketing changed since 0 0 [] [cars/#] []} {marketing/mail consent 1 0 [cars/2/location] [] [{"+hostile+"}]} {research  0 0 [] [cars/#] []}] []}")
+			"{[{marketing changed since 0 0 [] [cars/#] []} {marketing/mail consent 1 0 [cars/2/location] [] [{"+
+				hostile+"}]} {research  0 0 [] [cars/#] []}] []}")
 		s.Reserve("cars/1/#", "*", "")
 		equal(t, "the processing report after a withdrawal", report("processing?topic=cars/1/battery"),
 			"{[{*  0 0 [] [cars/1/#] []} {research  0 0 [] [cars/#] []}] []}")
 
-		page := expectAuditCommand(t, s, 0, "audit report access --format html", "&lt;script&gt;", "withdrew consent to marketing")
+		page := expectAuditCommand(t, s, 0, "audit report access --format html", "&lt;script&gt;",
+			"withdrew consent to marketing")
 		equal(t, "a script in the page", strings.Contains(page, "<script"), false)
-		table, err := csv.NewReader(strings.NewReader(expectAuditCommand(t, s, 0, "audit report access --format csv"))).ReadAll()
+		table, err := csv.NewReader(strings.NewReader(expectAuditCommand(t, s, 0, "audit report access --format csv"))).
+			ReadAll()
 		must(t, err)
-		equalList(t, "the recipient's row", table[3][:7], "recipient", "marketing/mail", "consent", "", "'"+hostile, "", "2")
+		equalList(t, "the recipient's row", table[3][:7], "recipient", "marketing/mail", "consent", "",
+			"'"+hostile, "", "2")
 	})
 }
 
@@ -173,7 +183,8 @@ func TestErasureDropsNotifiesAndTracks(t *testing.T) {
 		s := harness.Start(t, flags...)
 		s.Reserve("cars/#", "marketing", "")
 		session := func(id string) *mqtttest.Client { return s.Join(mqtttest.Options{ID: id, Persistent: true}) }
-		online, away, bystander := session("online"), session("away"), joinFor(s, "bystander", "cars/2/HASH", "marketing")
+		online, away, bystander := session("online"), session("away"), joinFor(s, "bystander", "cars/2/HASH",
+			"marketing")
 		unmodified := joinFor(s, "unmodified", "cars/1/HASH", "marketing")
 		for _, c := range []*mqtttest.Client{online, away} {
 			c.Subscribe("!AP/cars/HASH{marketing}", 1)
@@ -191,7 +202,8 @@ func TestErasureDropsNotifiesAndTracks(t *testing.T) {
 		unmodified.ExpectOnly("seen", "stored")
 
 		expectAuditCommand(t, s, 0, "erase cars/1/# --dry-run", "Nothing was erased")
-		expectAuditCommand(t, s, 0, "erase cars/1/# --note secret-case", "Erasure 1 of cars/1/# dropped 1 retained, 1 queued and 1 will messages. 0 of 3 recipients")
+		expectAuditCommand(t, s, 0, "erase cars/1/# --note secret-case",
+			"Erasure 1 of cars/1/# dropped 1 retained, 1 queued and 1 will messages. 0 of 3 recipients")
 		expectNotice := func(payload string, topics ...string) {
 			t.Helper()
 			var notice struct {
@@ -207,7 +219,8 @@ func TestErasureDropsNotifiesAndTracks(t *testing.T) {
 		online.Command("!PBAC/ERASED/1")
 		online.Command("!PBAC/ERASED/1")
 		bystander.ExpectOnly("other")
-		equal(t, "a bystander's confirmation fails", bystander.TryPublish(mqtttest.Packet{Topic: "!PBAC/ERASED/1", QoS: 1}).Failed(), true)
+		equal(t, "a bystander's confirmation fails",
+			bystander.TryPublish(mqtttest.Packet{Topic: "!PBAC/ERASED/1", QoS: 1}).Failed(), true)
 
 		s.Restart()
 		session("online").ExpectNothing()

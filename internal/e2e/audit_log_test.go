@@ -43,7 +43,9 @@ func loggedCount(t *testing.T, s *harness.Server, query string) (sum int) {
 
 func awaitLogged(t *testing.T, s *harness.Server, query string, want int) {
 	t.Helper()
-	harness.Eventually(t, fmt.Sprintf("the log counts %d for %s", want, query), func() bool { return loggedCount(t, s, query) == want })
+	harness.Eventually(t, fmt.Sprintf("the log counts %d for %s", want, query), func() bool {
+		return loggedCount(t, s, query) == want
+	})
 }
 
 func joinFor(s *harness.Server, id, filter, purpose string) *mqtttest.Client {
@@ -99,12 +101,14 @@ func TestTheLogCountsWhatSubscribersReceived(t *testing.T) {
 			}
 		}
 		for query, want := range map[string]int{
-			"allowed=true&client=billing":                                  published,
-			"allowed=true&client=both&topic=cars/PLUS/location":            published,
-			"allowed=false&client=ads&topic=cars/2/HASH":                   published - total["ads"],
-			"client=both&purpose=Marketing":                                received[[2]string{"both", "cars/1/location"}],
-			"topic=weather":                                                0,
-			"kind=gap":                                                     0,
+			"allowed=true&client=billing":                       published,
+			"allowed=true&client=both&topic=cars/PLUS/location": published,
+			"allowed=false&client=ads&topic=cars/2/HASH":        published - total["ads"],
+			"client=both&purpose=Marketing": received[[2]string{
+				"both", "cars/1/location",
+			}],
+			"topic=weather": 0,
+			"kind=gap":      0,
 			"kind=subscription&client=ads&topic=cars/HASH":                 1,
 			"client=billing&until=1h":                                      0,
 			"client=billing&since=1h&limit=1&order=oldest":                 published,
@@ -117,7 +121,8 @@ func TestTheLogCountsWhatSubscribersReceived(t *testing.T) {
 		if rows := logRows(t, s, "client=billing"); len(rows) > published/4 {
 			t.Errorf("%d rows for %d messages on four topics: they were not folded", len(rows), published)
 		}
-		if export := s.Must(http.MethodGet, "/v1/decisions/export?kind=all", nil).Body; strings.Contains(export, "top secret") {
+		if export := s.Must(http.MethodGet, "/v1/decisions/export?kind=all", nil).Body; strings.Contains(export,
+			"top secret") {
 			t.Error("a payload is in the log")
 		}
 	})
@@ -160,7 +165,8 @@ func TestTheLogIsStreamedSummarisedAndExported(t *testing.T) {
 	s.Reserve("cars/#", "marketing", "")
 	s.Withdraw("cars/2/#", "marketing")
 	ads, car := joinFor(s, "ads", "cars/HASH", "marketing"), s.Client()
-	request, _ := http.NewRequestWithContext(t.Context(), http.MethodGet, s.HTTP+"/v1/decisions/stream?topic=cars/1/HASH", nil)
+	request, _ := http.NewRequestWithContext(t.Context(), http.MethodGet,
+		s.HTTP+"/v1/decisions/stream?topic=cars/1/HASH", nil)
 	request.Header.Set("Authorization", "Bearer "+s.Token)
 	stream, err := (&http.Client{Timeout: mqtttest.Patience}).Do(request)
 	if err != nil {
@@ -199,9 +205,11 @@ func TestTheLogIsStreamedSummarisedAndExported(t *testing.T) {
 	}
 
 	for field, query := range map[string]string{
-		"allowed": "allowed=maybe", "kind": "kind=deliveries", "since": "since=yesterday", "topic": "topic=cars/+/x", "cursor": "cursor=x",
+		"allowed": "allowed=maybe", "kind": "kind=deliveries", "since": "since=yesterday", "topic": "topic=cars/+/x",
+		"cursor": "cursor=x",
 	} {
-		if r := s.Call(http.MethodGet, "/v1/decisions?"+query, nil); r.Status != http.StatusBadRequest || !strings.Contains(r.Body, `"field":"`+field) {
+		if r := s.Call(http.MethodGet, "/v1/decisions?"+query, nil); r.Status != http.StatusBadRequest ||
+			!strings.Contains(r.Body, `"field":"`+field) {
 			t.Errorf("%s: %d %s", query, r.Status, r.Body)
 		}
 	}
@@ -256,7 +264,8 @@ func TestTheSpoolBridgesAnAbsentDatabase(t *testing.T) {
 		db.Start()
 		s.Start()
 		s.Restart()
-		if got, gaps := loggedCount(t, s, "client=ads&allowed=true"), logRows(t, s, "kind=gap"); received != topics || got != topics || len(gaps) > 0 {
+		if got, gaps := loggedCount(t, s, "client=ads&allowed=true"), logRows(t, s, "kind=gap"); received != topics ||
+			got != topics || len(gaps) > 0 {
 			t.Errorf("%d of %d received, %d logged, gaps %+v", received, topics, got, gaps)
 		}
 	})
@@ -302,7 +311,8 @@ func TestAnAuditorReadsUntilTheTokenIsRevoked(t *testing.T) {
 	var made struct{ Token string }
 	s.Must(http.MethodPost, "/v1/tokens", harness.Object{"name": "dpo", "scope": "auditor"}).Decode(&made)
 	as := []string{"Authorization", "Bearer " + made.Token}
-	equal(t, "an auditor's erasure", s.Call(http.MethodPost, "/v1/erasures", harness.Object{"filter": "#"}, as...).Status, http.StatusForbidden)
+	equal(t, "an auditor's erasure", s.Call(http.MethodPost, "/v1/erasures", harness.Object{"filter": "#"},
+		as...).Status, http.StatusForbidden)
 
 	c := s.Client()
 	c.Subscribe("weather", 1)
@@ -311,7 +321,8 @@ func TestAnAuditorReadsUntilTheTokenIsRevoked(t *testing.T) {
 	s.Reserve("weather", "research", "")
 	equal(t, "unreserved topics after reserving", len(s.List("/v1/unreserved")), 0)
 
-	tail := harness.Spawn(t, harness.Command(harness.Binary(t), "audit", "tail", "--server", s.HTTP, "--token", made.Token))
+	tail := harness.Spawn(t, harness.Command(harness.Binary(t), "audit", "tail", "--server", s.HTTP, "--token",
+		made.Token))
 	tail.AwaitOutput(t, "Waiting")
 	s.Must(http.MethodDelete, "/v1/tokens/dpo", nil)
 	equal(t, "the exit status of the auditor's tail", tail.Wait(t), 3)

@@ -39,7 +39,8 @@ func TestQueriesReportsAndErasuresNameTheFilterProbablyMeant(t *testing.T) {
 		for _, filter := range []string{"home/wb-17/#", "home/wb-18/#", "fleet/#", "gone/away/#"} {
 			s.Reserve(filter, "marketing", "")
 		}
-		deliverFor(t, s, "ads", "marketing", "home/wb-17/kwh", "home/wb-17/phase/1", "fleet/truck-204/gps", "gone/away/x")
+		deliverFor(t, s, "ads", "marketing", "home/wb-17/kwh", "home/wb-17/phase/1", "fleet/truck-204/gps",
+			"gone/away/x")
 		s.Unreserve("gone/away/#")
 
 		for typed, meant := range map[string]string{
@@ -47,9 +48,11 @@ func TestQueriesReportsAndErasuresNameTheFilterProbablyMeant(t *testing.T) {
 			"/home/wb-17/#": "home/wb-17/#", "Home/WB-17": "home/wb-17/#", "hoem/wb-17/#": "home/wb-17/#",
 			"home/wb-71/#": "home/wb-17/#", " home/wb-17/#": "home/wb-17/#", "home": "home/#",
 			"home/wb-18":      "home/wb-18/#", // reserved, and nothing is logged
-			"fleet/truck-204": "fleet/truck-204/#", "fleet/Truck-204/#": "fleet/truck-204/#", "fleet/truck-240/#": "fleet/truck-204/#",
-			"gone/away": "gone/away/#", "gone/awya/#": "gone/away/#", // logged, and nothing is reserved
-			"home/wb-17/#": "", "home/wb-17/kwh": "", "home/wb-18/#": "", "home/+/kwh": "", "fleet/bus-9/#": "", "#": "",
+			"fleet/truck-204": "fleet/truck-204/#", "fleet/Truck-204/#": "fleet/truck-204/#",
+			"fleet/truck-240/#": "fleet/truck-204/#",
+			"gone/away":         "gone/away/#", "gone/awya/#": "gone/away/#", // logged, and nothing is reserved
+			"home/wb-17/#": "", "home/wb-17/kwh": "", "home/wb-18/#": "", "home/+/kwh": "",
+			"fleet/bus-9/#": "", "#": "",
 		} {
 			query := "?topic=" + url.QueryEscape(typed)
 			for route, warnings := range map[string]string{
@@ -66,15 +69,18 @@ func TestQueriesReportsAndErasuresNameTheFilterProbablyMeant(t *testing.T) {
 				}
 			}
 		}
-		contains(t, "the warning on a stranger", warningsOf(s, http.MethodGet, "/v1/reports/access?topic=other/HASH", nil), "no reservation matches")
+		contains(t, "the warning on a stranger", warningsOf(s, http.MethodGet, "/v1/reports/access?topic=other/HASH",
+			nil), "no reservation matches")
 
 		for _, command := range []string{
 			"audit --topic", "audit --json --topic", "audit export --topic", "audit replay --topic",
 			"audit report processing --format csv --topic", "erase --dry-run", "erase",
 		} {
-			expectAuditCommand(t, s, 0, command+" home/wb-17", `warning: the filter "home/wb-17"`, `did you mean "home/wb-17/#"?`)
+			expectAuditCommand(t, s, 0, command+" home/wb-17", `warning: the filter "home/wb-17"`,
+				`did you mean "home/wb-17/#"?`)
 		}
-		contains(t, "the printable report", string(s.Must(http.MethodGet, "/v1/reports/access?format=html&topic=home/wb-17", nil).Body), "did you mean")
+		contains(t, "the printable report",
+			string(s.Must(http.MethodGet, "/v1/reports/access?format=html&topic=home/wb-17", nil).Body), "did you mean")
 	})
 }
 
@@ -104,7 +110,8 @@ func TestAQueryForAPurposeCanIncludeThoseUnderIt(t *testing.T) {
 			equal(t, "whether "+query+" is warned of: "+warnings, warnings != "", want != "")
 			contains(t, "the warnings of "+query, warnings, want)
 		}
-		expectAuditCommand(t, s, 0, "audit --purpose marketing --allowed=true", "leaves out decisions", "--purpose-under")
+		expectAuditCommand(t, s, 0, "audit --purpose marketing --allowed=true", "leaves out decisions",
+			"--purpose-under")
 		expectAuditCommand(t, s, 0, "audit --purpose-under marketing --allowed=true", "child", "grafted")
 
 		deliverFor(t, s, "exact", "marketing", "cars/4")
@@ -121,7 +128,8 @@ func TestAReportCoversEveryFilterGiven(t *testing.T) {
 		}
 		deliverFor(t, s, "ads", "marketing", "cars/7/gps", "phones/a,b/gps", "cars/8/gps")
 		const filters = " --topic cars/7/# --topic phones/a,b/# --topic cars/7/gps"
-		table, err := csv.NewReader(strings.NewReader(expectAuditCommand(t, s, 0, "audit report access --format csv"+filters))).ReadAll()
+		table, err := csv.NewReader(strings.NewReader(expectAuditCommand(t, s, 0, "audit report access --format csv"+
+			filters))).ReadAll()
 		must(t, err)
 		column := func(record string, index int) (cells []string) {
 			for _, row := range table {
@@ -142,13 +150,18 @@ func TestAReportCoversEveryFilterGiven(t *testing.T) {
 			}
 		}
 		s.Must(http.MethodGet, "/v1/audit/checkpoint", nil).Decode(&end)
-		equalList(t, "the checkpoint's positions", column("checkpoint", 6), fmt.Sprint(end.Changes.Seq), fmt.Sprint(end.Decisions.Seq))
-		equalList(t, "its hashes", column("checkpoint", 9), "changes "+end.Changes.Hash, "decisions "+end.Decisions.Hash)
+		equalList(t, "the checkpoint's positions", column("checkpoint", 6), fmt.Sprint(end.Changes.Seq),
+			fmt.Sprint(end.Decisions.Seq))
+		equalList(t, "its hashes", column("checkpoint", 9), "changes "+end.Changes.Hash,
+			"decisions "+end.Decisions.Hash)
 
-		expectAuditCommand(t, s, 0, "audit report processing --format csv"+filters, "reserved,marketing,consent,cars/7/#", `consent,"phones/a,b/#"`)
+		expectAuditCommand(t, s, 0, "audit report processing --format csv"+filters,
+			"reserved,marketing,consent,cars/7/#", `consent,"phones/a,b/#"`)
 		equal(t, "the rows under two filters of one fleet", loggedCount(t, s, "topic=cars/7/HASH&topic=cars/8/gps"), 2)
 		expectAuditCommand(t, s, 0, "audit --kind delivery --kind subscription", "delivered", "subscribed")
-		expectAuditCommand(t, s, 0, "audit --client nobody --client ads", "warning: --client takes one value", "cars/8/gps")
-		equal(t, "the status for too many filters", s.Call(http.MethodGet, "/v1/decisions?"+strings.Repeat("topic=a&", 101), nil).Status, 400)
+		expectAuditCommand(t, s, 0, "audit --client nobody --client ads", "warning: --client takes one value",
+			"cars/8/gps")
+		equal(t, "the status for too many filters",
+			s.Call(http.MethodGet, "/v1/decisions?"+strings.Repeat("topic=a&", 101), nil).Status, 400)
 	})
 }

@@ -19,7 +19,8 @@ func (s *stage) startBridge(settings string) (process *harness.Process, address 
 	s.t.Helper()
 	program, file := testenv.Program(s.t, "mosquitto", "mosquitto"), filepath.Join(s.t.TempDir(), "mosquitto.conf")
 	address = testenv.FreeAddr(s.t)
-	config := fmt.Sprintf("listener %s 127.0.0.1\nallow_anonymous true\nconnection ~\naddress %s\ntopic ~/# both 1\n%s\n",
+	config := fmt.Sprintf("listener %s 127.0.0.1\nallow_anonymous true\nconnection ~\naddress %s\ntopic ~/# "+
+		"both 1\n%s\n",
 		portOf(s.t, address)[1:], s.MQTT, settings)
 	must(s.t, os.WriteFile(file, []byte(s.at(config)), 0o600))
 	process = harness.Spawn(s.t, harness.Command(program, "-c", file))
@@ -66,10 +67,12 @@ func TestMosquittoBridgeWorksUnchanged(t *testing.T) {
 func TestBridgeStateOpensNothingElseUnderSys(t *testing.T) {
 	inEachVersion(t, func(t *testing.T, s *stage) {
 		sub := s.subscriber("$SYS/broker/connection/~/#", "$SYS/broker/connection/~other/#", "$SYS/broker/~")
-		for _, topic := range []string{bridgeState("~other"), bridgeState("~") + "/x", bridgeState("~/x"), "$SYS/broker/~"} {
+		for _, topic := range []string{bridgeState("~other"), bridgeState("~") + "/x", bridgeState("~/x"),
+			"$SYS/broker/~"} {
 			forged := mq.Packet{Topic: s.at(topic), Payload: "forged", QoS: 1}
 			equal(t, topic+" failed", s.join(mq.Options{ID: "~"}).TryPublish(forged).Failed(), true)
-			equal(t, "a will on "+topic+" is let in", s.try(mq.Options{ID: "~", Will: &forged}).Connack.Code == 0, false)
+			equal(t, "a will on "+topic+" is let in", s.try(mq.Options{ID: "~", Will: &forged}).Connack.Code == 0,
+				false)
 		}
 		s.join(mq.Options{ID: "~"}).Publish(s.at(bridgeState("~")), "1", 1)
 		sub.ExpectOnly("1")
@@ -90,7 +93,8 @@ roles["telling"] := {"publish": ["$SYS/broker/connection/{clientid}/state"]}`)
 		state.Subscribe(s.at(bridgeState("~")), 1)
 		here.Subscribe(s.at("~/up"), 1)
 		here.Retain(s.at("~/down"), "down")
-		mosquitto, address := s.startBridge("remote_clientid ~\nremote_username " + name + "\nremote_password " + password)
+		mosquitto, address := s.startBridge("remote_clientid ~\nremote_username " + name + "\nremote_password " +
+			password)
 		there := mq.Join(t, address, mq.Options{})
 		there.Subscribe(s.at("~/down"), 1)
 		there.Expect("down")

@@ -22,7 +22,8 @@ func overEachTransport(t *testing.T, test func(t *testing.T, s *stage, address s
 	t.Parallel()
 	authority := harness.NewAuthority(t)
 	server := harness.Start(t, authority.ServeFlags()...)
-	for scheme, address := range map[string]string{"tcp": server.MQTT, "tls": server.MQTTS, "ws": server.WS + "/mqtt", "wss": server.WSS} {
+	for scheme, address := range map[string]string{"tcp": server.MQTT, "tls": server.MQTTS, "ws": server.WS + "/mqtt",
+		"wss": server.WSS} {
 		run(t, scheme, func(t *testing.T) { test(t, newStage(t, server, mq.V5), scheme+"://"+address, authority) })
 	}
 }
@@ -49,7 +50,9 @@ func TestPacketsMayBeSplitOrJoinedOnEveryTransport(t *testing.T) {
 	overEachTransport(t, func(t *testing.T, s *stage, address string, authority *harness.Authority) {
 		for _, v := range versions {
 			watcher := s.subscriber("~/will")
-			c := mq.Join(t, address, mq.Options{Version: v, TLS: authority.ClientConfig(), Will: s.will("~/will", "gone")})
+			c := mq.Join(t, address, mq.Options{
+				Version: v, TLS: authority.ClientConfig(), Will: s.will("~/will", "gone"),
+			})
 			c.Subscribe(s.root, 2)
 			p := mq.Packet{Type: mq.Publish, Topic: s.root, Payload: "x"}
 			for _, b := range p.Encode(v) {
@@ -74,9 +77,12 @@ func TestPahoForMQTT3(t *testing.T) {
 		}
 		for _, level := range []uint{3, 4} {
 			s, got := newStage(t, s.Server, mq.V5), make(chan string, 100)
-			c := paho3.NewClient(paho3.NewClientOptions().AddBroker(address).SetProtocolVersion(level).SetTLSConfig(authority.ClientConfig()).
+			c := paho3.NewClient(paho3.NewClientOptions().AddBroker(address).SetProtocolVersion(level).
+				SetTLSConfig(authority.ClientConfig()).
 				SetClientID(s.root).SetCleanSession(false).SetAutoReconnect(false).
-				SetDefaultPublishHandler(func(_ paho3.Client, m paho3.Message) { got <- m.Topic() + " " + string(m.Payload()) }))
+				SetDefaultPublishHandler(func(_ paho3.Client, m paho3.Message) {
+					got <- m.Topic() + " " + string(m.Payload())
+				}))
 			wait(c.Connect())
 			wait(c.Publish(s.at("!RESERVE/~/HASH{a}"), 1, false, ""))
 			wait(c.Publish(s.at("!RESERVE/~/private{|a}"), 2, false, ""))
@@ -109,14 +115,18 @@ func TestPahoForMQTT5(t *testing.T) {
 		got := make(chan *paho.Publish, 100)
 		c, err := autopaho.NewConnection(ctx, autopaho.ClientConfig{
 			ServerUrls: []*url.URL{server}, TlsCfg: authority.ClientConfig(),
-			ClientConfig: paho.ClientConfig{ClientID: s.root, OnPublishReceived: []func(paho.PublishReceived) (bool, error){
+			ClientConfig: paho.ClientConfig{ClientID: s.root, OnPublishReceived: []func(
+				paho.PublishReceived,
+			) (bool, error){
 				func(r paho.PublishReceived) (bool, error) { got <- r.Packet; return true, nil },
 			}},
 		})
 		must(t, err)
 		must(t, c.AwaitConnection(ctx))
 		publish := func(topic string, qos byte, properties ...paho.UserProperty) error {
-			_, err := c.Publish(ctx, &paho.Publish{Topic: s.at(topic), QoS: qos, Properties: &paho.PublishProperties{User: properties}})
+			_, err := c.Publish(ctx, &paho.Publish{
+				Topic: s.at(topic), QoS: qos, Properties: &paho.PublishProperties{User: properties},
+			})
 			return err
 		}
 		subscribe := func(purpose string) error {
@@ -145,7 +155,8 @@ func TestPahoForMQTT5(t *testing.T) {
 // Mosquitto's clients speak TCP and TLS, and no WebSocket.
 func TestMosquittosClients(t *testing.T) {
 	t.Parallel()
-	pub, sub := testenv.Program(t, "mosquitto_pub", "mosquitto-clients"), testenv.Program(t, "mosquitto_sub", "mosquitto-clients")
+	pub, sub := testenv.Program(t, "mosquitto_pub", "mosquitto-clients"), testenv.Program(t, "mosquitto_sub",
+		"mosquitto-clients")
 	authority := harness.NewAuthority(t)
 	server := harness.Start(t, authority.ServeFlags()...)
 	each(t, []string{"tcp 31", "tcp 311", "tcp 5", "tls 31", "tls 311", "tls 5"}, func(t *testing.T, name string) {
@@ -153,7 +164,9 @@ func TestMosquittosClients(t *testing.T) {
 		transport, version, _ := strings.Cut(name, " ")
 		common := []string{"-V", version, "-h", "127.0.0.1", "-p", portOf(t, s.MQTT)[1:]}
 		if transport == "tls" {
-			common = []string{"-V", version, "-h", "127.0.0.1", "-p", portOf(t, s.MQTTS)[1:], "--cafile", authority.File}
+			common = []string{
+				"-V", version, "-h", "127.0.0.1", "-p", portOf(t, s.MQTTS)[1:], "--cafile", authority.File,
+			}
 		}
 		call := func(program, arguments string) string {
 			t.Helper()

@@ -11,7 +11,9 @@ import (
 
 func TestReserveAllowsAndProhibits(t *testing.T) {
 	inEachVersion(t, func(_ *testing.T, s *stage) {
-		allowed := []*mq.Client{s.subscriber("!AP/~/HASH{a}"), s.subscriber("!AP/~/PLUS/power{b/y}"), s.subscriber("!AP/~/#{ A/Y }")}
+		allowed := []*mq.Client{
+			s.subscriber("!AP/~/HASH{a}"), s.subscriber("!AP/~/PLUS/power{b/y}"), s.subscriber("!AP/~/#{ A/Y }"),
+		}
 		denied := []*mq.Client{s.subscriber("!AP/~/HASH{a/x}"), s.subscriber("!AP/~/+/power{c}"), s.subscriber("~/#")}
 		s.command("!RESERVE/~/HASH{a,b|a/x}")
 		s.publish("~/kitchen/power", "7")
@@ -59,7 +61,8 @@ func TestEscapesAreWholeLevelsOnly(t *testing.T) {
 
 func TestOtherTopicsWithABangAreOrdinary(t *testing.T) {
 	inEachVersion(t, func(t *testing.T, s *stage) {
-		for _, topic := range []string{"!alarm/~", "!RESERVED/~{a}", "!APPLE/~{a}", "!reserve/~{a}", "~/!RESERVE/x{a}"} {
+		for _, topic := range []string{"!alarm/~", "!RESERVED/~{a}", "!APPLE/~{a}", "!reserve/~{a}",
+			"~/!RESERVE/x{a}"} {
 			c := s.subscriber(topic)
 			s.publish(topic, "x")
 			equal(t, "the topic", c.ExpectOnly("x")[0].Topic, s.at(topic))
@@ -106,7 +109,8 @@ func TestShareMayStandBeforeOrAfterThePurpose(t *testing.T) {
 		s.command("!RESERVE/~/HASH{a}")
 		before, after := s.subscriber("$share/g/!AP/~/HASH{a}"), s.subscriber("!AP/$share/g/~/HASH{a}")
 		s.publish("~/x", numbered(10)...)
-		equalList(t, "the one group's messages", sorted(mq.Payloads(append(before.Drain(), after.Drain()...))), numbered(10)...)
+		equalList(t, "the one group's messages", sorted(mq.Payloads(append(before.Drain(), after.Drain()...))),
+			numbered(10)...)
 	})
 }
 
@@ -146,7 +150,8 @@ func TestPresubscriptionGivesAPlainSubscriptionItsPurpose(t *testing.T) {
 
 func TestNarrowedMessageNeverWidens(t *testing.T) {
 	inEachVersion(t, func(t *testing.T, s *stage) {
-		a, ax, b, plain := s.subscriber("!AP/~/HASH{a}"), s.subscriber("!AP/~/HASH{a/x}"), s.subscriber("!AP/~/HASH{b}"), s.subscriber("~/#")
+		a, ax, b, plain := s.subscriber("!AP/~/HASH{a}"), s.subscriber("!AP/~/HASH{a/x}"),
+			s.subscriber("!AP/~/HASH{b}"), s.subscriber("~/#")
 		s.command("!RESERVE/~/reserved{a}")
 		s.publish("!AIP/~/open{a|a/x}", "open")
 		s.publish("!AIP/~/reserved{a/x,b}", "reserved")
@@ -191,7 +196,8 @@ func TestUserPropertiesStandInForCommands(t *testing.T) {
 	b.ExpectOnly("plain", "not a")
 
 	c := s.client()
-	equal(t, "the code for a denied purpose", c.TrySubscribe(mq.Filter{Filter: s.at("~/#")}, mq.User("purpose", "d")), mq.NotAuthorized)
+	equal(t, "the code for a denied purpose", c.TrySubscribe(mq.Filter{Filter: s.at("~/#")}, mq.User("purpose", "d")),
+		mq.NotAuthorized)
 	for _, malformed := range []string{"", "a//b", "*"} {
 		if code := c.TrySubscribe(mq.Filter{Filter: s.at("~/#")}, mq.User("purpose", malformed)); code < mq.Failure {
 			t.Errorf("the purpose %q was granted", malformed)
@@ -205,7 +211,8 @@ func TestUserPropertiesStandInForCommands(t *testing.T) {
 func TestDeliveryCarriesItsPurposeAndNoPublisherCanForgeIt(t *testing.T) {
 	s := inMQTT5(t)
 	s.command("!RESERVE/~/reserved{a}")
-	bound, plain, forged := s.subscriber("!AP/~/reserved{A/x}"), s.subscriber("~/open"), mq.User("telos-purpose", "forged")
+	bound, plain, forged := s.subscriber("!AP/~/reserved{A/x}"), s.subscriber("~/open"), mq.User("telos-purpose",
+		"forged")
 	pub := s.client()
 	pub.Retain(s.at("~/reserved"), "x", forged)
 	pub.Retain(s.at("~/open"), "x", forged)
@@ -221,7 +228,8 @@ func TestDeliveryCarriesItsPurposeAndNoPublisherCanForgeIt(t *testing.T) {
 func TestOnlyAllowedSubscriptionsLendTheirOptions(t *testing.T) {
 	s := inMQTT5(t)
 	c := s.client()
-	c.SubscribeWith(mq.Filter{Filter: s.at("!AP/~/HASH{denied}"), QoS: 2, RetainAsPublished: true}, mq.Int(mq.SubscriptionID, 1))
+	c.SubscribeWith(mq.Filter{Filter: s.at("!AP/~/HASH{denied}"), QoS: 2, RetainAsPublished: true},
+		mq.Int(mq.SubscriptionID, 1))
 	c.Subscribe(s.at("!AP/~/x{a}"), 1, mq.Int(mq.SubscriptionID, 2))
 	s.command("!RESERVE/~/x{a}")
 	s.client().PublishPacket(mq.Packet{Topic: s.at("~/x"), Payload: "x", QoS: 2, Retain: true})
@@ -238,7 +246,8 @@ func TestCommandsAreNeverForwardedRetainedOrWills(t *testing.T) {
 	for _, v := range versions {
 		s := newStage(t, server, v)
 		all, c := s.subscriber("#", "+/#"), s.subscriber("!REPLY")
-		for _, command := range []string{"!RESERVE/~/x{a}", "!PBAC/WITHDRAW/~/x{b}", "!PBAC/PRESUB/c/~/x{a}", "!PBAC/CRES/~/x", "!RESERVE/~/bad", "!REPLY"} {
+		for _, command := range []string{"!RESERVE/~/x{a}", "!PBAC/WITHDRAW/~/x{b}", "!PBAC/PRESUB/c/~/x{a}",
+			"!PBAC/CRES/~/x", "!RESERVE/~/bad", "!REPLY"} {
 			c.TryPublish(mq.Packet{Topic: s.at(command), Payload: "command", QoS: 1, Retain: true})
 			if s.try(mq.Options{Will: s.will(command, "will")}).Connack.Code == 0 {
 				t.Errorf("%v took %s as a will", v, command)
@@ -283,7 +292,8 @@ func TestCommandsWorkThroughATopicAlias(t *testing.T) {
 var malformedCommands = []string{
 	"!RESERVE/~/HASH", "!RESERVE/~/HASH{b", "!RESERVE/~/HASH{b}x", "!RESERVE/~/HASH{b}{c}", "!RESERVE/~/HASH{b|c|d}",
 	"!RESERVE/~/HASH{b//c}", "!RESERVE/~/HASH/x{b}", "!RESERVE/~/x#{b}", "!RESERVE/{b}", "!RESERVE",
-	"!PBAC/WITHDRAW/~/HASH", "!PBAC/WITHDRAW/~/HASH{}", "!PBAC/PRESUB/~{a}", "!PBAC/PRESUB/c/~/HASH{a,b}", "!PBAC/PRESUB/c/~/HASH{*}",
+	"!PBAC/WITHDRAW/~/HASH", "!PBAC/WITHDRAW/~/HASH{}", "!PBAC/PRESUB/~{a}", "!PBAC/PRESUB/c/~/HASH{a,b}",
+	"!PBAC/PRESUB/c/~/HASH{*}",
 	"!PBAC/NONSENSE/~", "!AIP/~/x", "!AIP/~/HASH{a}", "!AP/~/x{a}",
 }
 
@@ -301,7 +311,8 @@ func TestMalformedCommandChangesNothingAndItsSenderLearnsWhy(t *testing.T) {
 				case s.version != mq.V5:
 					equal(t, "the answer to "+command, ack.Type, mq.Disconnect)
 					silent = s.client()
-				case ack.Type == mq.Disconnect || ack.Code != mq.TopicNameInvalid || ack.Props.Text(mq.ReasonString) == "":
+				case ack.Type == mq.Disconnect || ack.Code != mq.TopicNameInvalid ||
+					ack.Props.Text(mq.ReasonString) == "":
 					t.Fatalf("%s got %v", command, ack)
 				}
 			}
@@ -331,7 +342,8 @@ func TestFailedCommandAtQoS0DisconnectsUnlessItsSenderCanBeTold(t *testing.T) {
 func TestMalformedSubscriptionIsRefused(t *testing.T) {
 	inEachVersion(t, func(t *testing.T, s *stage) {
 		c := s.client()
-		for _, filter := range []string{"!AP/~", "!AP/~{}", "!AP/~{*}", "!AP/~{a,b}", "!AP/~{a|b}", "!AP/~/HASH/x{a}", "!AP/{a}", "!AP/~{a"} {
+		for _, filter := range []string{"!AP/~", "!AP/~{}", "!AP/~{*}", "!AP/~{a,b}", "!AP/~{a|b}", "!AP/~/HASH/x{a}",
+			"!AP/{a}", "!AP/~{a"} {
 			if code := c.TrySubscribe(mq.Filter{Filter: s.at(filter)}); code < mq.Failure {
 				t.Errorf("%s was granted", filter)
 			}
@@ -345,7 +357,8 @@ func TestReplyGoesToTheSenderAlone(t *testing.T) {
 	inEachVersion(t, func(t *testing.T, s *stage) {
 		c, other := s.subscriber("!REPLY"), s.subscriber("!REPLY")
 		first, second := s.ask(c, "!RESERVE/~/HASH{a,b}"), s.ask(c, "!RESERVE/~/x{a}")
-		if !first.OK || first.Command != s.at("!RESERVE/~/HASH{a,b}") || first.Revision == 0 || second.Revision <= first.Revision {
+		if !first.OK || first.Command != s.at("!RESERVE/~/HASH{a,b}") || first.Revision == 0 ||
+			second.Revision <= first.Revision {
 			t.Errorf("the replies are %+v and %+v", first, second)
 		}
 		contains(t, "the warning of a broader reservation", strings.Join(second.Warnings, "\n"), s.at("~/#"))
@@ -367,7 +380,8 @@ func TestResponseTopicGetsTheResult(t *testing.T) {
 		equal(t, "the topic", got.Topic, s.at("~/answers"))
 		equal(t, "the correlation data", got.Props.Text(mq.CorrelationData), command)
 		equal(t, "ok for "+command, parseReply(t, got).OK, ok)
-		equal(t, "others on the topic get it, unless it is a query", len(other.Drain()) == 1, !strings.Contains(command, "CRES"))
+		equal(t, "others on the topic get it, unless it is a query", len(other.Drain()) == 1,
+			!strings.Contains(command, "CRES"))
 	}
 	c.ExpectNothing()
 }
@@ -390,7 +404,8 @@ func TestCombinedAndAffectedPurposes(t *testing.T) {
 func TestSettingsAndHivePBACsCommandsAreNotForAnyone(t *testing.T) {
 	s := inMQTT5(t)
 	s.command("!RESERVE/~{a}")
-	for _, command := range []string{"SET/strict", "SET/allow_without_reservation", "CLEAR", "RESET", "PERSIST", "RELOAD"} {
+	for _, command := range []string{"SET/strict", "SET/allow_without_reservation", "CLEAR", "RESET",
+		"PERSIST", "RELOAD"} {
 		ack := s.client().TryPublish(mq.Packet{Topic: "!PBAC/" + command, Payload: "true", QoS: 1})
 		equal(t, "the code for "+command, ack.Code, mq.NotAuthorized)
 	}
@@ -408,7 +423,8 @@ func TestCommandIsLoggedWithItsAuthor(t *testing.T) {
 }
 
 func TestKeywordsEscapesAndDelimitersAreConfigurable(t *testing.T) {
-	flags := strings.Fields(`--keyword-reserve @book --keyword-ap @for --keyword-aip @only --keyword-pbac @do --keyword-reply @told
+	flags := strings.Fields(
+		`--keyword-reserve @book --keyword-ap @for --keyword-aip @only --keyword-pbac @do --keyword-reply @told
 		--escape-hash ALL --escape-plus ONE --delimiter-open ( --delimiter-close ) --delimiter-list ; --delimiter-prohibit ^`)
 	inEachVersion(t, func(t *testing.T, s *stage) {
 		told, legacy, ordinary := s.subscriber("@told"), s.join(mq.Options{ID: "~"}), s.subscriber("!RESERVE/~/#")

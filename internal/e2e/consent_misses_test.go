@@ -14,7 +14,8 @@ func TestAChangeThatMissesTopicsWithTrafficSaysSo(t *testing.T) {
 	s.Reserve("fleet/#", "marketing", "")
 	deliverFor(t, s, "ads", "marketing", "fleet/truck-204/gps")
 	for _, command := range []string{
-		"withdraw fleet/truck-204 marketing", "withdraw fleet/Truck-204/# marketing", "withdraw fleet/truck-240/# marketing",
+		"withdraw fleet/truck-204 marketing", "withdraw fleet/Truck-204/# marketing",
+		"withdraw fleet/truck-240/# marketing",
 		"reserve fleet/truck-204 --prohibit marketing", "reserve fleet/TRUCK-204/# --prohibit marketing",
 	} {
 		expectAuditCommand(t, s, 0, command+" --dry-run", `did you mean "fleet/truck-204/#"?`)
@@ -32,7 +33,8 @@ func TestAChangeThatMissesTopicsWithTrafficSaysSo(t *testing.T) {
 		})
 	}
 	s.Reserve("home/wb-17/#", "marketing", "")
-	expectAuditCommand(t, s, 0, "withdraw home/wb-17 marketing --note letter", `warning: "marketing" is still delivered`)
+	expectAuditCommand(t, s, 0, "withdraw home/wb-17 marketing --note letter",
+		`warning: "marketing" is still delivered`)
 	expectAuditCommand(t, s, 7, "explain home/wb-17 marketing", "warning: this answer is for the one topic")
 	expectAuditCommand(t, s, 0, "withdraw --list", "letter")
 	expectAuditCommand(t, s, 0, "changes", "note=letter")

@@ -19,7 +19,9 @@ import (
 // acrossEachRestart runs test with a SIGTERM and with a kill -9 as its restart.
 func acrossEachRestart(t *testing.T, test func(t *testing.T, s *stage, restart func())) {
 	t.Parallel()
-	for name, restart := range map[string]func(*harness.Server){"SIGTERM": (*harness.Server).Restart, "kill -9": (*harness.Server).Crash} {
+	for name, restart := range map[string]func(
+		*harness.Server,
+	){"SIGTERM": (*harness.Server).Restart, "kill -9": (*harness.Server).Crash} {
 		run(t, name, func(t *testing.T) {
 			s := ownStage(t)
 			test(t, s, func() { restart(s.Server) })
@@ -55,7 +57,8 @@ func TestSessionsSurviveWithTheirPurposesOptionsAndQueues(t *testing.T) {
 	acrossEachRestart(t, func(t *testing.T, s *stage, restart func()) {
 		s.command("!RESERVE/~/HASH{a}")
 		c := s.session("~")
-		c.SubscribeWith(mq.Filter{Filter: s.at("!AP/~/x{a}"), QoS: 2, NoLocal: true, RetainAsPublished: true}, mq.Int(mq.SubscriptionID, 6))
+		c.SubscribeWith(mq.Filter{Filter: s.at("!AP/~/x{a}"), QoS: 2, NoLocal: true, RetainAsPublished: true},
+			mq.Int(mq.SubscriptionID, 6))
 		c.Subscribe(s.at("$share/g/!AP/~/shared{a}"), 1)
 		c.Subscribe(s.at("!AP/~/left{a}"), 1)
 		c.Unsubscribe(s.at("~/left"))
@@ -262,7 +265,9 @@ func TestQoS2IsExactlyOnceAcrossCrashes(t *testing.T) {
 	var got []int64
 	unreleased := map[uint16]bool{}
 	for _, until := range []int{60, 150, 270, 400} {
-		c := s.join(mq.Options{ID: "~", Persistent: true, ManualAck: true, Props: mq.Props{mq.Int(mq.ReceiveMaximum, 16)}})
+		c := s.join(mq.Options{
+			ID: "~", Persistent: true, ManualAck: true, Props: mq.Props{mq.Int(mq.ReceiveMaximum, 16)},
+		})
 		for len(got) < until {
 			p, err := c.Conn.Receive()
 			must(t, err)
@@ -286,7 +291,9 @@ func TestQoS2IsExactlyOnceAcrossCrashes(t *testing.T) {
 func TestQoS2IsExactlyOnceWhenACrashOvertakesThePubrec(t *testing.T) {
 	t.Parallel()
 	s := ownStage(t)
-	subscriber, publisher := mq.Options{ID: "~sub", Persistent: true, ManualAck: true}, mq.Options{ID: "~pub", Persistent: true}
+	subscriber, publisher := mq.Options{ID: "~sub", Persistent: true, ManualAck: true}, mq.Options{
+		ID: "~pub", Persistent: true,
+	}
 	sub, pub := s.join(subscriber), s.join(publisher)
 	sub.Subscribe(s.root, 2)
 	for _, payload := range numbered(5) {
@@ -343,13 +350,16 @@ func TestDatabaseOutageStopsChangesAndNotDelivery(t *testing.T) {
 
 	sub := s.subscriber("!AP/~/HASH{a}")
 	s.expectRefused(sub, "!AP/~/x{b}")
-	response := s.Call(http.MethodPost, "/v1/withdrawals", harness.Object{"filter": s.at("~/#"), "purposes": []string{"a"}})
+	response := s.Call(http.MethodPost, "/v1/withdrawals", harness.Object{
+		"filter": s.at("~/#"), "purposes": []string{"a"},
+	})
 	equal(t, "the status", response.Status, http.StatusServiceUnavailable)
 	ack := s.client().TryPublish(mq.Packet{Topic: s.at("!RESERVE/~/HASH{b}"), QoS: 1})
 	equal(t, "the PUBACK code", ack.Code, mq.Failure)
 	for _, answer := range []string{response.Body, ack.Props.Text(mq.ReasonString)} {
 		contains(t, "the answer", answer, "database")
-		equal(t, "the answer shows internals", strings.Contains(answer, postgres.Addr()) || strings.Contains(answer, "SQLSTATE"), false)
+		equal(t, "the answer shows internals", strings.Contains(answer, postgres.Addr()) ||
+			strings.Contains(answer, "SQLSTATE"), false)
 	}
 	s.publish("~/x", "during")
 	sub.ExpectOnly("during")

@@ -61,7 +61,8 @@ func TestRestartOnAFullDiskDeliversAndNamesTheCause(t *testing.T) {
 		s.awaitReadiness(http.StatusOK, "is full")
 	}
 	for _, command := range [][]string{
-		{"backup", filepath.Join(t.TempDir(), "backup")}, {"reserve", "x", "--allow", "a", "--note", strings.Repeat("n", 1000)},
+		{"backup", filepath.Join(t.TempDir(), "backup")}, {"reserve", "x", "--allow", "a", "--note",
+			strings.Repeat("n", 1000)},
 		{"withdraw", s.at("~/#"), "a"},
 	} {
 		output, ok := telosSays(t, append(command, "--data", s.Data)...)

@@ -32,11 +32,14 @@ func TestCompatIsLenientAndSaysItIsUnsafe(t *testing.T) {
 func TestCompatSwitchesChooseTheModeInAnyOrder(t *testing.T) {
 	s := compatStage(t)
 	c := s.client()
-	switches := map[string]string{"subscribe": "filter_on_subscribe", "publish": "filter_on_publish", "hybrid": "filter_hybrid"}
+	switches := map[string]string{
+		"subscribe": "filter_on_subscribe", "publish": "filter_on_publish", "hybrid": "filter_hybrid",
+	}
 	for _, order := range [][]int{{0, 1, 2}, {0, 2, 1}, {1, 0, 2}, {1, 2, 0}, {2, 0, 1}, {2, 1, 0}} {
 		for _, want := range modes {
 			for _, i := range order {
-				c.Publish("!PBAC/SET/"+switches[modes[i]], map[bool]string{true: "true", false: "false"}[modes[i] == want], 1)
+				c.Publish("!PBAC/SET/"+switches[modes[i]],
+					map[bool]string{true: "true", false: "false"}[modes[i] == want], 1)
 			}
 			var settings struct{ Mode string }
 			s.Must(http.MethodGet, "/v1/settings", nil).Decode(&settings)
@@ -53,7 +56,8 @@ func TestCompatSettings(t *testing.T) {
 		equal(t, "ok for "+key, parseReply(t, c.Await(mq.Publish)).OK, true)
 	}
 	s.command("!RESERVE/~/x{a}")
-	for _, key := range []string{"use_tree_store", "cache_reservations", "cache_subscriptions", "hybrid_tag", "auto_persist"} {
+	for _, key := range []string{"use_tree_store", "cache_reservations", "cache_subscriptions", "hybrid_tag",
+		"auto_persist"} {
 		for _, value := range []string{"false", "true"} {
 			set(key, value)
 			s.expectReason("~/x", "a", "allowed")

@@ -129,7 +129,9 @@ func TestClientCertificates(t *testing.T) {
 	authority := harness.NewAuthority(t)
 	s := fleet(ownStage(t, append(authority.ServeFlags(), "--tls-client-ca", authority.File)...))
 	for _, address := range []string{"tls://" + s.MQTTS, "wss://" + s.WSS} {
-		car := mq.Join(t, address, mq.Options{Username: "books", TLS: authority.ClientConfig(authority.Issue("car1").Pair)})
+		car := mq.Join(t, address, mq.Options{
+			Username: "books", TLS: authority.ClientConfig(authority.Issue("car1").Pair),
+		})
 		car.Publish("cars/car1/x", "x", 1)
 		s.expectRefused(car, "cars/#")
 
@@ -175,7 +177,9 @@ func newIssuer(t *testing.T) *issuer {
 			_, _ = w.Write(i.keys)
 			return
 		}
-		_ = json.NewEncoder(w).Encode(harness.Object{"issuer": "http://" + r.Host, "jwks_uri": "http://" + r.Host + "/keys"})
+		_ = json.NewEncoder(w).Encode(harness.Object{
+			"issuer": "http://" + r.Host, "jwks_uri": "http://" + r.Host + "/keys",
+		})
 	}))
 	t.Cleanup(server.Close)
 	i.url = server.URL
@@ -206,7 +210,8 @@ func TestJWT(t *testing.T) {
 		s.PutPolicy(fleetPolicy)
 		car := s.join(i.bearer(harness.Object{}))
 		car.Publish("cars/car9/x", "x", 1)
-		equal(t, "the code on another's topic", car.TryPublish(mq.Packet{Topic: "cars/car1/x", QoS: 1}).Code, mq.NotAuthorized)
+		equal(t, "the code on another's topic", car.TryPublish(mq.Packet{Topic: "cars/car1/x", QoS: 1}).Code,
+			mq.NotAuthorized)
 
 		s.expectTurnedAway("an expired token", i.bearer(harness.Object{"exp": time.Now().Add(-time.Hour).Unix()}))
 		s.expectTurnedAway("another audience", i.bearer(harness.Object{"aud": "other"}))
@@ -263,7 +268,9 @@ func TestReusingAClientIDInheritsNothing(t *testing.T) {
 	}
 
 	car.Command("!RESERVE/cars/car1/HASH{billing}")
-	s.Must(http.MethodPut, "/v1/presubscriptions", harness.Object{"client": "legacy", "filter": "cars/#", "purpose": "billing", "principal": "books"})
+	s.Must(http.MethodPut, "/v1/presubscriptions", harness.Object{
+		"client": "legacy", "filter": "cars/#", "purpose": "billing", "principal": "books",
+	})
 	for _, name := range []string{"books", "other"} {
 		c := s.join(mq.Options{ID: "legacy", Username: name, Password: password})
 		c.Subscribe("cars/#", 1)

@@ -26,7 +26,8 @@ func packages(t *testing.T) (list []goPackage) {
 	t.Helper()
 	output, err := exec.Command("go", "list", "-json=ImportPath,Imports,Deps,CgoFiles", module+"...").Output()
 	must(t, err)
-	for decoder := json.NewDecoder(strings.NewReader(strings.ReplaceAll(string(output), module, "./"))); decoder.More(); {
+	for decoder := json.NewDecoder(strings.NewReader(strings.ReplaceAll(string(output), module,
+		"./"))); decoder.More(); {
 		var p goPackage
 		must(t, decoder.Decode(&p))
 		list = append(list, p)
@@ -46,17 +47,33 @@ func TestImportTable(t *testing.T) {
 			"the decision stands alone, so that anyone can embed and check it"},
 		{"./policies", "./policies/regopolicy", "net/http database/sql os/exec", "a decision does no I/O"},
 		{"./policies", "./policies/regopolicy", opa, "the snapshot is compiled, and decides without OPA"},
-		{"./broker", "", "./controlplane ./migrations ./web ./cmd ./clients", "the broker knows the control plane only as a snapshot and an interface"},
-		{"./broker", "", "./policies/regopolicy " + opa + " github.com/jackc modernc.org/sqlite", "no OPA or SQL runs for a message"},
-		{"./controlplane", "", "./broker ./web ./cmd ./clients " + mochi, "the control plane can run without a broker, and knows no MQTT"},
-		{"./migrations", "", "./policies ./broker ./controlplane ./web ./cmd ./clients", "migrations are SQL, which must not change with the code"},
+		{
+			"./broker", "", "./controlplane ./migrations ./web ./cmd ./clients",
+			"the broker knows the control plane only as a snapshot and an interface",
+		},
+		{"./broker", "", "./policies/regopolicy " + opa + " github.com/jackc modernc.org/sqlite",
+			"no OPA or SQL runs for a message"},
+		{
+			"./controlplane", "", "./broker ./web ./cmd ./clients " + mochi,
+			"the control plane can run without a broker, and knows no MQTT",
+		},
+		{
+			"./migrations", "", "./policies ./broker ./controlplane ./web ./cmd ./clients",
+			"migrations are SQL, which must not change with the code",
+		},
 		{"./web", "", "./broker ./controlplane ./cmd ./clients", "the console is a client of the REST API"},
 		// The exceptions start a server, or read a stopped server's data or a folder of evidence.
-		{"./cmd/telos/internal", "./cmd/telos/internal/server " + commands + "run " + commands + "operate " + commands + "audit",
+		{"./cmd/telos/internal", "./cmd/telos/internal/server " + commands + "run " + commands + "operate " + commands +
+			"audit",
 			"./broker ./controlplane", "the command line is a client of the REST API"},
-		{"./cmd/telos/internal", "./cmd/telos/internal/commands", "./cmd/telos/internal/commands", "what commands are built from must not know any of them"},
-		{"./clients", "", "./broker ./controlplane ./migrations ./web ./cmd " + opa + " " + mochi, "a device's program must not carry the server"},
-		{"./internal/mqtttest", "", "./broker " + mochi, "a test client that shares the broker's codec shares its mistakes"},
+		{"./cmd/telos/internal", "./cmd/telos/internal/commands", "./cmd/telos/internal/commands",
+			"what commands are built from must not know any of them"},
+		{"./clients", "", "./broker ./controlplane ./migrations ./web ./cmd " + opa + " " + mochi,
+			"a device's program must not carry the server"},
+		{
+			"./internal/mqtttest", "", "./broker " + mochi,
+			"a test client that shares the broker's codec shares its mistakes",
+		},
 		{"./internal/shipped", "", "./broker ./controlplane ./migrations ./web ./cmd",
 			"what several parts share must not tie them to each other"},
 	}
@@ -65,7 +82,9 @@ func TestImportTable(t *testing.T) {
 			if !within(p.ImportPath, ban.from) || within(p.ImportPath, strings.Fields(ban.except)...) {
 				continue
 			}
-			if i := slices.IndexFunc(p.Deps, func(dep string) bool { return within(dep, strings.Fields(ban.to)...) }); i >= 0 {
+			if i := slices.IndexFunc(p.Deps, func(dep string) bool {
+				return within(dep, strings.Fields(ban.to)...)
+			}); i >= 0 {
 				t.Errorf("%s depends on %s, but %s", p.ImportPath, p.Deps[i], ban.reason)
 			}
 		}
@@ -123,7 +142,9 @@ func TestOnePackageKnowsEachEngine(t *testing.T) {
 	for _, engine := range []string{mochi, opa} {
 		var users []string
 		for _, p := range all {
-			if !within(p.ImportPath, "./internal/bench") && slices.ContainsFunc(p.Imports, func(path string) bool { return within(path, engine) }) {
+			if !within(p.ImportPath, "./internal/bench") && slices.ContainsFunc(p.Imports, func(path string) bool {
+				return within(path, engine)
+			}) {
 				users = append(users, p.ImportPath)
 			}
 		}
@@ -139,7 +160,8 @@ func TestModuleInstallsAnywhere(t *testing.T) {
 		if len(p.CgoFiles) > 0 {
 			t.Errorf("%s uses cgo, which a static binary for another system cannot", p.ImportPath)
 		}
-		if !within(p.ImportPath, strings.Fields("./policies ./broker ./controlplane ./migrations ./web ./cmd/telos ./clients ./internal")...) {
+		if !within(p.ImportPath, strings.Fields("./policies ./broker ./controlplane ./migrations ./web ./cmd/telos "+
+			"./clients ./internal")...) {
 			t.Errorf("%s is outside the module's folders", p.ImportPath)
 		}
 	}

@@ -38,7 +38,9 @@ func afterEachRevocation(t *testing.T, test func(t *testing.T, s *stage, revoke 
 
 func (s *stage) reserveUntil(filter string, until time.Time, allow ...string) {
 	s.t.Helper()
-	s.Must(http.MethodPut, "/v1/reservations", harness.Object{"filter": s.at(filter), "allow": allow, "expires_at": until})
+	s.Must(http.MethodPut, "/v1/reservations", harness.Object{
+		"filter": s.at(filter), "allow": allow, "expires_at": until,
+	})
 }
 
 func TestLiveSubscriberStopsAtRevocation(t *testing.T) {
@@ -161,7 +163,8 @@ func TestWillIsDecidedWhenItIsPublished(t *testing.T) {
 
 func TestSharedGroupPicksAmongItsAllowedMembers(t *testing.T) {
 	afterEachRevocation(t, func(_ *testing.T, s *stage, revoke func()) {
-		revoked, allowed, refused := s.subscriber("$share/g/!AP/~/x{a}"), s.subscriber("$share/g/!AP/~/x{b}"), s.client()
+		revoked, allowed, refused := s.subscriber("$share/g/!AP/~/x{a}"), s.subscriber("$share/g/!AP/~/x{b}"),
+			s.client()
 		refused.TrySubscribe(mq.Filter{Filter: s.at("$share/g/!AP/~/x{c}"), QoS: 1})
 		revoke()
 		s.publish("~/x", numbered(12)...)
@@ -330,7 +333,8 @@ func TestNothingPublishedAfterTheAckArrivesUnderLoad(t *testing.T) {
 			firstForbidden := load.sent.Load()
 			load.awaitAcked(firstForbidden + 50)
 			load.stop()
-			if late := slices.IndexFunc(sub.Drain(), func(p mq.Packet) bool { return serialOf(t, p) >= firstForbidden }); late >= 0 {
+			if late := slices.IndexFunc(sub.Drain(),
+				func(p mq.Packet) bool { return serialOf(t, p) >= firstForbidden }); late >= 0 {
 				t.Fatalf("message %d was published after the withdrawal's ack, and was delivered", late)
 			}
 		}

@@ -12,7 +12,8 @@ import (
 
 const dropped = "telos_messages_dropped_total"
 
-var smallLimits = strings.Fields(`--max-packet-size 1000 --max-topic-depth 4 --max-purposes 3 --max-subscriptions 3 --max-http-body 2000`)
+var smallLimits = strings.Fields(`--max-packet-size 1000 --max-topic-depth 4 --max-purposes 3 --max-subscriptions 3 ` +
+	`--max-http-body 2000`)
 
 // MQTT-3.2.2-15.
 func TestPacketSizeLimit(t *testing.T) {
@@ -43,7 +44,8 @@ func TestTopicDepthLimit(t *testing.T) {
 		equal(t, topic+" failed", ack.Failed(), true)
 		contains(t, "the reason", ack.Props.Text(mq.ReasonString), "--max-topic-depth")
 	}
-	equal(t, "the code for a deep filter", sub.TrySubscribe(mq.Filter{Filter: s.at("~/2/3/4/#")}), mq.TopicFilterInvalid)
+	equal(t, "the code for a deep filter", sub.TrySubscribe(mq.Filter{Filter: s.at("~/2/3/4/#")}),
+		mq.TopicFilterInvalid)
 	equal(t, "a deep will is refused", s.try(mq.Options{Will: s.will("~/2/3/4/5", "x")}).Connack.Failed(), true)
 	sub.ExpectOnly("deep enough")
 }
@@ -55,7 +57,9 @@ func TestPurposeCountLimit(t *testing.T) {
 		ack := s.client().TryPublish(mq.Packet{Topic: s.at(command), QoS: 1})
 		contains(t, "the reason for "+command, ack.Props.Text(mq.ReasonString), "--max-purposes")
 	}
-	response := s.Call(http.MethodPut, "/v1/reservations", harness.Object{"filter": s.root, "allow": harness.Split("d,e,f,g")})
+	response := s.Call(http.MethodPut, "/v1/reservations", harness.Object{
+		"filter": s.root, "allow": harness.Split("d,e,f,g"),
+	})
 	contains(t, "the problem", response.Body, "--max-purposes")
 	s.expectReason("~", "a", "allowed")
 }
@@ -83,7 +87,8 @@ func TestLongFiltersAreLimitedTogether(t *testing.T) {
 
 func TestHTTPBodyLimit(t *testing.T) {
 	s := inMQTT5(t, smallLimits...)
-	response := s.Call(http.MethodPut, "/v1/reservations", `{"filter": "`+s.root+`", "allow": ["a"]`+strings.Repeat(" ", 2000)+"}")
+	response := s.Call(http.MethodPut, "/v1/reservations",
+		`{"filter": "`+s.root+`", "allow": ["a"]`+strings.Repeat(" ", 2000)+"}")
 	equal(t, "the status", response.Status, http.StatusRequestEntityTooLarge)
 	s.expectReason("~", "a", "unreserved")
 }
@@ -110,7 +115,8 @@ func TestSessionLimit(t *testing.T) {
 	s := ownStage(t, "--max-sessions", "2")
 	s.session("first").Disconnect()
 	s.session("second").Disconnect()
-	equal(t, "the code for a third session", s.try(mq.Options{ID: "third", Persistent: true}).Connack.Code, mq.QuotaExceeded)
+	equal(t, "the code for a third session", s.try(mq.Options{ID: "third", Persistent: true}).Connack.Code,
+		mq.QuotaExceeded)
 	c := s.session("first")
 	equal(t, "Session Present", c.Connack.Present, true)
 	c.Disconnect(mq.Int(mq.SessionExpiry, 0))

@@ -38,7 +38,9 @@ func (s *stage) startLoad(topic string, qos byte) *load {
 func (l *load) round(topic string, qos byte) error {
 	burst := make([]mq.Packet, 8)
 	for i := range burst {
-		burst[i] = mq.Packet{Type: mq.Publish, Topic: topic, QoS: qos, ID: uint16(i + 1), Payload: fmt.Sprint(l.sent.Add(1) - 1)}
+		burst[i] = mq.Packet{
+			Type: mq.Publish, Topic: topic, QoS: qos, ID: uint16(i + 1), Payload: fmt.Sprint(l.sent.Add(1) - 1),
+		}
 	}
 	err := l.conn.Send(burst...)
 	for open := len(burst); open > 0 && err == nil; {

@@ -20,7 +20,11 @@ func TestEveryTruncatedPacketEndsOnlyItsConnection(t *testing.T) {
 	s := inMQTT5(t)
 	bystander := s.subscriber("~")
 	filters, props := []mq.Filter{{Filter: "!AP/cut{a}", QoS: 1}}, mq.Props{mq.User("k", "v")}
-	connect := mq.Options{ID: "cut", Username: "u", Password: "p", Props: props, Will: &mq.Packet{Topic: "cut", Payload: "x", Props: props}}
+	connect := mq.Options{
+		ID: "cut", Username: "u", Password: "p", Props: props, Will: &mq.Packet{
+			Topic: "cut", Payload: "x", Props: props,
+		},
+	}
 	for _, whole := range [][]byte{
 		connect.Encode(),
 		mq.Packet{Type: mq.Subscribe, ID: 1, Filters: filters, Props: props}.Encode(mq.V5),

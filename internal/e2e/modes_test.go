@@ -19,7 +19,9 @@ func inEachMode(t *testing.T, test func(t *testing.T, s *stage, mode string)) {
 // inEachModeAlone is inEachMode on servers that the test may change or stop.
 func inEachModeAlone(t *testing.T, test func(t *testing.T, s *stage), flags ...string) {
 	t.Parallel()
-	each(t, modes, func(t *testing.T, mode string) { test(t, ownStage(t, append([]string{"--mode", mode}, flags...)...)) })
+	each(t, modes, func(t *testing.T, mode string) {
+		test(t, ownStage(t, append([]string{"--mode", mode}, flags...)...))
+	})
 }
 
 func TestModeDecidesWhichSubscriptionsAreRefused(t *testing.T) {
@@ -36,7 +38,8 @@ func TestModeDecidesWhichSubscriptionsAreRefused(t *testing.T) {
 		"!AP/~/split/HASH{p}": "subscribe,hybrid", // by two reservations together
 	}
 	inEachMode(t, func(_ *testing.T, s *stage, mode string) {
-		s.command("!RESERVE/~/a/HASH{p}", "!RESERVE/~/a/PLUS/c{|p}", "!RESERVE/~/split{q}", "!RESERVE/~/split/PLUS/HASH{q}")
+		s.command("!RESERVE/~/a/HASH{p}", "!RESERVE/~/a/PLUS/c{|p}", "!RESERVE/~/split{q}",
+			"!RESERVE/~/split/PLUS/HASH{q}")
 		for _, s.version = range versions {
 			c := s.client()
 			for filter, refusing := range refusedIn {
@@ -80,7 +83,8 @@ func TestSubscribeModePausesWholeAndTheOthersDecideEachMessage(t *testing.T) {
 			s := newStage(t, s.Server, v)
 			s.command("!RESERVE/~/HASH{a}")
 			c, pub := s.client(), s.client()
-			c.SubscribeWith(mq.Filter{Filter: s.at("!AP/~/HASH{a}"), QoS: 2, NoLocal: v == mq.V5}, mq.Int(mq.SubscriptionID, 3))
+			c.SubscribeWith(mq.Filter{Filter: s.at("!AP/~/HASH{a}"), QoS: 2, NoLocal: v == mq.V5},
+				mq.Int(mq.SubscriptionID, 3))
 
 			s.command("!RESERVE/~/private{|a}")
 			pub.Publish(s.at("~/private"), "denied", 2)
@@ -137,13 +141,17 @@ func TestStrictDeniesUnreservedTopics(t *testing.T) {
 			s.marker = "marker"
 			s.command("!RESERVE/~/reserved{a}")
 			for filter, refusing := range map[string]string{
-				"~/open": "subscribe,hybrid", "!AP/~/open{a}": "subscribe,hybrid", "!AP/~/PLUS{a}": "subscribe", "!AP/~/reserved{a}": "",
+				"~/open": "subscribe,hybrid", "!AP/~/open{a}": "subscribe,hybrid", "!AP/~/PLUS{a}": "subscribe",
+				"!AP/~/reserved{a}": "",
 			} {
 				c, want := s.client(), []string{}
 				if strings.Contains(refusing, mode) {
 					s.expectRefused(c, filter)
-				} else if c.Subscribe(s.at(filter), 1); !strings.Contains(filter, "open") {
-					want = []string{"reserved"}
+				} else {
+					c.Subscribe(s.at(filter), 1)
+					if !strings.Contains(filter, "open") {
+						want = []string{"reserved"}
+					}
 				}
 				s.publish("~/open", "open")
 				s.publish("!AIP/~/open{a}", "narrowing is not reserving")
@@ -164,7 +172,8 @@ func TestUndeclaredPurposeWarnsOrIsRefused(t *testing.T) {
 		declared, misspelt := s.ask(c, "!RESERVE/~/a{marketing}"), s.ask(c, "!RESERVE/~/b{marketng}")
 		equal(t, "ok for a declared prefix", declared.OK && len(declared.Warnings) == 0, true)
 		equal(t, "ok for a misspelt purpose", misspelt.OK, !only)
-		contains(t, "the answer", strings.Join(slices.Concat(misspelt.Warnings, []string{misspelt.Error}), " "), `"marketing"`)
+		contains(t, "the answer", strings.Join(slices.Concat(misspelt.Warnings, []string{misspelt.Error}), " "),
+			`"marketing"`)
 		refused := c.TrySubscribe(mq.Filter{Filter: s.at("!AP/~/c{marketng}")}) >= mq.Failure
 		equal(t, "a misspelt claim is refused", refused, only)
 	})

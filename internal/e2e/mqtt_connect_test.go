@@ -68,7 +68,8 @@ func TestIllegalConnectPropertiesAreRefused(t *testing.T) {
 	} {
 		run(t, name, func(t *testing.T) {
 			c := mq.Open(t, s.MQTT, mq.Options{})
-			c.SendBytes(append(mq.Options{ID: mq.Unique("c"), Props: props}.Encode(), mq.Packet{Type: mq.Disconnect}.Encode(mq.V5)...))
+			c.SendBytes(append(mq.Options{ID: mq.Unique("c"), Props: props}.Encode(),
+				mq.Packet{Type: mq.Disconnect}.Encode(mq.V5)...))
 			expectNoSession(t, c)
 		})
 	}
@@ -223,7 +224,8 @@ func TestPingsKeepAClientAlive(t *testing.T) {
 // Section 3.2.2.3: a feature that CONNACK does not mention is there.
 func TestConnackWithholdsNoFeature(t *testing.T) {
 	props := inMQTT5(t).client().Connack.Props
-	for _, id := range []mq.PropID{mq.RetainAvailable, mq.WildcardsAvailable, mq.SubscriptionIDAvailable, mq.SharedAvailable} {
+	for _, id := range []mq.PropID{mq.RetainAvailable, mq.WildcardsAvailable, mq.SubscriptionIDAvailable,
+		mq.SharedAvailable} {
 		if props.Has(id) && props.Int(id) != 1 {
 			t.Errorf("CONNACK turns off %v", props.All(id))
 		}
@@ -259,9 +261,12 @@ func TestMalformedPacketEndsTheConnection(t *testing.T) {
 			"SUBSCRIBE flags":          flip(mq.Packet{Type: mq.Subscribe, ID: 1, Filters: filters}, 2),
 			"SUBSCRIBE to nothing":     mq.Packet{Type: mq.Subscribe, ID: 1}.Encode(v),
 			"SUBSCRIBE with id 0":      mq.Packet{Type: mq.Subscribe, Filters: filters}.Encode(v),
-			"SUBSCRIBE at QoS 3":       mq.Packet{Type: mq.Subscribe, ID: 1, Filters: []mq.Filter{{Filter: "a", QoS: 3}}}.Encode(v),
-			"retain handling 3":        mq.Packet{Type: mq.Subscribe, ID: 1, Filters: []mq.Filter{{Filter: "a", RetainHandling: 3}}}.Encode(v),
-			"reserved option bits":     mq.Packet{Type: mq.Subscribe, ID: 1, Filters: []mq.Filter{{Filter: "a", RetainHandling: 4}}}.Encode(v),
+			"SUBSCRIBE at QoS 3": mq.Packet{Type: mq.Subscribe, ID: 1,
+				Filters: []mq.Filter{{Filter: "a", QoS: 3}}}.Encode(v),
+			"retain handling 3": mq.Packet{Type: mq.Subscribe, ID: 1,
+				Filters: []mq.Filter{{Filter: "a", RetainHandling: 3}}}.Encode(v),
+			"reserved option bits": mq.Packet{Type: mq.Subscribe, ID: 1,
+				Filters: []mq.Filter{{Filter: "a", RetainHandling: 4}}}.Encode(v),
 			"UNSUBSCRIBE flags":        flip(mq.Packet{Type: mq.Unsubscribe, ID: 1, Filters: filters}, 2),
 			"UNSUBSCRIBE from nothing": mq.Packet{Type: mq.Unsubscribe, ID: 1}.Encode(v),
 		} {

@@ -56,7 +56,8 @@ func TestConnectWithAnIllegalWillOrLengthIsRefused(t *testing.T) {
 // MQTT-2.2.1-5, MQTT-3.4.2-1, MQTT-3.5.2-1, MQTT-3.6.2-1, MQTT-3.7.2-1.
 func TestMalformedAckEndsTheConnection(t *testing.T) {
 	inEachVersion(t, func(_ *testing.T, s *stage) {
-		for kind, codeOfAnother := range map[mq.Type]byte{mq.Puback: 0x92, mq.Pubrec: 0x92, mq.Pubrel: 0x80, mq.Pubcomp: 0x10} {
+		for kind, codeOfAnother := range map[mq.Type]byte{mq.Puback: 0x92, mq.Pubrec: 0x92, mq.Pubrel: 0x80,
+			mq.Pubcomp: 0x10} {
 			s.expectFatal(mq.Packet{Type: kind}.Encode(s.version))
 			first := mq.Packet{Type: kind}.Encode(s.version)[0]
 			for _, end := range [][]byte{{0xFF}, {0xFF, 0}, {1}, {codeOfAnother}, {0, 0, 0}, {0, 1}, {0, 2, 0x01, 0}} {
@@ -111,17 +112,19 @@ func TestMalformedMQTT5PacketEndsTheConnectionWithItsWill(t *testing.T) {
 		"SUBSCRIBE with a reason":           with(mq.Subscribe, mq.Text(mq.ReasonString, "why")),
 		"UNSUBSCRIBE with a byte too many":  padded(with(mq.Unsubscribe)),
 		"UNSUBSCRIBE with an identifier":    with(mq.Unsubscribe, mq.Int(mq.SubscriptionID, 1)),
-		"PUBLISH with a will delay":         mq.Packet{Type: mq.Publish, Topic: "a", Props: mq.Props{mq.Int(mq.WillDelay, 1)}}.Encode(mq.V5),
-		"a long-winded remaining length":    longWinded([]byte{0xC0, 0}),
-		"a long-winded property length":     {0x30, 5, 0, 1, 'a', 0x80, 0},
-		"a long-winded identifier":          {0x82, 10, 0, 1, 3, 0x0B, 0x81, 0, 0, 1, 'a', 0},
+		"PUBLISH with a will delay": mq.Packet{Type: mq.Publish, Topic: "a",
+			Props: mq.Props{mq.Int(mq.WillDelay, 1)}}.Encode(mq.V5),
+		"a long-winded remaining length": longWinded([]byte{0xC0, 0}),
+		"a long-winded property length":  {0x30, 5, 0, 1, 'a', 0x80, 0},
+		"a long-winded identifier":       {0x82, 10, 0, 1, 3, 0x0B, 0x81, 0, 0, 1, 'a', 0},
 	} {
 		run(t, name, func(t *testing.T) {
 			s := sharedStage(t, mq.V5)
 			watcher, c := s.subscriber("~"), s.join(mq.Options{Will: s.will("~", "gone")})
 			c.SendBytes(append(packet, 0xE0, 0))
 			code := c.AwaitClose().Code
-			equal(t, fmt.Sprintf("the code %#x names a fault", code), code == mq.MalformedPacket || code == mq.ProtocolError, true)
+			equal(t, fmt.Sprintf("the code %#x names a fault", code), code == mq.MalformedPacket ||
+				code == mq.ProtocolError, true)
 			watcher.Expect("gone")
 		})
 	}

@@ -25,7 +25,9 @@ func TestPublisherThatPassesReceiveMaximumLosesNothing(t *testing.T) {
 		equal(t, "the advertised maximum", pub.Connack.Props.Int(mq.ReceiveMaximum), 1024)
 		var burst []mq.Packet
 		for _, payload := range payloads {
-			burst = append(burst, mq.Packet{Type: mq.Publish, Topic: s.root, Payload: payload, QoS: qos, ID: pub.NextID()})
+			burst = append(burst, mq.Packet{
+				Type: mq.Publish, Topic: s.root, Payload: payload, QoS: qos, ID: pub.NextID(),
+			})
 		}
 		pub.Send(burst...)
 		for _, kind := range [][]mq.Type{1: {mq.Puback}, 2: {mq.Pubrec, mq.Pubcomp}}[qos] {

@@ -38,7 +38,9 @@ func TestMessagesAndTheirAcksKeepTheirOrder(t *testing.T) {
 			for window := range slices.Chunk(payloads, 15) {
 				var burst []mq.Packet
 				for _, payload := range window {
-					burst = append(burst, mq.Packet{Type: mq.Publish, Topic: s.root, Payload: payload, QoS: qos, ID: pub.NextID()})
+					burst = append(burst, mq.Packet{
+						Type: mq.Publish, Topic: s.root, Payload: payload, QoS: qos, ID: pub.NextID(),
+					})
 				}
 				pub.Send(burst...)
 				for _, ack := range [][]mq.Type{nil, {mq.Puback}, {mq.Pubrec, mq.Pubcomp}}[qos] {
@@ -62,7 +64,9 @@ func TestMessagesCrossProtocolVersionsUnchanged(t *testing.T) {
 		clients = append(clients, c)
 	}
 	// The sizes are those at which the length field grows.
-	payloads := []string{"", "\x00\xff\xfe", strings.Repeat("a", 128), strings.Repeat("b", 16384), strings.Repeat("c", 200_000)}
+	payloads := []string{
+		"", "\x00\xff\xfe", strings.Repeat("a", 128), strings.Repeat("b", 16384), strings.Repeat("c", 200_000),
+	}
 	topic := s.at("~/\ufeffGrüße 🚗//") // MQTT-1.5.4-3, MQTT-4.7.3-4
 	for _, pub := range clients {
 		for _, payload := range payloads {
@@ -164,7 +168,8 @@ func expectEveryProperty(t *testing.T, p mq.Packet) {
 func TestRequestAndResponse(t *testing.T) {
 	s := inMQTT5(t)
 	responder, requester := s.subscriber("~/ask"), s.subscriber("~/answer")
-	requester.Publish(s.at("~/ask"), "ping", 1, mq.Text(mq.ResponseTopic, s.at("~/answer")), mq.Text(mq.CorrelationData, "42"))
+	requester.Publish(s.at("~/ask"), "ping", 1, mq.Text(mq.ResponseTopic, s.at("~/answer")),
+		mq.Text(mq.CorrelationData, "42"))
 	request := responder.Expect("ping")[0]
 	responder.Publish(request.Props.Text(mq.ResponseTopic), "pong", 1, request.Props.All(mq.CorrelationData)...)
 	equal(t, "the correlation data", requester.ExpectOnly("pong")[0].Props.Text(mq.CorrelationData), "42")
@@ -205,7 +210,9 @@ func TestPublisherMayUseTopicAliases(t *testing.T) {
 	forgotten := s.session("~").TryPublish(mq.Packet{QoS: 1, Props: mq.Props{mq.Int(mq.TopicAlias, 1)}})
 	equal(t, "the answer to an alias of the last connection", forgotten.Type, mq.Disconnect)
 	if most < 0xFFFF {
-		over := s.client().TryPublish(mq.Packet{Topic: s.at("~/a"), QoS: 1, Props: mq.Props{mq.Int(mq.TopicAlias, most+1)}})
+		over := s.client().TryPublish(mq.Packet{
+			Topic: s.at("~/a"), QoS: 1, Props: mq.Props{mq.Int(mq.TopicAlias, most+1)},
+		})
 		equal(t, "the code for an alias over the maximum [MQTT-3.3.2-9]", over.Code, mq.TopicAliasInvalid)
 	}
 	sub.ExpectNothing()

@@ -68,7 +68,9 @@ func TestManyRetainedMessagesPassASmallReceiveMaximum(t *testing.T) {
 	s := inMQTT5(t)
 	pub, payloads := s.client(), numbered(300)
 	for _, payload := range payloads {
-		pub.Send(mq.Packet{Type: mq.Publish, Topic: s.at("~/" + payload), Payload: payload, QoS: 1, ID: pub.NextID(), Retain: true})
+		pub.Send(mq.Packet{
+			Type: mq.Publish, Topic: s.at("~/" + payload), Payload: payload, QoS: 1, ID: pub.NextID(), Retain: true,
+		})
 	}
 	for range payloads {
 		pub.Await(mq.Puback)

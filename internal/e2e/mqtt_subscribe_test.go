@@ -63,8 +63,13 @@ func TestInvalidFiltersAreRefusedOneByOne(t *testing.T) {
 			invalid = mq.TopicFilterInvalid
 		}
 		c := s.client()
-		for _, bad := range []string{"a/b#", "a+/b", "a/#/b", "a/+b", "##", "$share//x", "$share/g", "$share/g/", "$share/g+/x", "$share/#"} {
-			ack := c.Request(mq.Packet{Type: mq.Subscribe, Filters: []mq.Filter{{Filter: s.root, QoS: 2}, {Filter: bad}, {Filter: s.at("~/b")}}})
+		for _, bad := range []string{"a/b#", "a+/b", "a/#/b", "a/+b", "##", "$share//x", "$share/g", "$share/g/",
+			"$share/g+/x", "$share/#"} {
+			ack := c.Request(mq.Packet{
+				Type: mq.Subscribe, Filters: []mq.Filter{
+					{Filter: s.root, QoS: 2}, {Filter: bad}, {Filter: s.at("~/b")},
+				},
+			})
 			equalList(t, "the codes around "+bad, ack.Codes, 2, invalid, 0)
 		}
 		s.publish("~", "x")

@@ -45,7 +45,8 @@ func TestWillKeepsItsQoSRetainAndProperties(t *testing.T) {
 	inEachVersion(t, func(t *testing.T, s *stage) {
 		sub := s.client()
 		sub.Subscribe(s.at("~/+"), 2)
-		s.join(mq.Options{Will: &mq.Packet{Topic: s.at("~/kept"), Payload: "kept", QoS: 2, Retain: true, Props: everyProperty}}).Drop()
+		s.join(mq.Options{Will: &mq.Packet{Topic: s.at("~/kept"), Payload: "kept", QoS: 2, Retain: true,
+			Props: everyProperty}}).Drop()
 		got := sub.Expect("kept")[0]
 		equal(t, "the QoS", got.QoS, 2)
 		if s.version == mq.V5 {

@@ -30,13 +30,16 @@ func TestMetricsCountWhatClientsSaw(t *testing.T) {
 		harness.Eventually(t, fmt.Sprint(name, " is ", want), func() bool { return s.Metric(name) == want })
 	}
 	pub.Drop()
-	harness.Eventually(t, "the connection is no longer counted", func() bool { return s.Metric("telos_connections") == 2 })
+	harness.Eventually(t, "the connection is no longer counted", func() bool {
+		return s.Metric("telos_connections") == 2
+	})
 }
 
 func TestLogIsStructuredAndHoldsNoPayloadOrSecret(t *testing.T) {
 	const secret = "s3cr3t-t3xt-"
 	t.Parallel()
-	s := ownStage(t, "--log-level", "debug", "--log-format", "json", "--allow-anonymous", "--max-queue-bytes", "2000", "--max-packet-size", "4000")
+	s := ownStage(t, "--log-level", "debug", "--log-format", "json", "--allow-anonymous", "--max-queue-bytes", "2000",
+		"--max-packet-size", "4000")
 	s.PutPrincipal("user", secret)
 	s.Call(http.MethodPut, "/v1/principals/user", `{"password": "`+secret+`", "unknown": 1}`)
 	s.Call(http.MethodGet, "/v1/changes", nil, "Authorization", "Bearer "+secret)
@@ -45,9 +48,12 @@ func TestLogIsStructuredAndHoldsNoPayloadOrSecret(t *testing.T) {
 		s.try(mq.Options{Version: v, Username: "user", Password: secret + "wrong"})
 		s.try(mq.Options{Version: v, Password: secret, Username: "user", Will: s.will("~", secret)})
 		s.try(mq.Options{Version: v, Will: s.will("!RESERVE/~{a}", secret)})
-		s.join(mq.Options{Version: v, Username: "user", Password: secret}).TryPublish(mq.Packet{Topic: s.root, Payload: secret, QoS: 1})
+		s.join(mq.Options{Version: v, Username: "user", Password: secret}).TryPublish(mq.Packet{
+			Topic: s.root, Payload: secret, QoS: 1,
+		})
 		for _, p := range []mq.Packet{
-			{Topic: s.root}, {Topic: "a/#"}, {Topic: "$SYS/x"}, {Topic: "!RESERVE/bad"}, {Topic: "!PBAC/SET/mode"}, {Topic: "a\x00"},
+			{Topic: s.root}, {Topic: "a/#"}, {Topic: "$SYS/x"}, {Topic: "!RESERVE/bad"}, {Topic: "!PBAC/SET/mode"},
+			{Topic: "a\x00"},
 			{Topic: s.root, Props: mq.Props{mq.Int(mq.TopicAlias, 0)}},
 		} {
 			for _, repeats := range []int{1, 200, 400} {
@@ -62,7 +68,8 @@ func TestLogIsStructuredAndHoldsNoPayloadOrSecret(t *testing.T) {
 	log := s.Log()
 	contains(t, "the log", log, "!RESERVE/bad")
 	numbers := strings.Trim(fmt.Sprintf("%d", []byte(secret)), "[]")
-	for _, form := range []string{secret, s.Token, base64.StdEncoding.EncodeToString([]byte(secret)), hex.EncodeToString([]byte(secret)), numbers} {
+	for _, form := range []string{secret, s.Token, base64.StdEncoding.EncodeToString([]byte(secret)),
+		hex.EncodeToString([]byte(secret)), numbers} {
 		if at := strings.Index(log+changes, form); at >= 0 {
 			t.Errorf("a secret is written down: %s", (log + changes)[max(0, at-300):at+len(form)])
 		}

@@ -114,7 +114,9 @@ func TestChangeThatTheEncodingCannotHoldFailsAloneAndSaysWhy(t *testing.T) {
 			if i%2 == 0 {
 				filter, status = fmt.Sprint("€/", i), http.StatusBadRequest
 			}
-			answer := s.Call(http.MethodPost, "/v1/withdrawals", harness.Object{"filter": filter, "purposes": []string{"a"}})
+			answer := s.Call(http.MethodPost, "/v1/withdrawals", harness.Object{
+				"filter": filter, "purposes": []string{"a"},
+			})
 			if answer.Status != status || i%2 == 0 && !strings.Contains(answer.Body, "not UTF8") {
 				t.Errorf("%s: %d %s", filter, answer.Status, answer.Body)
 			}

@@ -136,7 +136,9 @@ func (w *walk) step() {
 func (w *walk) publishOne() {
 	w.published++
 	msg := modelMessage{topic: w.pick(walkTopics), payload: fmt.Sprint(w.published)}
-	p := mq.Packet{Topic: msg.topic, Payload: msg.payload, QoS: byte(1 + w.random.IntN(2)), Retain: w.random.IntN(4) == 0}
+	p := mq.Packet{
+		Topic: msg.topic, Payload: msg.payload, QoS: byte(1 + w.random.IntN(2)), Retain: w.random.IntN(4) == 0,
+	}
 	if w.random.IntN(6) == 0 {
 		msg.narrowed = &terms{w.some(2), w.some(6)}
 		p.Topic = "!AIP/" + p.Topic + msg.narrowed.String()

@@ -52,7 +52,8 @@ func TestReadmeWalkThroughWorksAsTyped(t *testing.T) {
 	}
 	harness.OnEachDatabase(t, func(t *testing.T, flags ...string) {
 		dir, addresses := makeRun(t, flags...)
-		ports := strings.NewReplacer(":8080", portOf(t, strings.TrimPrefix(addresses.HTTP, "http://")), "-p 1883", "-p "+portOf(t, addresses.MQTT)[1:])
+		ports := strings.NewReplacer(":8080", portOf(t, strings.TrimPrefix(addresses.HTTP, "http://")), "-p 1883",
+			"-p "+portOf(t, addresses.MQTT)[1:])
 		shell := harness.Command("sh", "-c", ports.Replace(tour))
 		shell.Dir, shell.Env = dir, append(shell.Env, "no_proxy=*")
 		p := harness.Spawn(t, shell)

@@ -65,7 +65,8 @@ func TestFullDiskRefusesAChangeAndLeavesItOut(t *testing.T) {
 	t.Parallel()
 	s := ownStage(t)
 	lift := s.limit(unix.RLIMIT_FSIZE, 1)
-	equal(t, "the command failed", s.client().TryPublish(mq.Packet{Topic: s.at("!RESERVE/~{a}"), QoS: 1}).Failed(), true)
+	equal(t, "the command failed", s.client().TryPublish(mq.Packet{Topic: s.at("!RESERVE/~{a}"), QoS: 1}).
+		Failed(), true)
 	response := s.Call(http.MethodPut, "/v1/reservations", harness.Object{"filter": s.root, "allow": []string{"a"}})
 	equal(t, "the status", response.Status, http.StatusServiceUnavailable)
 	s.expectReason("~", "a", "unreserved")

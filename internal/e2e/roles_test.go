@@ -47,7 +47,8 @@ func TestRolesBoundEachThingAClientDoes(t *testing.T) {
 	for _, filter := range []string{"#", "+/car1/x", "!AP/cars/HASH{marketing}", "$share/g/#", "$SYS/#"} {
 		s.expectRefused(books, filter)
 	}
-	equal(t, "the code for a purpose as a property", books.TrySubscribe(mq.Filter{Filter: "cars/#"}, mq.User("purpose", "marketing")), mq.NotAuthorized)
+	equal(t, "the code for a purpose as a property", books.TrySubscribe(mq.Filter{Filter: "cars/#"},
+		mq.User("purpose", "marketing")), mq.NotAuthorized)
 }
 
 func TestPublishWithoutTheRightGoesNowhere(t *testing.T) {
@@ -57,7 +58,9 @@ func TestPublishWithoutTheRightGoesNowhere(t *testing.T) {
 	books.Subscribe("cars/#", 1)
 	for _, s.version = range versions {
 		for _, qos := range levels {
-			ack := s.join(login("car1")).TryPublish(mq.Packet{Topic: "cars/car2/x", Payload: "forged", QoS: qos, Retain: true})
+			ack := s.join(login("car1")).TryPublish(mq.Packet{
+				Topic: "cars/car2/x", Payload: "forged", QoS: qos, Retain: true,
+			})
 			equal(t, "the publisher is told", ack.Failed(), qos > 0)
 		}
 		o := login("car1")
@@ -101,7 +104,8 @@ func TestLosingARightActsOnLiveConnectionsAndQueues(t *testing.T) {
 		const filter = "!AP/cars/HASH{billing}"
 		car := fleet(s).join(login("car1"))
 		for name, lose := range losses {
-			live, away, unacked := s.join(login("books")), s.join(loginTo("books", name)), loginTo("books", name+" unacked")
+			live, away, unacked := s.join(login("books")), s.join(loginTo("books", name)), loginTo("books",
+				name+" unacked")
 			unacked.ManualAck = true
 			holder := s.join(unacked)
 			for _, c := range []*mq.Client{live, away, holder} {
@@ -154,7 +158,8 @@ func TestWillNeedsItsOwnersRightWhenItIsPublished(t *testing.T) {
 		books.Expect("allowed")
 		car := s.join(login("car1"))
 		die("role taken", func() { s.PutPrincipal("car1", "", "basic") })
-		equal(t, "the code for a live publisher", car.TryPublish(mq.Packet{Topic: "cars/car1/x", QoS: 1}).Code, mq.NotAuthorized)
+		equal(t, "the code for a live publisher", car.TryPublish(mq.Packet{Topic: "cars/car1/x", QoS: 1}).Code,
+			mq.NotAuthorized)
 		s.PutPrincipal("car1", "", "car")
 		die("principal removed", func() { s.Must(http.MethodDelete, "/v1/principals/car1", nil) })
 		books.ExpectNothing()
@@ -174,7 +179,9 @@ func TestRefuseRuleReachesTheSenderAndNeverBlocksAWithdrawal(t *testing.T) {
 	ack := car.TryPublish(mq.Packet{Topic: "!RESERVE/cars/car1/health{Marketing/mail}", QoS: 1})
 	equal(t, "the code", ack.Code, mq.NotAuthorized)
 	contains(t, "the reason", ack.Props.Text(mq.ReasonString), message)
-	response := s.Call(http.MethodPut, "/v1/reservations", harness.Object{"filter": "cars/car1/health", "allow": []string{"marketing"}})
+	response := s.Call(http.MethodPut, "/v1/reservations", harness.Object{
+		"filter": "cars/car1/health", "allow": []string{"marketing"},
+	})
 	contains(t, "the problem", response.Body, message)
 	s.expectReason("cars/car1/health", "marketing", "unreserved")
 

@@ -100,7 +100,8 @@ func (s *stage) apply(c policies.Change) {
 func TestNoSpellingOfAPurposeSlipsPastABan(t *testing.T) {
 	s := inMQTT5(t, "--mode", "publish")
 	s.Reserve(s.root, "*", "Marketing, Caf\u00e9")
-	for _, purpose := range []string{"marketing", "MARKETING", " marketing ", "mArketing/Mail", "cafe\u0301", "CAF\u00c9"} {
+	for _, purpose := range []string{"marketing", "MARKETING", " marketing ", "mArketing/Mail", "cafe\u0301",
+		"CAF\u00c9"} {
 		s.expectReason("~", purpose, "prohibited")
 		c := s.subscriber("!AP/~{" + purpose + "}")
 		s.publish("~", "x")

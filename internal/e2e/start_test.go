@@ -51,11 +51,14 @@ func TestBannerShowsTheSettingsInForce(t *testing.T) {
 	s := ownStage(t)
 	s.AwaitLog("Strict mode is off")
 	s.AwaitLog("need no login")
-	s.Must(http.MethodPut, "/v1/settings", harness.Object{"strict": true, "declared_only": true, "prohibit_ancestors": true})
+	s.Must(http.MethodPut, "/v1/settings", harness.Object{
+		"strict": true, "declared_only": true, "prohibit_ancestors": true,
+	})
 	s.Flags = []string{"--allow-anonymous", "--audit=false"}
 	s.Restart()
 	for _, says := range []string{
-		"Strict mode is on", "strict=true", "(declared-only)", "(prohibit-ancestors)", "Anonymous clients are let in", "log is off",
+		"Strict mode is on", "strict=true", "(declared-only)", "(prohibit-ancestors)", "Anonymous clients are let in",
+		"log is off",
 	} {
 		s.AwaitLog(says)
 	}

@@ -18,7 +18,8 @@ func (x tools) spawn(program, debianPackage string, args ...string) *harness.Pro
 
 func (x tools) mosquitto(program, arguments string) *harness.Process {
 	x.t.Helper()
-	return x.spawn(program, "mosquitto-clients", strings.Fields("-h 127.0.0.1 -q 1 -p "+portOf(x.t, x.MQTT)[1:]+" "+arguments)...)
+	return x.spawn(program, "mosquitto-clients", strings.Fields("-h 127.0.0.1 -q 1 -p "+portOf(x.t, x.MQTT)[1:]+" "+
+		arguments)...)
 }
 
 func (x tools) succeed(p *harness.Process) {
@@ -30,7 +31,8 @@ func (x tools) succeed(p *harness.Process) {
 
 func (x tools) curl(method, path, body string) {
 	x.t.Helper()
-	x.succeed(x.spawn("curl", "curl", "-sS", "--fail", "--noproxy", "*", "-X", method, "-H", "Authorization: Bearer "+x.Token, "-d", body, x.HTTP+path))
+	x.succeed(x.spawn("curl", "curl", "-sS", "--fail", "--noproxy", "*", "-X", method, "-H",
+		"Authorization: Bearer "+x.Token, "-d", body, x.HTTP+path))
 }
 
 func (x tools) pub(arguments string) {
@@ -61,7 +63,8 @@ func TestCarSharingStoryWithStockClients(t *testing.T) {
 	harness.OnEachDatabase(t, func(t *testing.T, flags ...string) {
 		x := tools{ownStage(t, flags...)}
 		x.curl("PUT", "/v1/reservations",
-			`{"filter": "`+location+`/#", "allow": ["operational", "marketing"], "prohibit": ["marketing/individualized"]}`)
+			`{"filter": "`+location+
+				`/#", "allow": ["operational", "marketing"], "prohibit": ["marketing/individualized"]}`)
 		billing := x.sub("billing", "!AP/country1/HASH{operational/billing}")
 		advertising := x.sub("advertising", "!AP/country1/HASH{marketing/individualized}")
 		plain, legacy := x.sub("plain", "country1/#"), x.sub("legacy", "country1/#")

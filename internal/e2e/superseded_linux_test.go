@@ -45,7 +45,8 @@ func TestSupersededServerDeliversNothingAfterTheOthersAck(t *testing.T) {
 	first.awaitReadiness(http.StatusServiceUnavailable, "superseded")
 	first.AwaitLog("ERROR", "superseded")
 	equal(t, "a new client is refused", first.try(mq.Options{}).Connack.Failed(), true)
-	contains(t, "an erasure", first.Call(http.MethodPost, "/v1/erasures", harness.Object{"filter": "#"}).Body, "superseded")
+	contains(t, "an erasure", first.Call(http.MethodPost, "/v1/erasures", harness.Object{"filter": "#"}).Body,
+		"superseded")
 
 	// It does not take the database back at the next chance, and a restart brings it back up to date.
 	second.Stop()

@@ -96,7 +96,8 @@ func (c *Conn) Receive() (Packet, error) {
 	}
 	size := length + uint64(len(binary.AppendUvarint([]byte{first}, length)))
 	if most := cmp.Or(c.options.Props.Int(MaximumPacketSize), 1<<28+4); size > uint64(most) {
-		return Packet{}, fmt.Errorf("%w: a %v of %d bytes, over our maximum of %d [MQTT-3.1.2-24]", ErrIllegal, Type(first>>4), size, most)
+		return Packet{}, fmt.Errorf("%w: a %v of %d bytes, over our maximum of %d [MQTT-3.1.2-24]", ErrIllegal,
+			Type(first>>4), size, most)
 	}
 	body := make([]byte, length)
 	if _, err := io.ReadFull(c.in, body); err != nil {

@@ -128,7 +128,8 @@ func (d *decoder) props(t Type) Props {
 		}
 		in.require(p.ID == UserProperty || slices.Contains(serverProps[t], p.ID), "a property is out of place")
 		in.require(p.ID == UserProperty || p.ID == SubscriptionID || !props.Has(p.ID), "a property is repeated")
-		in.require(p.Int != 0 || !slices.Contains([]PropID{SubscriptionID, TopicAlias, ReceiveMaximum, MaximumPacketSize}, p.ID),
+		in.require(p.Int != 0 ||
+			!slices.Contains([]PropID{SubscriptionID, TopicAlias, ReceiveMaximum, MaximumPacketSize}, p.ID),
 			"a property that may not be 0 is 0")
 		in.require(p.ID != MaximumQoS || p.Int < 2, "Maximum QoS is neither 0 nor 1")
 		props = append(props, p)

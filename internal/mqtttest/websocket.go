@@ -24,7 +24,8 @@ func dialWebSocket(url string, config *tls.Config) (net.Conn, error) {
 		return nil, err
 	}
 	if err := response.Body.Close(); err != nil || frames.Subprotocol() != "mqtt" {
-		return nil, errors.Join(err, frames.Close(), fmt.Errorf("%w: the subprotocol is not mqtt [MQTT-6.0.0-4]", ErrIllegal))
+		return nil, errors.Join(err, frames.Close(), fmt.Errorf("%w: the subprotocol is not mqtt [MQTT-6.0.0-4]",
+			ErrIllegal))
 	}
 	return &webSocket{Conn: frames.NetConn(), frames: frames}, nil
 }

@@ -51,7 +51,8 @@ func pack(t *testing.T, binary, version string) string {
 
 func TestVersionsSortAsTheyWereMade(t *testing.T) {
 	earlier := "0"
-	for _, version := range []string{"0.0.0-20260101.gabc", "1.0.0-rc1", "1.0.0", "1.0.0-9-gfff", "1.0.0-10-gaaa-dirty", "1.0.1"} {
+	for _, version := range []string{"0.0.0-20260101.gabc", "1.0.0-rc1", "1.0.0", "1.0.0-9-gfff",
+		"1.0.0-10-gaaa-dirty", "1.0.1"} {
 		later := strings.TrimSpace(run(t, "dpkg-deb", "--field", pack(t, "deb", version), "Version"))
 		run(t, "dpkg", "--compare-versions", earlier, "lt", later)
 		earlier = later
@@ -67,7 +68,8 @@ func serve(t *testing.T, root string) (addresses harness.Addresses) {
 	if err := os.WriteFile(config, []byte(move.Replace(read(t, config))), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	start := regexp.MustCompile(`(?m)^ExecStart=(.*)`).FindStringSubmatch(read(t, root, "lib/systemd/system/telos.service"))
+	start := regexp.MustCompile(`(?m)^ExecStart=(.*)`).
+		FindStringSubmatch(read(t, root, "lib/systemd/system/telos.service"))
 	words := strings.Fields(move.Replace(" " + start[1]))
 	cmd := harness.Command(words[0], words[1:]...)
 	cmd.Dir, cmd.Env = root, []string{}
@@ -96,7 +98,8 @@ func TestThePackageRunsTheWalkThrough(t *testing.T) {
 	server := serve(t, root)
 	token := strings.TrimSpace(read(t, root, "var/lib/telos/admin-token"))
 	rest := func(method, path, body string) {
-		run(t, curl, "--fail-with-body", "-sS", "--noproxy", "*", "-X", method, "-H", "Authorization: Bearer "+token, "--json", body, server.HTTP+path)
+		run(t, curl, "--fail-with-body", "-sS", "--noproxy", "*", "-X", method, "-H", "Authorization: Bearer "+token,
+			"--json", body, server.HTTP+path)
 	}
 	subscriber := func(filter string) *mqtttest.Client {
 		client := mqtttest.Join(t, server.MQTT, mqtttest.Options{})
@@ -106,8 +109,10 @@ func TestThePackageRunsTheWalkThrough(t *testing.T) {
 	const location = "country1/area3/vehicle2342/location/"
 	host, port, _ := strings.Cut(server.MQTT, ":")
 
-	rest("PUT", "/v1/reservations", `{"filter":"`+location+`#","allow":["operational","marketing"],"prohibit":["marketing/individualized"]}`)
-	billing, ads := subscriber("!AP/country1/HASH{operational/billing}"), subscriber("!AP/country1/HASH{marketing/individualized}")
+	rest("PUT", "/v1/reservations",
+		`{"filter":"`+location+`#","allow":["operational","marketing"],"prohibit":["marketing/individualized"]}`)
+	billing, ads := subscriber("!AP/country1/HASH{operational/billing}"),
+		subscriber("!AP/country1/HASH{marketing/individualized}")
 	plain := subscriber("country1/#")
 	run(t, publish, "-h", host, "-p", port, "-q", "1", "-t", location+"city", "-m", "Berlin")
 	billing.ExpectOnly("Berlin")

@@ -35,23 +35,36 @@ func All() []Scenario {
 			"car/1 marketing/individualized prohibited", "car/1 marketing/individualized/mail prohibited",
 			"car/1 research not_allowed", "car/1 marketingx not_allowed", "car/1 - no_purpose",
 			"bus - unreserved", "bus research unreserved")},
-		{"strict", given{car, turnOn("strict")}, cases("bus - closed", "bus marketing closed", "car marketing allowed")},
+		{
+			"strict", given{car, turnOn("strict")}, cases("bus - closed", "bus marketing closed",
+				"car marketing allowed"),
+		},
 		{"prohibit ancestors", given{car, turnOn("prohibit_ancestors")}, cases(
 			"car marketing prohibited", "car marketing/analytics allowed", "car operational allowed")},
 		{"an allowance does not reach upward", given{reserve("t", "a/b")}, cases("t a not_allowed", "t a/b/c allowed")},
 		{"empty terms allow nothing", given{reserve("t", "|")}, cases("t a not_allowed", "t - no_purpose")},
-		{"star", given{reserve("#", "*"), reserve("t", "a|*")}, cases("u any/thing allowed", "u - no_purpose", "t a prohibited")},
-		{"matching is MQTT's", given{reserve("a/#", "p"), reserve("+/x", "p"), reserve("b/+/c", "p"), reserve("$app/up", "p")}, cases(
+		{
+			"star", given{reserve("#", "*"), reserve("t", "a|*")}, cases("u any/thing allowed", "u - no_purpose",
+				"t a prohibited"),
+		},
+		{"matching is MQTT's", given{reserve("a/#", "p"), reserve("+/x", "p"), reserve("b/+/c", "p"),
+			reserve("$app/up", "p")}, cases(
 			"a p allowed", "a/ p allowed", "b//c p allowed", "b/c p unreserved", "/x p allowed",
 			"$app/x p unreserved", "$app/up p allowed", "A p unreserved")},
-		{"a reservation replaces the one on its filter", given{reserve("t", "a|b"), reserve("t", "b")}, cases("t a not_allowed", "t b allowed")},
+		{"a reservation replaces the one on its filter", given{reserve("t", "a|b"), reserve("t", "b")},
+			cases("t a not_allowed", "t b allowed")},
 		{"removal", given{car, unreserve("car/#")}, cases("car - unreserved")},
 		{"allowances add up", given{reserve("#", "a,c|d"), reserve("t", "b,d|c")}, cases(
 			"t a allowed", "t b allowed", "t c prohibited", "t d prohibited", "u b not_allowed", "u c allowed")},
-		{"a withdrawal outlives reserving again", given{car, withdraw("car/#", "marketing"), unreserve("car/#"), car}, cases(
-			"car marketing/analytics prohibited", "car operational allowed")},
-		{"a withdrawal reserves its filter", given{withdraw("t", "a")}, cases("t a prohibited", "t b not_allowed", "t - no_purpose")},
-		{"withdrawals add up and are lifted singly", given{reserve("t", "*"), withdraw("t", "a,b"), withdraw("t", "c"), lift("t", "b")}, cases(
+		{"a withdrawal outlives reserving again", given{car, withdraw("car/#", "marketing"), unreserve("car/#"), car},
+			cases(
+				"car marketing/analytics prohibited", "car operational allowed")},
+		{
+			"a withdrawal reserves its filter", given{withdraw("t", "a")}, cases("t a prohibited", "t b not_allowed",
+				"t - no_purpose"),
+		},
+		{"withdrawals add up and are lifted singly", given{reserve("t", "*"), withdraw("t", "a,b"), withdraw("t", "c"),
+			lift("t", "b")}, cases(
 			"t a prohibited", "t b allowed", "t c prohibited")},
 		{"lifting all", given{withdraw("t", "a,b"), lift("t", "")}, cases("t a unreserved")},
 		{"expiry", given{until(2001, reserve("t", "a|b")), until(2200, reserve("u", "a"))}, cases(
@@ -59,11 +72,13 @@ func All() []Scenario {
 		{"further parents", given{finance, reserve("t", "legal"), reserve("u", "operational|finance")}, cases(
 			"t operational/billing allowed", "t operational/billing/monthly allowed", "t operational not_allowed",
 			"u operational/billing prohibited", "u operational/routing allowed", "u operational allowed")},
-		{"further parents as ancestors", given{finance, turnOn("prohibit_ancestors"), reserve("t", "*|operational/billing/monthly")}, cases(
+		{"further parents as ancestors", given{finance, turnOn("prohibit_ancestors"),
+			reserve("t", "*|operational/billing/monthly")}, cases(
 			"t legal prohibited", "t finance prohibited", "t finance/books prohibited", "t finance/tax allowed",
 			"t operational/billing/yearly allowed")},
-		{"a purpose moved in the tree", given{finance, reserve("t", "finance"), policy(`purposes["finance"] := {}`)}, cases(
-			"t operational/billing not_allowed")},
+		{"a purpose moved in the tree", given{finance, reserve("t", "finance"), policy(`purposes["finance"] := {}`)},
+			cases(
+				"t operational/billing not_allowed")},
 	}
 }
 
@@ -107,7 +122,9 @@ func turnOn(key string) policies.Change {
 }
 
 func policy(rules ...string) policies.Change {
-	return policies.Change{Kind: policies.SetPolicy, Value: "package telos.policy\n\n" + strings.Join(rules, "\n") + "\n"}
+	return policies.Change{
+		Kind: policies.SetPolicy, Value: "package telos.policy\n\n" + strings.Join(rules, "\n") + "\n",
+	}
 }
 
 func purposes(list string) []policies.Purpose {

@@ -20,7 +20,8 @@ type NATSServer struct {
 func StartNATS(tb Owner, config ...string) *NATSServer {
 	tb.Helper()
 	n := &NATSServer{tb: tb, program: GoProgram(tb, "nats-server", NATS), dir: tb.TempDir(), addr: FreeAddr(tb)}
-	text := fmt.Sprintf("listen: %q\njetstream { store_dir: %q, max_file_store: 64GB }\n%s\n", n.addr, n.dir, strings.Join(config, "\n"))
+	text := fmt.Sprintf("listen: %q\njetstream { store_dir: %q, max_file_store: 64GB }\n%s\n", n.addr, n.dir,
+		strings.Join(config, "\n"))
 	n.must(os.WriteFile(filepath.Join(n.dir, "nats.conf"), []byte(text), 0o600))
 	tb.Cleanup(n.Kill)
 	n.Start()

@@ -16,7 +16,8 @@ import (
 func (p *Postgres) NewDatabaseIn(tb Owner, encoding string) string {
 	tb.Helper()
 	name := fmt.Sprintf("test%d", p.databases.Add(1))
-	if err := p.execute("CREATE DATABASE " + name + " TEMPLATE template0 STRATEGY FILE_COPY ENCODING " + encoding); err != nil {
+	if err := p.execute("CREATE DATABASE " + name + " TEMPLATE template0 STRATEGY FILE_COPY ENCODING " +
+		encoding); err != nil {
 		tb.Fatal(err)
 	}
 	return p.url(name)

@@ -135,7 +135,8 @@ func (p *Postgres) template() string {
 		return template
 	}
 	fresh := filepath.Join(p.dir, "template")
-	p.run(filepath.Join(p.bin, "initdb"), "-D", fresh, "-U", "telos", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync", "--wal-segsize=1")
+	p.run(filepath.Join(p.bin, "initdb"), "-D", fresh, "-U", "telos", "-A", "trust", "-E", "UTF8", "--no-locale",
+		"--no-sync", "--wal-segsize=1")
 	if os.Rename(fresh, template) != nil {
 		return fresh // another test was first
 	}

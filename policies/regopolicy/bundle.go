@@ -36,7 +36,8 @@ func WriteBundle(w io.Writer, modules map[string]string, s *policies.Snapshot) e
 		}
 	}
 	manifest, manifestErr := json.Marshal(map[string]any{
-		"revision": strconv.FormatUint(s.Revision(), 10), "roots": []string{"telos"}, "rego_version": 1, "file_rego_versions": oldSyntax,
+		"revision": strconv.FormatUint(s.Revision(), 10), "roots": []string{"telos"}, "rego_version": 1,
+		"file_rego_versions": oldSyntax,
 	})
 	data, dataErr := json.Marshal(newState(s, s.Policy()))
 	if err := errors.Join(manifestErr, dataErr); err != nil {
@@ -52,7 +53,8 @@ func writeArchive(w io.Writer, files map[string]string) error {
 	compressed := gzip.NewWriter(w)
 	archive := tar.NewWriter(compressed)
 	for _, name := range slices.Sorted(maps.Keys(files)) {
-		if err := archive.WriteHeader(&tar.Header{Name: "/" + name, Mode: 0o644, Size: int64(len(files[name]))}); err != nil {
+		if err := archive.WriteHeader(&tar.Header{Name: "/" + name, Mode: 0o644,
+			Size: int64(len(files[name]))}); err != nil {
 			return err
 		}
 		if _, err := io.WriteString(archive, files[name]); err != nil {

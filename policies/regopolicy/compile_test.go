@@ -87,7 +87,8 @@ func TestStarterPolicyIsCleanAndItsExamplesWork(t *testing.T) {
 	if got, err := program.Refuse(t.Context(), health, ""); got != nil || err != nil {
 		t.Errorf("the starter policy refuses: %q, %v", got, err)
 	}
-	modules["rules.rego"] = strings.NewReplacer("# refuse", "refuse", "# findings", "findings", "# \t", "\t", "# }", "}").Replace(modules["rules.rego"])
+	modules["rules.rego"] = strings.NewReplacer("# refuse", "refuse", "# findings", "findings", "# \t", "\t", "# }",
+		"}").Replace(modules["rules.rego"])
 	if got, err := compile(t, modules).Refuse(t.Context(), health, ""); len(got) != 1 {
 		t.Errorf("without the comment marks: %q, %v", got, err)
 	}
@@ -97,9 +98,17 @@ func TestFaultsAreRefusedWithFileAndLine(t *testing.T) {
 	for _, c := range []struct{ body, want string }{
 		{"\npurposes[\"a\"] := {\"description\" \"x\"}", "p.rego:3: syntax error"},
 		{"refuse[m] { m := 1 }\n\nx := := 1", "p.rego:4: syntax error"},
-		{`purposes["a"] := {"also_under": ["b"]}` + "\n" + `purposes["b"] := {"also_under": ["a"]}`, `p.rego:2: purpose "a" is in a cycle`},
-		{`purposes["z"] := {"also_under": ["a"]}` + "\n" + `purposes["a"] := {"also_under": ["a/b"]}` + "\n" + `purposes["a/b"] := {}`, `p.rego:3: purpose "a" is in a cycle`},
-		{`purposes["finance"] := {}` + "\npurposes[\"a\"] := {\n\"also_under\": [\"finanse\"]}", `p.rego:4: purpose "a" is also under "finanse", which is not declared; the nearest declared purpose is "finance"`},
+		{`purposes["a"] := {"also_under": ["b"]}` + "\n" + `purposes["b"] := {"also_under": ["a"]}`,
+			`p.rego:2: purpose "a" is in a cycle`},
+		{
+			`purposes["z"] := {"also_under": ["a"]}` + "\n" + `purposes["a"] := {"also_under": ["a/b"]}` + "\n" +
+				`purposes["a/b"] := {}`, `p.rego:3: purpose "a" is in a cycle`,
+		},
+		{
+			`purposes["finance"] := {}` + "\npurposes[\"a\"] := {\n\"also_under\": [\"finanse\"]}",
+			`p.rego:4: purpose "a" is also under "finanse", which is not declared; the nearest declared purpose ` +
+				`is "finance"`,
+		},
 		{"purposes := {\n\"a\": {},\n\"b\": {\n\"descr\": \"x\"}}", `p.rego:5: purposes["b"].descr: unknown key`},
 		{`purposes["A"] := {}` + "\n" + `purposes["a"] := {}`, `p.rego:3: purpose "a" is declared twice`},
 		{`purposes["a"] := {}` + "\n" + `purposes["a"] := {"description": "x"}`, `p.rego:`},
@@ -107,19 +116,28 @@ func TestFaultsAreRefusedWithFileAndLine(t *testing.T) {
 		{`purposes := ["a"]`, `p.rego:2: purposes: must be an object`},
 		{`purposes["a//b"] := {}`, `p.rego:2: purposes["a//b"]: purpose "a//b" has an empty level`},
 		{`purposes["*"] := {}`, `p.rego:2: purpose "*" cannot be declared`},
-		{`purposes["a"] := {"description": 1}`, `p.rego:2: purposes["a"].description: must be a string, and is a number`},
+		{
+			`purposes["a"] := {"description": 1}`,
+			`p.rego:2: purposes["a"].description: must be a string, and is a number`,
+		},
 		{`purposes["a"] := {"also_under": "b"}`, `p.rego:2: purposes["a"].also_under: must be a list`},
 		{`purposes[sprintf("p%d", [i])] := {"x": 1} if some i in [1]`, `p.rego:2: purposes["p1"].x: unknown key`},
 		{`purposes["a"] := {"description": format_int(1 / 0, 10)}`, `p.rego:2: div: divide by zero`},
 		{`roles["r"] := {"publsh": []}`, `p.rego:2: roles["r"].publsh: unknown key`},
 		{"roles[\"r\"] := {\"publish\": [\n\"a\",\n\"a/#/b\"]}", `p.rego:4: roles["r"].publish: topic filter "a/#/b"`},
-		{`roles["r"] := {"publish": ["{user}/#"]}`, `p.rego:2: roles["r"].publish: grant "{user}/#": the only placeholders`},
+		{
+			`roles["r"] := {"publish": ["{user}/#"]}`,
+			`p.rego:2: roles["r"].publish: grant "{user}/#": the only placeholders`,
+		},
 		{`roles["r"] := {"admin": "yes"}`, `p.rego:2: roles["r"].admin: must be true or false`},
 		{`decision := {"allowed": true}`, "p.rego:2: decision is Telos's own"},
 		{`refuse if input.principal == ""`, "p.rego:2: refuse must be a set of messages"},
 		{`refuse contains "x" if input.reservation.topic == "a"`, "p.rego:2: input.reservation.topic does not exist"},
 		{`refuse contains "x" if input.filter == "a"`, "p.rego:2: input.filter does not exist"},
-		{`refuse contains "x" if data.telos.reservations`, "p.rego:2: data.telos.reservations is out of a policy's reach"},
+		{
+			`refuse contains "x" if data.telos.reservations`,
+			"p.rego:2: data.telos.reservations is out of a policy's reach",
+		},
 		{"a if b\nb if a", "p.rego:2: rule data.telos.policy.a is recursive"},
 		{`x := http.send({"method": "get", "url": "http://127.0.0.1:0"})`, "p.rego:2: http.send is not available"},
 		{`x := net.lookup_ip_addr("localhost")`, "p.rego:2: net.lookup_ip_addr is not available"},
@@ -141,7 +159,10 @@ func TestOnlyThePolicyPackageAndPlainNamesPass(t *testing.T) {
 	for _, c := range []struct{ name, source, want string }{
 		{"p.rego", "package telos\ndecision := 1", `p.rego:1: "package telos" is not allowed`},
 		{"p.rego", "\npackage telos.decision\nallowed := true", `p.rego:2: "package telos.decision" is not allowed`},
-		{"p.rego", "package telos.policy.purposes\na := {}", `p.rego:1: "package telos.policy.purposes" is not allowed`},
+		{
+			"p.rego", "package telos.policy.purposes\na := {}",
+			`p.rego:1: "package telos.policy.purposes" is not allowed`,
+		},
 		{"p.rego", "package policy", `p.rego:1: "package policy" is not allowed`},
 		{"p.rego", "", "p.rego:1: syntax error"},
 		{"p.rego", "package telos.policy # \xe9", "p.rego: line 1 is not UTF-8"},
@@ -149,7 +170,8 @@ func TestOnlyThePolicyPackageAndPlainNamesPass(t *testing.T) {
 		{"../p.rego", "package telos.policy", `"../p.rego" cannot name a module`},
 		{"data.json", "package telos.policy", `"data.json" cannot name a module`},
 	} {
-		if _, err := regopolicy.Compile(t.Context(), map[string]string{c.name: c.source}); err == nil || !strings.HasPrefix(err.Error(), c.want) {
+		if _, err := regopolicy.Compile(t.Context(), map[string]string{c.name: c.source}); err == nil ||
+			!strings.HasPrefix(err.Error(), c.want) {
 			t.Errorf("got: %v\nwant: %s", err, c.want)
 		}
 	}
@@ -183,7 +205,10 @@ func TestRefuseAndFindings(t *testing.T) {
 		{reservation("health/#", "*"), "guest", []string{"guest may not reserve", never}},
 		{reservation("health/#", "finance"), "", nil},
 		{reservation("cars/#", "marketing"), "", nil},
-		{policies.Reservation{Filter: "health/#", Terms: policies.Terms{Allow: []policies.Purpose{"*"}, Prohibit: []policies.Purpose{"marketing"}}}, "", nil},
+		{
+			policies.Reservation{Filter: "health/#", Terms: policies.Terms{Allow: []policies.Purpose{"*"},
+				Prohibit: []policies.Purpose{"marketing"}}}, "", nil,
+		},
 	} {
 		if got, err := program.Refuse(t.Context(), c.r, c.principal); err != nil || !slices.Equal(got, c.want) {
 			t.Errorf("%+v: got %q, %v; want %q", c.r, got, err, c.want)
@@ -224,7 +249,8 @@ func TestEverySpellingOfARuleWorks(t *testing.T) {
 		`refuse["no x"] if "a" in input.reservation.allow`,
 		`refuse contains "no x" if print(input.reservation.expires_at)`,
 	} {
-		if got, err := compile(t, policy(body)).Refuse(t.Context(), reservation("x", "a"), ""); !slices.Equal(got, []string{"no x"}) {
+		if got, err := compile(t, policy(body)).Refuse(t.Context(), reservation("x", "a"), ""); !slices.Equal(got,
+			[]string{"no x"}) {
 			t.Errorf("%s: %q, %v", body, got, err)
 		}
 	}

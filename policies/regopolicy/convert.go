@@ -50,7 +50,8 @@ func (f field) String() string {
 
 func (c *converter) fail(f field, format string, args ...any) {
 	if len(c.problems) < maxProblems {
-		c.problems = append(c.problems, problemAt(c.source.locate(f.rule, f.path...), "%s: %s", f, fmt.Sprintf(format, args...)))
+		c.problems = append(c.problems, problemAt(c.source.locate(f.rule, f.path...), "%s: %s", f,
+			fmt.Sprintf(format, args...)))
 	}
 }
 
@@ -133,7 +134,8 @@ func (c *converter) hierarchy(value any) *policies.Hierarchy {
 	}
 	hierarchy, err := policies.NewHierarchy(declarations)
 	if fault, ok := errors.AsType[*policies.DeclarationError](err); ok {
-		c.problems = append(c.problems, problemAt(c.source.locate(rulePurposes, declaredAt[fault.Purpose].path...), "%v", fault))
+		c.problems = append(c.problems, problemAt(c.source.locate(rulePurposes, declaredAt[fault.Purpose].path...),
+			"%v", fault))
 	}
 	return hierarchy
 }
@@ -147,7 +149,8 @@ func (c *converter) roles(value any) map[string]policies.Role {
 	}
 	roles := map[string]policies.Role{}
 	for _, f := range members {
-		if name := f.path[0]; name == "" || name != strings.TrimSpace(name) || len(name) > maxRoleName || strings.ContainsRune(name, 0) {
+		if name := f.path[0]; name == "" || name != strings.TrimSpace(name) || len(name) > maxRoleName ||
+			strings.ContainsRune(name, 0) {
 			c.fail(f, "a role's name is 1 to %d bytes, without NUL or space around it", maxRoleName)
 		}
 		roles[f.path[0]] = c.role(f)
@@ -156,7 +159,10 @@ func (c *converter) roles(value any) map[string]policies.Role {
 }
 
 func (c *converter) role(f field) (role policies.Role) {
-	grants := map[string]*[]string{"publish": &role.Publish, "subscribe": &role.Subscribe, "reserve": &role.Reserve, "presubscribe": &role.Presubscribe}
+	grants := map[string]*[]string{
+		"publish": &role.Publish, "subscribe": &role.Subscribe, "reserve": &role.Reserve,
+		"presubscribe": &role.Presubscribe,
+	}
 	for _, member := range c.members(f, `{"publish": ["cars/#"]}`) {
 		switch key := member.path[1]; {
 		case grants[key] != nil:
@@ -177,13 +183,16 @@ func (c *converter) role(f field) (role policies.Role) {
 }
 
 func (c *converter) warnOfUndeclared(policy *policies.Policy) {
-	s := policies.NewSnapshot(policies.Options{NoCache: true}).Apply(0, policies.Change{Kind: policies.SetPolicy, Policy: policy})
+	s := policies.NewSnapshot(policies.Options{NoCache: true}).Apply(0, policies.Change{
+		Kind: policies.SetPolicy, Policy: policy,
+	})
 	for _, name := range slices.Sorted(maps.Keys(policy.Roles)) {
 		for _, warning := range s.Undeclared(policy.Roles[name].Purposes...) {
 			if len(c.warnings) >= maxProblems {
 				return
 			}
-			c.warnings = append(c.warnings, problemAt(c.source.locate(ruleRoles, name, "purposes"), "role %q: %s", name, warning).String())
+			c.warnings = append(c.warnings, problemAt(c.source.locate(ruleRoles, name, "purposes"), "role %q: %s", name,
+				warning).String())
 		}
 	}
 }

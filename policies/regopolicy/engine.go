@@ -46,7 +46,8 @@ func newEngine(ctx context.Context, modules map[string]string) (*engine, []Probl
 		if len(parsed.rules[name]) == 0 {
 			continue
 		}
-		query, err := rego.New(rego.Compiler(e.compiler), rego.Query(queryFor(name, parsed.rules[name])), rego.StrictBuiltinErrors(true)).PrepareForEval(ctx)
+		query, err := rego.New(rego.Compiler(e.compiler), rego.Query(queryFor(name, parsed.rules[name])),
+			rego.StrictBuiltinErrors(true)).PrepareForEval(ctx)
 		if err != nil {
 			return nil, problemsOf(err, parsed.place(name))
 		}
@@ -74,7 +75,9 @@ func newCompiler(allowed *ast.Capabilities) *ast.Compiler {
 }
 
 // eval returns the value of a rule; an empty object if it has none.
-func (e *engine) eval(ctx context.Context, rule string, timeout time.Duration, options ...rego.EvalOption) (any, error) {
+func (e *engine) eval(
+	ctx context.Context, rule string, timeout time.Duration, options ...rego.EvalOption,
+) (any, error) {
 	query, ok := e.queries[rule]
 	if !ok {
 		return map[string]any{}, nil
@@ -113,11 +116,14 @@ func (e *engine) summarise(ctx context.Context, progress *progress) answer {
 
 	sample := policies.Reservation{Filter: "a/#", Terms: policies.Terms{Allow: []policies.Purpose{policies.AnyPurpose}}}
 	for rule, input := range map[string]any{
-		ruleRefuse:   reservationInput(policy, sample, "a"),
-		ruleFindings: decisionInput(policies.Decision{Kind: policies.DecidedDelivery, Topic: "a", Verdict: policies.Verdict{Allowed: true}}),
+		ruleRefuse: reservationInput(policy, sample, "a"),
+		ruleFindings: decisionInput(policies.Decision{
+			Kind: policies.DecidedDelivery, Topic: "a", Verdict: policies.Verdict{Allowed: true},
+		}),
 	} {
 		// Any other error may be the sample's fault.
-		if _, err := e.eval(ctx, rule, ruleTimeout, rego.EvalInput(input), rego.EvalQueryTracer(progress)); errors.Is(err, errTooSlow) {
+		if _, err := e.eval(ctx, rule, ruleTimeout, rego.EvalInput(input),
+			rego.EvalQueryTracer(progress)); errors.Is(err, errTooSlow) {
 			return answer{Problems: problemsOf(err, progress.or(e.source.place(rule)))}
 		}
 	}

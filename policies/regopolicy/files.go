@@ -109,9 +109,13 @@ func decodeModules(modules map[string]string) (map[string]string, []Problem) {
 	for name, source := range modules {
 		if err := CheckName(name); err != nil {
 			problems = append(problems, problemAt(nil, "%v", err))
-		} else if decoded[name], err = plaintext.Decode([]byte(source)); err != nil {
+			continue
+		}
+		text, err := plaintext.Decode([]byte(source))
+		if err != nil {
 			problems = append(problems, Problem{File: name, Message: err.Error()})
 		}
+		decoded[name] = text
 	}
 	return decoded, tidy(problems)
 }
@@ -123,5 +127,6 @@ func CheckName(name string) error {
 		!strings.ContainsAny(name, `\:*?"<>|`) && !strings.ContainsFunc(name, unicode.IsControl) {
 		return nil
 	}
-	return fmt.Errorf(`%.300q cannot name a module: use a relative path of at most %d bytes that ends in .rego, such as "purposes.rego"`, name, maxNameBytes)
+	return fmt.Errorf(`%.300q cannot name a module: use a relative path of at most %d bytes that ends in .rego, such `+
+		`as "purposes.rego"`, name, maxNameBytes)
 }

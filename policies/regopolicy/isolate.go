@@ -42,7 +42,9 @@ var isolated atomic.Pointer[isolation]
 // once, before Compile. Without it Rego runs in the caller's process, under
 // deadlines but with no bound on memory.
 func Isolate(launch func() (Worker, error)) {
-	isolated.Store(&isolation{newLane(launch), map[string]lane{ruleRefuse: newLane(launch), ruleFindings: newLane(launch)}})
+	isolated.Store(&isolation{newLane(launch), map[string]lane{
+		ruleRefuse: newLane(launch), ruleFindings: newLane(launch),
+	}})
 }
 
 // lane holds one session. Whoever takes the session out of the lane is its only user until they put it back.
@@ -87,7 +89,8 @@ func (i *isolation) rule(ctx context.Context, req request, modules map[string]st
 				return a, nil
 			}
 		}
-		if a, err := s.ask(ctx, request{Op: opLoad, ID: req.ID, Modules: modules}, compileDeadline); err != nil || len(a.Problems) > 0 {
+		if a, err := s.ask(ctx, request{Op: opLoad, ID: req.ID, Modules: modules}, compileDeadline); err != nil ||
+			len(a.Problems) > 0 {
 			return a, err
 		}
 		return s.ask(ctx, req, ruleDeadline)

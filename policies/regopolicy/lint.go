@@ -14,9 +14,10 @@ import (
 // inputFields lists what refuse and findings are given.
 var inputFields = map[string][]string{
 	"reservation": {"filter", "allow", "prohibit", "covers", "expires_at", "note"},
-	"decision":    {"kind", "client", "principal", "topic", "purpose", "allowed", "reason", "revision", "count", "first", "last"},
-	"principal":   nil,
-	"now":         nil,
+	"decision": {"kind", "client", "principal", "topic", "purpose", "allowed", "reason", "revision", "count",
+		"first", "last"},
+	"principal": nil,
+	"now":       nil,
 }
 
 // lookalikes maps names that Telos does not read to the one that was probably meant.
@@ -31,11 +32,14 @@ func checkModule(module *ast.Module) (problems []Problem) {
 		switch name := ruleName(rule); {
 		case name == "decision":
 			problems = append(problems, problemAt(rule.Location,
-				"decision is Telos's own rule and a policy cannot change it; a policy defines purposes, roles, refuse and findings"))
+				"decision is Telos's own rule and a policy cannot change it; a policy defines purposes, roles, "+
+					"refuse and findings"))
 		case (name == ruleRefuse || name == ruleFindings) && !collectsMessages(rule):
-			problems = append(problems, problemAt(rule.Location, `%s must be a set of messages: write %[1]s contains "why" if { ... }`, name))
+			problems = append(problems,
+				problemAt(rule.Location, `%s must be a set of messages: write %[1]s contains "why" if { ... }`, name))
 		case (name == rulePurposes || name == ruleRoles) && len(rule.Head.Args) > 0:
-			problems = append(problems, problemAt(rule.Location, `%s cannot be a function: write %[1]s["name"] := { ... }`, name))
+			problems = append(problems,
+				problemAt(rule.Location, `%s cannot be a function: write %[1]s["name"] := { ... }`, name))
 		}
 		if !strings.HasPrefix(ruleName(rule), "test_") {
 			problems = append(problems, checkReferences(rule)...)
@@ -61,10 +65,12 @@ func checkReferences(node any) (problems []Problem) {
 		switch {
 		case !ok:
 		case ref.HasPrefix(ast.DefaultRootRef) && !ref.HasPrefix(policyPackage):
-			problems = append(problems, problemAt(t.Location, "%s is out of a policy's reach: it sees its input and its own rules, data.telos.policy", ref))
+			problems = append(problems, problemAt(t.Location,
+				"%s is out of a policy's reach: it sees its input and its own rules, data.telos.policy", ref))
 		case ref.HasPrefix(ast.InputRootRef):
 			if fields := unknownInput(ref); fields != nil {
-				problems = append(problems, problemAt(t.Location, "%s does not exist; the fields there are %s", ref, strings.Join(fields, ", ")))
+				problems = append(problems, problemAt(t.Location, "%s does not exist; the fields there are %s", ref,
+					strings.Join(fields, ", ")))
 			}
 		}
 		return false
@@ -106,9 +112,12 @@ func (s *source) unreadRules() (warnings []string) {
 		switch {
 		case mentioned[name] || meant == name || strings.HasPrefix(name, "test_") || len(warnings) == maxProblems:
 		case meant != "":
-			warnings = append(warnings, problemAt(s.place(name), "nothing reads the rule %s; did you mean %s?", name, meant).String())
+			warnings = append(warnings, problemAt(s.place(name), "nothing reads the rule %s; did you mean %s?", name,
+				meant).String())
 		default:
-			warnings = append(warnings, problemAt(s.place(name), "nothing reads the rule %s; Telos reads purposes, roles, refuse and findings", name).String())
+			warnings = append(warnings,
+				problemAt(s.place(name), "nothing reads the rule %s; Telos reads purposes, roles, refuse and findings",
+					name).String())
 		}
 	}
 	return warnings

@@ -45,7 +45,8 @@ func NewOracle(ctx context.Context, modules map[string]string, s *policies.Snaps
 	if err != nil {
 		return nil, err
 	}
-	query, err := rego.New(rego.Compiler(ownCompiler()), rego.Store(store), rego.Query("data.telos.decision")).PrepareForEval(ctx)
+	query, err := rego.New(rego.Compiler(ownCompiler()), rego.Store(store), rego.Query("data.telos.decision")).
+		PrepareForEval(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -58,18 +59,24 @@ func newStore(st *state) (storage.Store, error) {
 		return nil, err
 	}
 	data := map[string]any{"telos": map[string]any{"state": plain}}
-	return inmem.NewFromObjectWithOpts(data, inmem.OptRoundTripOnWrite(false), inmem.OptReturnASTValuesOnRead(true)), nil
+	return inmem.NewFromObjectWithOpts(data, inmem.OptRoundTripOnWrite(false),
+		inmem.OptReturnASTValuesOnRead(true)), nil
 }
 
 // Decide says whether a message on topic may be delivered for purpose at now.
 // For a malformed topic or purpose the reason is "invalid".
-func (o *Oracle) Decide(ctx context.Context, topic string, purpose policies.Purpose, now time.Time) (policies.Verdict, error) {
-	results, err := o.query.Eval(ctx, rego.EvalTime(now), rego.EvalInput(map[string]any{"topic": topic, "purpose": string(purpose)}))
+func (o *Oracle) Decide(
+	ctx context.Context, topic string, purpose policies.Purpose, now time.Time,
+) (policies.Verdict, error) {
+	results, err := o.query.Eval(ctx, rego.EvalTime(now), rego.EvalInput(map[string]any{
+		"topic": topic, "purpose": string(purpose),
+	}))
 	if err != nil {
 		return policies.Verdict{}, err
 	}
 	if len(results) == 0 {
-		return policies.Verdict{}, fmt.Errorf("data.telos.decision is undefined for topic %q and purpose %q", topic, purpose)
+		return policies.Verdict{}, fmt.Errorf("data.telos.decision is undefined for topic %q and purpose %q",
+			topic, purpose)
 	}
 	decision, _ := results[0].Expressions[0].Value.(map[string]any)
 	reason, _ := decision["reason"].(string)

@@ -84,7 +84,8 @@ func parse(modules map[string]string) (*source, []Problem) {
 			problems = append(problems, checkModule(module)...)
 		case !path.Equal(testPackage):
 			problems = append(problems, problemAt(module.Package.Location,
-				`"%s" is not allowed: a policy is in package telos.policy, its tests in telos.policy_test, and the rest of telos is Telos's own`, module.Package))
+				`"%s" is not allowed: a policy is in package telos.policy, its tests in telos.policy_test, and the `+
+					`rest of telos is Telos's own`, module.Package))
 		}
 	}
 	return s, problems

@@ -85,7 +85,8 @@ func problemsOf(err error, fallback *ast.Location) []Problem {
 	if e, ok := errors.AsType[*ast.Error](err); ok {
 		message := e.Message
 		if name, undefined := strings.CutPrefix(message, "undefined function "); undefined && isForbidden(name) {
-			message = name + " is not available: a policy cannot use the network, files, the environment, the clock or chance"
+			message = name + " is not available: a policy cannot use the network, files, the environment, the " +
+				"clock or chance"
 		} else if e.Code == ast.ParseErr {
 			message = "syntax error: " + message
 		}

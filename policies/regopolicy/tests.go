@@ -55,10 +55,13 @@ func runTests(ctx context.Context, modules map[string]*ast.Module, st *state) ([
 	var results []TestResult
 	for o := range outcomes {
 		results = append(results, TestResult{
-			Name: o.Name, File: o.Location.File, Line: o.Location.Row, Skipped: o.Skip, Failure: failure(o), Output: shorten(string(o.Output)),
+			Name: o.Name, File: o.Location.File, Line: o.Location.Row, Skipped: o.Skip, Failure: failure(o),
+			Output: shorten(string(o.Output)),
 		})
 	}
-	slices.SortFunc(results, func(a, b TestResult) int { return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(a.Line, b.Line)) })
+	slices.SortFunc(results, func(a, b TestResult) int {
+		return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(a.Line, b.Line))
+	})
 	return results, nil
 }
 
@@ -74,7 +77,8 @@ func failure(o *tester.Result) string {
 	end := o.Location.Offset + len(o.Location.Text)
 	for _, event := range o.Trace {
 		at := event.Location
-		if event.Op == topdown.FailOp && at != nil && at.File == o.Location.File && o.Location.Offset <= at.Offset && at.Offset < end &&
+		if event.Op == topdown.FailOp && at != nil && at.File == o.Location.File && o.Location.Offset <= at.Offset &&
+			at.Offset < end &&
 			(furthest == nil || at.Offset > furthest.Offset) {
 			furthest = at
 		}

@@ -128,7 +128,9 @@ func (c *client) checkPublish(topic string, snapshot *policies.Snapshot) error {
 }
 
 // termsOf adds the purposes in p's user properties to those that were in its topic, and checks all of them.
-func (c *client) termsOf(p *wire.Publish, terms []policies.Terms, snapshot *policies.Snapshot) ([]policies.Terms, error) {
+func (c *client) termsOf(
+	p *wire.Publish, terms []policies.Terms, snapshot *policies.Snapshot,
+) ([]policies.Terms, error) {
 	if p.Allow != nil || p.Prohibit != nil {
 		more, err := c.engine.Parser.PropertyTerms(p.Allow, p.Prohibit)
 		if err != nil {

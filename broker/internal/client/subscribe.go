@@ -51,7 +51,9 @@ func (c *client) Subscribe(packet *wire.Subscribe) *wire.Error {
 	done := c.BeginSubscribe(wanted)
 	defer done()
 	c.subscribeAll(packet.ID, requests)
-	if slices.ContainsFunc(requests, func(r filterRequest) bool { return r.refused == nil && r.Channel == command.Erasures }) {
+	if slices.ContainsFunc(requests, func(r filterRequest) bool {
+		return r.refused == nil && r.Channel == command.Erasures
+	}) {
 		c.sendPendingErasures()
 	}
 	return nil

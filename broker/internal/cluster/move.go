@@ -44,7 +44,8 @@ func (n *Node) fetchContents(key engine.SessionKey, stamp uint64, from *peer) (*
 	if err != nil {
 		return nil, err
 	}
-	// A message that the old node has handed over may also be on its way here. It must arrive before the two are merged.
+	// A message that the old node has handed over may also be on its way here. It must arrive before the two are
+	// merged.
 	return r.Contents, n.barrier()
 }
 

@@ -86,7 +86,8 @@ func (p *peer) keepProbing() {
 	for p.running.Err() == nil {
 		record := p.record.Load()
 		presence := p.node.mesh.Probe(p.name)
-		// If its record has changed meanwhile, the node has started since the probe, and a missing answer is out of date.
+		// If its record has changed meanwhile, the node has started since the probe, and a missing answer is out of
+		// date.
 		if p.running.Err() == nil && (p.record.Load() == record || presence == mesh.Present) {
 			p.setPresence(presence)
 		}

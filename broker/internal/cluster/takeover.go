@@ -57,7 +57,8 @@ func (n *Node) Attach(c *engine.Connection, request *wire.Connect) (resumed bool
 	if newest != nil {
 		err := n.moveHere(c, stamp, newest.peer, newest.Offer)
 		if err != nil {
-			n.engine.Log.Warn("cannot move a session here", "client", key.Client, "node", newest.peer.name, "error", err)
+			n.engine.Log.Warn("cannot move a session here", "client", key.Client, "node", newest.peer.name,
+				"error", err)
 			return false, wire.Errorf(wire.ServerUnavailable,
 				"the session could not be moved here from the node %s; try again", newest.peer.name)
 		}

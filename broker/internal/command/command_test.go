@@ -17,23 +17,38 @@ func change(c policies.Change) Command { return Command{Change: c} }
 
 func TestPublish(t *testing.T) {
 	for topic, want := range map[string]Command{
-		"!RESERVE/home/HASH{a,b|a/x}":   change(policies.Change{Kind: policies.Reserve, Filter: "home/#", Allow: purposes{"a", "b"}, Prohibit: purposes{"a/x"}}),
-		"!RESERVE/+/SURPLUS/#{ A , b }": change(policies.Change{Kind: policies.Reserve, Filter: "+/SURPLUS/#", Allow: purposes{"a", "b"}}),
-		"!RESERVE/h{|*}":                change(policies.Change{Kind: policies.Reserve, Filter: "h", Prohibit: purposes{"*"}}),
-		"!RESERVE/h{|}":                 change(policies.Change{Kind: policies.Reserve, Filter: "h"}),
-		"!RESERVE/h{ | }":               change(policies.Change{Kind: policies.Reserve, Filter: "h"}),
-		"!RESERVE//h/{|}":               change(policies.Change{Kind: policies.Reserve, Filter: "/h/"}),
-		"!RESERVE/{guid}/PLUS{}":        change(policies.Change{Kind: policies.Unreserve, Filter: "{guid}/+"}),
-		"!PBAC/WITHDRAW/h/HASH{a,b}":    change(policies.Change{Kind: policies.Withdraw, Filter: "h/#", Purposes: purposes{"a", "b"}}),
-		"!PBAC/PRESUB/c7/h/HASH{a/b}":   change(policies.Change{Kind: policies.Presubscribe, Client: "c7", Filter: "h/#", Purpose: "a/b"}),
-		"!PBAC/PRESUB/PLUS/h{}":         change(policies.Change{Kind: policies.Unpresubscribe, Client: "PLUS", Filter: "h"}),
-		"!PBAC/SET/strict":              change(policies.Change{Kind: policies.SetSetting, Key: "strict"}),
-		"!PBAC/CRES/h/PLUS":             {Kind: Combined, Filter: "h/+"},
-		"!PBAC/ARES/HASH":               {Kind: Affected, Filter: "#"},
-		"!PBAC/ERASED/12":               {Kind: Erased, Erasure: "12"},
-		"!AIP/h/x{a|a/x}":               {Kind: Narrowed, Topic: "h/x", Terms: policies.Terms{Allow: purposes{"a"}, Prohibit: purposes{"a/x"}}},
+		"!RESERVE/home/HASH{a,b|a/x}": change(policies.Change{
+			Kind: policies.Reserve, Filter: "home/#", Allow: purposes{"a", "b"}, Prohibit: purposes{"a/x"},
+		}),
+		"!RESERVE/+/SURPLUS/#{ A , b }": change(policies.Change{
+			Kind: policies.Reserve, Filter: "+/SURPLUS/#", Allow: purposes{"a", "b"},
+		}),
+		"!RESERVE/h{|*}": change(policies.Change{
+			Kind: policies.Reserve, Filter: "h", Prohibit: purposes{"*"},
+		}),
+		"!RESERVE/h{|}":          change(policies.Change{Kind: policies.Reserve, Filter: "h"}),
+		"!RESERVE/h{ | }":        change(policies.Change{Kind: policies.Reserve, Filter: "h"}),
+		"!RESERVE//h/{|}":        change(policies.Change{Kind: policies.Reserve, Filter: "/h/"}),
+		"!RESERVE/{guid}/PLUS{}": change(policies.Change{Kind: policies.Unreserve, Filter: "{guid}/+"}),
+		"!PBAC/WITHDRAW/h/HASH{a,b}": change(policies.Change{
+			Kind: policies.Withdraw, Filter: "h/#", Purposes: purposes{"a", "b"},
+		}),
+		"!PBAC/PRESUB/c7/h/HASH{a/b}": change(policies.Change{
+			Kind: policies.Presubscribe, Client: "c7", Filter: "h/#", Purpose: "a/b",
+		}),
+		"!PBAC/PRESUB/PLUS/h{}": change(policies.Change{
+			Kind: policies.Unpresubscribe, Client: "PLUS", Filter: "h",
+		}),
+		"!PBAC/SET/strict":  change(policies.Change{Kind: policies.SetSetting, Key: "strict"}),
+		"!PBAC/CRES/h/PLUS": {Kind: Combined, Filter: "h/+"},
+		"!PBAC/ARES/HASH":   {Kind: Affected, Filter: "#"},
+		"!PBAC/ERASED/12":   {Kind: Erased, Erasure: "12"},
+		"!AIP/h/x{a|a/x}": {
+			Kind: Narrowed, Topic: "h/x", Terms: policies.Terms{Allow: purposes{"a"}, Prohibit: purposes{"a/x"}},
+		},
 	} {
-		if got, err := standard.Publish(topic); !standard.IsCommand(topic) || err != nil || !reflect.DeepEqual(got, want) {
+		if got, err := standard.Publish(topic); !standard.IsCommand(topic) || err != nil ||
+			!reflect.DeepEqual(got, want) {
 			t.Errorf("%s gives %+v, %v; want %+v", topic, got, err, want)
 		}
 	}
@@ -67,7 +82,8 @@ func TestMalformedPublishNamesItsCause(t *testing.T) {
 		"!AP/h{a}":              "for subscribing",
 		"!REPLY":                "for subscribing",
 	} {
-		if _, err := standard.Publish(topic); !standard.IsCommand(topic) || err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := standard.Publish(topic); !standard.IsCommand(topic) || err == nil ||
+			!strings.Contains(err.Error(), want) {
 			t.Errorf("%s gives %v, want %q in it", topic, err, want)
 		}
 	}
@@ -102,7 +118,8 @@ func TestSubscribe(t *testing.T) {
 		{filter: "$share/g/!REPLY", problem: "each client's own"},
 	} {
 		got, err := standard.Subscribe(c.filter, strings.Fields(c.property))
-		if c.problem == "" && (err != nil || got != c.want) || c.problem != "" && (err == nil || !strings.Contains(err.Error(), c.problem)) {
+		if c.problem == "" && (err != nil || got != c.want) ||
+			c.problem != "" && (err == nil || !strings.Contains(err.Error(), c.problem)) {
 			t.Errorf("%+v gives %+v, %v", c, got, err)
 		}
 	}
@@ -114,15 +131,21 @@ func TestSubscribe(t *testing.T) {
 }
 
 func TestOtherSyntax(t *testing.T) {
-	p := Parser{Syntax: Syntax{Reserve: "@R", Hash: "ALL", Open: "<<", Close: ">>", List: ";", Prohibit: "~"}.WithDefaults(), Compat: true}
-	want := change(policies.Change{Kind: policies.Reserve, Filter: "HASH/#", Allow: purposes{"a", "b"}, Prohibit: purposes{"c"}})
+	p := Parser{
+		Syntax: Syntax{Reserve: "@R", Hash: "ALL", Open: "<<", Close: ">>", List: ";", Prohibit: "~"}.WithDefaults(),
+		Compat: true,
+	}
+	want := change(policies.Change{
+		Kind: policies.Reserve, Filter: "HASH/#", Allow: purposes{"a", "b"}, Prohibit: purposes{"c"},
+	})
 	if got, err := p.Publish("@R/HASH/ALL<<a;b~c>>"); p.Check() != nil || err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, %v", got, err)
 	}
 	if got, _ := p.Publish("@R/h<<~>>"); got.Change.Kind != policies.Unreserve {
 		t.Errorf("an empty pair of lists gives %+v in compatibility mode", got)
 	}
-	for _, ambiguous := range []Syntax{{AP: "!AIP"}, {Open: "}"}, {List: "||"}, {Hash: "#"}, {Reserve: "a/b"}, {Reserve: "R{"}} {
+	for _, ambiguous := range []Syntax{{AP: "!AIP"}, {Open: "}"}, {List: "||"}, {Hash: "#"}, {Reserve: "a/b"},
+		{Reserve: "R{"}} {
 		if ambiguous.WithDefaults().Check() == nil {
 			t.Errorf("%+v is accepted", ambiguous)
 		}
@@ -130,7 +153,8 @@ func TestOtherSyntax(t *testing.T) {
 }
 
 func FuzzCommand(f *testing.F) {
-	for _, seed := range []string{"!RESERVE/a/HASH{a,b|c}", "!AIP/a{b}", "!PBAC/PRESUB/c/a/+{b}", "!PBAC/WITHDRAW/a{b}", "$share/g/!AP/a/PLUS{b}"} {
+	for _, seed := range []string{"!RESERVE/a/HASH{a,b|c}", "!AIP/a{b}", "!PBAC/PRESUB/c/a/+{b}", "!PBAC/WITHDRAW/a{b}",
+		"$share/g/!AP/a/PLUS{b}"} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
@@ -145,7 +169,8 @@ func FuzzCommand(f *testing.F) {
 		sub, err := standard.Subscribe(text, nil)
 		valid(sub.Filter, err)
 		if err == nil {
-			if again, err := standard.Unsubscribe(text); err != nil || again.Filter != sub.Filter || again.Group != sub.Group {
+			if again, err := standard.Unsubscribe(text); err != nil || again.Filter != sub.Filter ||
+				again.Group != sub.Group {
 				t.Fatalf("%q subscribes to %+v and unsubscribes from %+v, %v", text, sub, again, err)
 			}
 		}

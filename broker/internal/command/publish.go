@@ -51,7 +51,9 @@ func (p *Parser) reserve(text string) (Command, error) {
 		return Command{Change: policies.Change{Kind: policies.Unreserve, Filter: filter}}, nil
 	}
 	terms, err := p.terms(list)
-	return Command{Change: policies.Change{Kind: policies.Reserve, Filter: filter, Allow: terms.Allow, Prohibit: terms.Prohibit}}, err
+	return Command{Change: policies.Change{
+		Kind: policies.Reserve, Filter: filter, Allow: terms.Allow, Prohibit: terms.Prohibit,
+	}}, err
 }
 
 func (p *Parser) narrowed(text string) (Command, error) {
@@ -90,10 +92,13 @@ func (p *Parser) pbac(text string) (Command, error) {
 	case "ERASED":
 		return Command{Kind: Erased, Erasure: rest}, nil
 	}
-	kinds := map[string]policies.ChangeKind{"CLEAR": policies.Clear, "RESET": policies.Clear, "PERSIST": policies.Mark, "RELOAD": policies.Reload}
+	kinds := map[string]policies.ChangeKind{
+		"CLEAR": policies.Clear, "RESET": policies.Clear, "PERSIST": policies.Mark, "RELOAD": policies.Reload,
+	}
 	if kind, ok := kinds[verb]; ok && !hasRest {
 		if !p.Compat {
-			return Command{}, policies.Refuse(policies.Forbidden, "%s/%s works only with --hivepbac-compat", p.PBAC, verb)
+			return Command{}, policies.Refuse(policies.Forbidden, "%s/%s works only with --hivepbac-compat",
+				p.PBAC, verb)
 		}
 		return Command{Change: policies.Change{Kind: kind}}, nil
 	}

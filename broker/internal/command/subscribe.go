@@ -56,7 +56,8 @@ func (p *Parser) Subscribe(text string, properties []string) (Subscription, erro
 			return sub, err
 		}
 		if sub.Purpose != "" && sub.Purpose != purpose {
-			return sub, invalid("a subscription has exactly one purpose, and this one names %q and %q", sub.Purpose, purpose)
+			return sub, invalid("a subscription has exactly one purpose, and this one names %q and %q",
+				sub.Purpose, purpose)
 		}
 		sub.Purpose = purpose
 	}
@@ -122,7 +123,8 @@ func cutGroup(text string) (group, rest string, err error) {
 	}
 	group, rest, _ = strings.Cut(rest, "/")
 	if group == "" || rest == "" || strings.ContainsAny(group, "#+") {
-		return "", "", invalid("a shared subscription is $share/<group>/<filter>, with a group name that has no wildcard")
+		return "", "", invalid("a shared subscription is $share/<group>/<filter>, with a group name that has " +
+			"no wildcard")
 	}
 	return group, rest, nil
 }

@@ -28,7 +28,8 @@ func (s Syntax) WithDefaults() Syntax {
 		Reserve: cmp.Or(s.Reserve, "!RESERVE"), AP: cmp.Or(s.AP, "!AP"), AIP: cmp.Or(s.AIP, "!AIP"),
 		PBAC: cmp.Or(s.PBAC, "!PBAC"), Reply: cmp.Or(s.Reply, "!REPLY"),
 		Hash: cmp.Or(s.Hash, "HASH"), Plus: cmp.Or(s.Plus, "PLUS"),
-		Open: cmp.Or(s.Open, "{"), Close: cmp.Or(s.Close, "}"), List: cmp.Or(s.List, ","), Prohibit: cmp.Or(s.Prohibit, "|"),
+		Open: cmp.Or(s.Open, "{"), Close: cmp.Or(s.Close, "}"), List: cmp.Or(s.List, ","),
+		Prohibit: cmp.Or(s.Prohibit, "|"),
 	}
 }
 
@@ -38,11 +39,14 @@ func (s Syntax) Check() error {
 	all := append(delimiters, s.Reserve, s.AP, s.AIP, s.PBAC, s.Reply, s.Hash, s.Plus)
 	for i, word := range all {
 		if policies.CheckTopic(word) != nil || strings.ContainsAny(word, "/*") || word == "$share" || word == "$SYS" {
-			return fmt.Errorf("%q cannot be a keyword, escape or delimiter: it must be one topic level without wildcards or *", word)
+			return fmt.Errorf("%q cannot be a keyword, escape or delimiter: it must be one topic level without "+
+				"wildcards or *", word)
 		}
 		for j, other := range all[:i] {
-			if word == other || j < len(delimiters) && strings.Contains(word, other) || i < len(delimiters) && strings.Contains(other, word) {
-				return fmt.Errorf("%q and %q cannot be told apart in a command; choose other keywords, escapes or delimiters", other, word)
+			if word == other || j < len(delimiters) && strings.Contains(word, other) ||
+				i < len(delimiters) && strings.Contains(other, word) {
+				return fmt.Errorf("%q and %q cannot be told apart in a command; choose other keywords, escapes "+
+					"or delimiters", other, word)
 			}
 		}
 	}
@@ -90,8 +94,10 @@ func (s *Syntax) cutBraces(text, example string) (filter policies.Filter, list s
 	levels := strings.Split(inside[:open], "/")
 	for i, level := range levels {
 		opens := strings.Count(level, s.Open)
-		if opens != strings.Count(level, s.Close) || opens > 0 && i == len(levels)-1 || strings.Contains(list, s.Close) {
-			return "", "", invalid("the command has more than one pair of %s%s at its end, or an unmatched one", s.Open, s.Close)
+		if opens != strings.Count(level, s.Close) || opens > 0 && i == len(levels)-1 ||
+			strings.Contains(list, s.Close) {
+			return "", "", invalid("the command has more than one pair of %s%s at its end, or an unmatched one",
+				s.Open, s.Close)
 		}
 	}
 	filter, err = s.filter(inside[:open])
@@ -112,7 +118,8 @@ func (s *Syntax) purposes(list string) ([]policies.Purpose, error) {
 func (s *Syntax) terms(list string) (terms policies.Terms, err error) {
 	allow, prohibit, both := strings.Cut(list, s.Prohibit)
 	if both {
-		// A blank beside the bar is an empty list. Client libraries write it so, since HivePBAC reads "{|}" as a removal.
+		// A blank beside the bar is an empty list. Client libraries write it so, since HivePBAC reads "{|}" as a
+		// removal.
 		allow, prohibit = strings.TrimSpace(allow), strings.TrimSpace(prohibit)
 	}
 	if strings.Contains(prohibit, s.Prohibit) {

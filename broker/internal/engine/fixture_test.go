@@ -79,5 +79,7 @@ func serveWith(t *testing.T, config Config, snapshot *policies.Snapshot, control
 }
 
 func reserving(filter policies.Filter, allow ...policies.Purpose) *policies.Snapshot {
-	return policies.NewSnapshot(policies.Options{}).Apply(1, policies.Change{Kind: policies.Reserve, Filter: filter, Allow: allow})
+	return policies.NewSnapshot(policies.Options{}).Apply(1, policies.Change{
+		Kind: policies.Reserve, Filter: filter, Allow: allow,
+	})
 }

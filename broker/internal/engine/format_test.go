@@ -48,7 +48,8 @@ func TestFormat1StillOpensWhole(t *testing.T) {
 
 	back := mqtttest.Join(t, address, mqtttest.Options{ID: "keeper", Persistent: true})
 	got := back.Expect("unacknowledged", "queued", "narrowed")
-	if !back.Connack.Present || !got[0].Dup || got[1].Dup || got[0].ID != 1 || got[1].QoS != 2 || got[1].Props.User("k")[0] != "v" ||
+	if !back.Connack.Present || !got[0].Dup || got[1].Dup || got[0].ID != 1 || got[1].QoS != 2 ||
+		got[1].Props.User("k")[0] != "v" ||
 		got[2].Props.User("telos-purpose")[0] != "a/x" || got[2].Props.Int(mqtttest.SubscriptionID) != 7 {
 		t.Errorf("the session came back as %v with %v", back.Connack, got)
 	}

@@ -33,7 +33,8 @@ func TestChangeWaitsForAWriteThatIsAlreadyDecided(t *testing.T) {
 		return time.Hour
 	})
 	e, address := serve(t, config, snapshot)
-	subscriber, publisher := mqtttest.Join(t, address, mqtttest.Options{}), mqtttest.Join(t, address, mqtttest.Options{})
+	subscriber, publisher := mqtttest.Join(t, address, mqtttest.Options{}), mqtttest.Join(t, address,
+		mqtttest.Options{})
 	subscriber.Subscribe("!AP/t{a}", 0)
 	armed.Store(true)
 	publisher.Send(mqtttest.Packet{Type: mqtttest.Publish, Topic: "t", Payload: "before"})

@@ -133,7 +133,9 @@ func (x *index) resolve(r *Route, topic string) {
 		filters++
 	})
 	if filters > 1 {
-		slices.SortStableFunc(r.subs, func(a, b *subscription) int { return cmp.Compare(a.session.number, b.session.number) })
+		slices.SortStableFunc(r.subs, func(a, b *subscription) int {
+			return cmp.Compare(a.session.number, b.session.number)
+		})
 	}
 }
 

@@ -95,7 +95,8 @@ func TestNoSubscriptionComesBetweenRetainingAndRouting(t *testing.T) {
 	published := make(chan struct{})
 	go func() {
 		defer close(published)
-		e.publish(message.NewDraft("t", &wire.Publish{Payload: []byte("once"), QoS: 2, Retain: true}, "", nil), nil, new(Wakeups))
+		e.publish(message.NewDraft("t", &wire.Publish{Payload: []byte("once"), QoS: 2, Retain: true}, "", nil), nil,
+			new(Wakeups))
 	}()
 	yieldUntil(func() bool { return e.Stats.Retained.Load() == 1 })
 	var read atomic.Bool
@@ -138,7 +139,8 @@ func TestIdentifierOfAWithheldMessageIsReleasedBeforeALongQueueReusesIt(t *testi
 	subscriber.Ping()
 	got := subscriber.Unread()
 	if len(got) != 1 || got[0].Type != mqtttest.Pubrel || got[0].ID != held.ID {
-		t.Fatalf("got %v, want only a PUBREL: the client would take a PUBLISH under identifier %d for a duplicate", got, held.ID)
+		t.Fatalf("got %v, want only a PUBREL: the client would take a PUBLISH under identifier %d for a duplicate",
+			got, held.ID)
 	}
 	subscriber.Ack(got[0])
 	subscriber.Expect("under the same identifier")

@@ -29,7 +29,11 @@ func onDisk(t *testing.T, e *Engine, table journal.Table) (values [][]byte) {
 	if err := e.Store.Wait(e.Store.Delete(tableInbound, make([]byte, 16))); err != nil {
 		t.Fatal(err)
 	}
-	if err := e.Store.Each(table, func(_, value []byte) error { values = append(values, slices.Clone(value)); return nil }); err != nil {
+	if err := e.Store.Each(table, func(_, value []byte) error {
+		values = append(values,
+			slices.Clone(value))
+		return nil
+	}); err != nil {
 		t.Fatal(err)
 	}
 	return values
@@ -63,7 +67,8 @@ func TestNoCrashFreesTheIdentifierOfAWithheldMessage(t *testing.T) {
 func TestRetainedChurnIsBoundedWhileTheDiskFails(t *testing.T) {
 	e, _ := serve(t, testConfig(t), reserving("other"))
 	retain := func(topic, payload string) {
-		e.publish(message.NewDraft(topic, &wire.Publish{Payload: []byte(payload), Retain: true}, "", nil), nil, new(Wakeups))
+		e.publish(message.NewDraft(topic, &wire.Publish{Payload: []byte(payload), Retain: true}, "", nil), nil,
+			new(Wakeups))
 	}
 	retain("known", "old")
 	unwritable := make([]byte, 40_000) // longer than a key may be

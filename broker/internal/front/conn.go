@@ -44,7 +44,8 @@ type Conn struct {
 
 func newConn(server *Server, l *link.Link) *Conn {
 	c := &Conn{server: server, link: l}
-	c.watch(server.config.ConnectTimeout, wire.Errorf(wire.ProtocolError, "no CONNECT within %s (--connect-timeout)", server.config.ConnectTimeout))
+	c.watch(server.config.ConnectTimeout, wire.Errorf(wire.ProtocolError, "no CONNECT within %s (--connect-timeout)",
+		server.config.ConnectTimeout))
 	return c
 }
 

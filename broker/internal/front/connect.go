@@ -37,7 +37,9 @@ func connectOf(pk *packets.Packet) (*wire.Connect, *wire.Error) {
 	// A will's properties get the same reading as those of any PUBLISH.
 	var encoded bytes.Buffer
 	params.WillProperties.Encode(packets.Publish, packets.Mods{AllowResponseInfo: true}, &encoded, 0)
-	request.Will = &wire.Publish{Topic: []byte(params.WillTopic), Payload: params.WillPayload, QoS: params.WillQos, Retain: params.WillRetain}
+	request.Will = &wire.Publish{
+		Topic: []byte(params.WillTopic), Payload: params.WillPayload, QoS: params.WillQos, Retain: params.WillRetain,
+	}
 	_, err := request.Will.Properties.Decode(encoded.Bytes())
 	return request, err
 }
@@ -63,7 +65,8 @@ func checkConnect(pk packets.Packet) *wire.Error {
 	case params.ClientIdentifier == "" && (version == wire.V31 || version == wire.V311 && !params.Clean):
 		return wire.Errorf(wire.BadClientID, "this kind of session needs a client id")
 	case pk.Properties.AuthenticationMethod != "":
-		return wire.Errorf(wire.BadAuthMethod, "enhanced authentication is not supported; give a password, a JWT as the password, or a certificate")
+		return wire.Errorf(wire.BadAuthMethod, "enhanced authentication is not supported; give a password, a JWT as "+
+			"the password, or a certificate")
 	case len(pk.Properties.AuthenticationData) > 0:
 		return wire.Errorf(wire.ProtocolError, "authentication data is given without a method")
 	}

@@ -94,9 +94,12 @@ func (c *Conn) connect(pk *packets.Packet) *wire.Error {
 		return err
 	}
 	keepAlive := time.Duration(pk.Connect.Keepalive) * time.Second
-	c.watch(keepAlive*3/2, wire.Errorf(wire.KeepAliveTimeout, "nothing arrived for one and a half times the keep-alive of %s", keepAlive))
+	c.watch(keepAlive*3/2, wire.Errorf(wire.KeepAliveTimeout,
+		"nothing arrived for one and a half times the keep-alive of %s", keepAlive))
 	pk.Properties = packets.Properties{}
-	pk.Connect = packets.ConnectParams{ProtocolName: bytes.Clone(pk.Connect.ProtocolName), ClientIdentifier: c.alias, Clean: true}
+	pk.Connect = packets.ConnectParams{
+		ProtocolName: bytes.Clone(pk.Connect.ProtocolName), ClientIdentifier: c.alias, Clean: true,
+	}
 	return nil
 }
 

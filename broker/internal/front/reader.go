@@ -112,9 +112,11 @@ func (c *Conn) admit(t wire.Type, size int) *wire.Error {
 	most := c.server.config.MaxPacketSize
 	switch {
 	case !c.connected && t != wire.TypeConnect:
-		return wire.Errorf(wire.ProtocolError, "the first packet is not a CONNECT; is the client speaking TLS or HTTP to a plain MQTT port?")
+		return wire.Errorf(wire.ProtocolError, "the first packet is not a CONNECT; is the client speaking TLS or "+
+			"HTTP to a plain MQTT port?")
 	case size > most:
-		return wire.Errorf(wire.PacketTooLarge, "a packet of %d bytes passes the limit of %d (--max-packet-size)", size, most)
+		return wire.Errorf(wire.PacketTooLarge, "a packet of %d bytes passes the limit of %d (--max-packet-size)", size,
+			most)
 	case !c.connected && size > mostConnectBytes:
 		return wire.Errorf(wire.PacketTooLarge, "a CONNECT of %d bytes passes the limit of %d", size, mostConnectBytes)
 	}

@@ -128,7 +128,8 @@ func (s *Server) Close(cause *wire.Error) {
 func (c *Conn) Guard(work func()) {
 	defer func() {
 		if cause := recover(); cause != nil {
-			c.server.config.Log.Error("panic; closing this connection", "remote", c.Remote().String(), "panic", cause, "stack", string(debug.Stack()))
+			c.server.config.Log.Error("panic; closing this connection", "remote", c.Remote().String(), "panic", cause,
+				"stack", string(debug.Stack()))
 			c.server.config.OnPanic()
 			c.Stop(wire.Errorf(wire.Unspecified, "internal error"))
 		}

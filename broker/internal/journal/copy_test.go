@@ -18,7 +18,8 @@ func TestACopyHoldsWhatIsStoredAndNoTraceOfWhatWasDeleted(t *testing.T) {
 	}
 	defer j.Close()
 	j.Put('m', []byte("a"), []byte("kept payload"))
-	err = errors.Join(j.Wait(j.Put('m', []byte("b"), bytes.Repeat([]byte("erased payload"), 5000))), j.Wait(j.Delete('m', []byte("b"))))
+	err = errors.Join(j.Wait(j.Put('m', []byte("b"), bytes.Repeat([]byte("erased payload"), 5000))),
+		j.Wait(j.Delete('m', []byte("b"))))
 	file, failed := j.Copy()
 	if err != nil || failed != nil {
 		t.Fatal(err, failed)

@@ -80,7 +80,9 @@ func Open(path, version string, log *slog.Logger) (*Journal, error) {
 	j := &Journal{
 		db: db, log: log, pending: map[string][]byte{}, open: 1,
 		wake: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
-		scrubber: scrubber{file: file, pageSize: db.Info().PageSize, asked: make(chan struct{}, 1), ended: make(chan struct{})},
+		scrubber: scrubber{
+			file: file, pageSize: db.Info().PageSize, asked: make(chan struct{}, 1), ended: make(chan struct{}),
+		},
 	}
 	go j.run()
 	go j.runScrubber()
@@ -108,7 +110,8 @@ func stamp(tx *bolt.Tx, version string) error {
 		return err
 	}
 	if found := meta.Get([]byte(versionKey)); found != nil && string(found) != version {
-		return fmt.Errorf("the file has format version %q and this Telos reads %q; use the release that wrote it, or a later one", found, version)
+		return fmt.Errorf("the file has format version %q and this Telos reads %q; use the release that wrote it, or "+
+			"a later one", found, version)
 	}
 	return meta.Put([]byte(versionKey), []byte(version))
 }

@@ -16,7 +16,12 @@ func open(t *testing.T, path, version string) (*Journal, error) {
 func contents(t *testing.T, j *Journal, table Table) map[string]string {
 	t.Helper()
 	found := map[string]string{}
-	if err := j.Each(table, func(key, value []byte) error { found[string(key)] = string(value); return nil }); err != nil {
+	if err := j.Each(table, func(
+		key, value []byte,
+	) error {
+		found[string(key)] = string(value)
+		return nil
+	}); err != nil {
 		t.Fatal(err)
 	}
 	return found

@@ -116,7 +116,8 @@ func TestOpenScrubsWhatACrashLeft(t *testing.T) {
 	j, err = open(t, path, "1")
 	must(t, err)
 	defer j.Close()
-	for deadline := time.Now().Add(time.Minute); fileHolds(t, path, "deleted") || fileHolds(t, path, "half of a commit"); {
+	for deadline := time.Now().Add(time.Minute); fileHolds(t, path, "deleted") ||
+		fileHolds(t, path, "half of a commit"); {
 		if time.Now().After(deadline) {
 			t.Fatal("the file is not scrubbed")
 		}

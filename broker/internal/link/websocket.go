@@ -24,13 +24,15 @@ func (l *Listener) upgrade(handle func(*Link)) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		ws, err := upgrader.Upgrade(w, r, nil)
 		if err != nil {
-			l.options.Log.Info("WebSocket refused", "remote", r.RemoteAddr, "origin", r.Header.Get("Origin"), "cause", err)
+			l.options.Log.Info("WebSocket refused", "remote", r.RemoteAddr, "origin", r.Header.Get("Origin"),
+				"cause", err)
 			return
 		}
 		link, stream := newLink(ws.NetConn(), l.local), &frames{ws: ws}
 		link.Reader, link.writer = stream, stream
 		link.goodbye = func() {
-			_ = ws.WriteControl(websocket.CloseMessage, websocket.FormatCloseMessage(websocket.CloseNormalClosure, ""), time.Now().Add(lingerTime))
+			_ = ws.WriteControl(websocket.CloseMessage, websocket.FormatCloseMessage(websocket.CloseNormalClosure, ""),
+				time.Now().Add(lingerTime))
 		}
 		// A client that does not read gets no pongs, which would pile up unsent.
 		pong := ws.PingHandler()

@@ -36,7 +36,9 @@ type Directory struct {
 }
 
 // NewDirectory returns a Directory that takes entries at once, and shares them after Watch.
-func (m *Mesh) NewDirectory(changed func(node, name string, value []byte), check func(name string, value []byte) error) *Directory {
+func (m *Mesh) NewDirectory(
+	changed func(node, name string, value []byte), check func(name string, value []byte) error,
+) *Directory {
 	return &Directory{
 		mesh: m, changed: changed, check: check, wake: make(chan struct{}, 1), progress: make(chan struct{}),
 		others: map[string][]byte{}, own: map[string][]byte{}, dirty: map[string]bool{},
@@ -106,7 +108,9 @@ func (d *Directory) advance(change func()) {
 
 func (d *Directory) bucket(ctx context.Context) (jetstream.KeyValue, error) {
 	m := d.mesh
-	bucket, err := m.js.CreateOrUpdateKeyValue(ctx, jetstream.KeyValueConfig{Bucket: "telos-" + m.Cluster, Replicas: m.Replicas})
+	bucket, err := m.js.CreateOrUpdateKeyValue(ctx, jetstream.KeyValueConfig{
+		Bucket: "telos-" + m.Cluster, Replicas: m.Replicas,
+	})
 	if err != nil {
 		return nil, fmt.Errorf("cannot open the cluster's directory; is JetStream on (nats-server -js)? %w", err)
 	}
@@ -116,8 +120,9 @@ func (d *Directory) bucket(ctx context.Context) (jetstream.KeyValue, error) {
 // lineageKey is under a name that no node can have.
 const lineageKey = "=.lineage"
 
-// Enter makes sure that the bucket is this cluster's, and reads one of this node's entries from it; that is nil if there is none.
-// It tries for a while: nodes that start together get in each other's way, and NATS may be electing a leader at any step.
+// Enter makes sure that the bucket is this cluster's, and reads one of this node's entries from it; that is nil if
+// there is none. It tries for a while: nodes that start together get in each other's way, and NATS may be electing a
+// leader at any step.
 func (d *Directory) Enter(ctx context.Context, name string) ([]byte, error) {
 	const patience, oneTry = 30 * time.Second, 5 * time.Second
 	for start := time.Now(); ; time.Sleep(retryPause) {

@@ -1,2 +1,3 @@
-// Package mesh joins nodes through NATS: an ordered inbox for each in JetStream, and a directory that all of them watch.
+// Package mesh joins nodes through NATS: an ordered inbox for each in JetStream, and a directory that all of them
+// watch.
 package mesh

@@ -117,7 +117,8 @@ func (m *Mesh) consume(ctx context.Context, r Receiver, caughtUp func()) error {
 	if err != nil {
 		return err
 	}
-	parts, err := consumer.Messages(jetstream.PullMaxMessages(128), jetstream.PullExpiry(5*time.Second), jetstream.PullHeartbeat(time.Second))
+	parts, err := consumer.Messages(jetstream.PullMaxMessages(128), jetstream.PullExpiry(5*time.Second),
+		jetstream.PullHeartbeat(time.Second))
 	if err != nil {
 		return err
 	}
@@ -161,7 +162,8 @@ func purge(ctx context.Context, stream jetstream.Stream, r Receiver, whole *atom
 		case <-ticker.C:
 		}
 		brief, cancel := context.WithTimeout(ctx, requestTimeout)
-		if upTo := whole.Load(); upTo > purged && r.Sync() == nil && stream.Purge(brief, jetstream.WithPurgeSequence(upTo+1)) == nil {
+		if upTo := whole.Load(); upTo > purged && r.Sync() == nil &&
+			stream.Purge(brief, jetstream.WithPurgeSequence(upTo+1)) == nil {
 			purged = upTo
 		}
 		cancel()
@@ -187,7 +189,8 @@ func (a assembler) add(part []byte, stored time.Time) ([]byte, error) {
 			delete(a, id)
 		}
 	}
-	id, index, count := binary.BigEndian.Uint64(part[1:]), binary.BigEndian.Uint32(part[9:]), binary.BigEndian.Uint32(part[13:])
+	id, index, count := binary.BigEndian.Uint64(part[1:]), binary.BigEndian.Uint32(part[9:]),
+		binary.BigEndian.Uint32(part[13:])
 	if count == 1 {
 		return part[partHeader:], nil
 	}

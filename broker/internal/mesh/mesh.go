@@ -99,7 +99,9 @@ func (m *Mesh) options() []nats.Option {
 			m.Log.Info("NATS is back")
 			m.newEpoch()
 		}),
-		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { m.Log.Warn("NATS reports an error", "error", err) }),
+		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
+			m.Log.Warn("NATS reports an error", "error", err)
+		}),
 	}
 	if m.Credentials != "" {
 		options = append(options, nats.UserCredentials(m.Credentials))

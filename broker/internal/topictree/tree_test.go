@@ -31,7 +31,9 @@ func TestTreeAgreesWithTryingEachFilter(t *testing.T) {
 		var got []string
 		walk(func(filter *string) { got = append(got, *filter) })
 		slices.Sort(got)
-		want := slices.DeleteFunc(slices.Sorted(maps.Keys(held)), func(f string) bool { return !wanted(policies.Filter(f)) })
+		want := slices.DeleteFunc(slices.Sorted(maps.Keys(held)), func(f string) bool {
+			return !wanted(policies.Filter(f))
+		})
 		if !slices.Equal(got, want) {
 			t.Fatalf("%s finds %q, want %q", what, got, want)
 		}
@@ -46,8 +48,14 @@ func TestTreeAgreesWithTryingEachFilter(t *testing.T) {
 		}
 		topic, other := randomPath(random, names...), randomPath(random, patterns...)
 		compare("All", tree.All, func(policies.Filter) bool { return true })
-		compare("Match "+topic, func(visit func(*string)) { tree.Match(topic, visit) }, func(f policies.Filter) bool { return f.Matches(topic) })
-		compare("Overlap "+other, func(visit func(*string)) { tree.Overlap(other, visit) }, func(f policies.Filter) bool {
+		compare("Match "+topic, func(visit func(*string)) { tree.Match(topic, visit) }, func(f policies.Filter) bool {
+			return f.Matches(topic)
+		})
+		compare("Overlap "+other, func(visit func(
+			*string,
+		)) {
+			tree.Overlap(other, visit)
+		}, func(f policies.Filter) bool {
 			// Overlap also counts the empty topic, which no one can publish on.
 			_, shared := f.Intersect(policies.Filter(other))
 			return shared || f.Matches("") && policies.Filter(other).Matches("")

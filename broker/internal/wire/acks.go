@@ -65,7 +65,8 @@ func (d Dialect) AppendAck(dst []byte, ack Ack, reason string) []byte {
 	if d.MaxPacketSize <= bareConnack { // no room for the length of its properties, which may be left out
 		return append(dst, firstByte(ack.Type), 3, byte(ack.ID>>8), byte(ack.ID), byte(ack.Code))
 	}
-	return d.appendReasoned(dst, firstByte(ack.Type), []byte{byte(ack.ID >> 8), byte(ack.ID), byte(ack.Code)}, d.problem(reason), nil)
+	return d.appendReasoned(dst, firstByte(ack.Type), []byte{byte(ack.ID >> 8), byte(ack.ID), byte(ack.Code)},
+		d.problem(reason), nil)
 }
 
 // FitSuback fails if the answer to a SUBSCRIBE or UNSUBSCRIBE with so many filters is too large for the client.

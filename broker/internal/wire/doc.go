@@ -1,2 +1,3 @@
-// Package wire holds MQTT's packets as the broker sees them, and the codec for those that carry or acknowledge messages.
+// Package wire holds MQTT's packets as the broker sees them, and the codec for those that carry or acknowledge
+// messages.
 package wire

@@ -2,7 +2,8 @@ package wire
 
 import "slices"
 
-// mostFilters bounds one SUBSCRIBE or UNSUBSCRIBE. A filter of a few bytes takes hundreds once it is decoded and answered.
+// mostFilters bounds one SUBSCRIBE or UNSUBSCRIBE. A filter of a few bytes takes hundreds once it is decoded and
+// answered.
 const mostFilters = 65535
 
 // propertySet is the properties that one kind of packet may carry, beside user properties.
@@ -22,7 +23,9 @@ var (
 	ackProperties         = propertySet{"an acknowledgement", []byte{propReasonString}}
 	subscribeProperties   = propertySet{"a SUBSCRIBE", []byte{propSubscriptionID}}
 	unsubscribeProperties = propertySet{"an UNSUBSCRIBE", nil}
-	disconnectProperties  = propertySet{"a DISCONNECT", []byte{propSessionExpiry, propReasonString, propServerReference}}
+	disconnectProperties  = propertySet{
+		"a DISCONNECT", []byte{propSessionExpiry, propReasonString, propServerReference},
+	}
 )
 
 // The reason codes that MQTT 5 defines for PUBACK and PUBREC, for PUBREL and PUBCOMP, and for DISCONNECT.
@@ -115,7 +118,8 @@ func vetFilters(version Version, t Type, body []byte) (err *Error) {
 	}
 	for count := 1; len(body) > 0; count++ {
 		if count > mostFilters {
-			return Errorf(QuotaExceeded, "the packet names more than %d topic filters; spread them over several", mostFilters)
+			return Errorf(QuotaExceeded, "the packet names more than %d topic filters; spread them over several",
+				mostFilters)
 		}
 		var ok bool
 		_, body, ok = cutField(body)

@@ -11,9 +11,13 @@ func userProperty(name, value string) []byte {
 }
 
 func TestPublishKeepsWhatSubscribersAreOwed(t *testing.T) {
-	kept := slices.Concat(userProperty("a", "1"), userProperty("Prohibit-Purposes", "m"), AppendCorrelation(nil, []byte{0, 1}))
-	added := slices.Concat(AppendAlias(nil, 3), AppendExpiry(nil, 60), AppendPurpose(nil, "forged"), userProperty(" Telos-Purpose", "forged"))
-	d := Delivery{Version: V5, Topic: "t", Payload: make([]byte, 300), Forward: kept, Added: added, ID: 7, QoS: 2, Retain: true}
+	kept := slices.Concat(userProperty("a", "1"), userProperty("Prohibit-Purposes", "m"),
+		AppendCorrelation(nil, []byte{0, 1}))
+	added := slices.Concat(AppendAlias(nil, 3), AppendExpiry(nil, 60), AppendPurpose(nil, "forged"),
+		userProperty(" Telos-Purpose", "forged"))
+	d := Delivery{
+		Version: V5, Topic: "t", Payload: make([]byte, 300), Forward: kept, Added: added, ID: 7, QoS: 2, Retain: true,
+	}
 	packet := d.Append(nil)
 	header, total, err := Frame(packet)
 	if err != nil || total != len(packet) || total != d.Size() {
@@ -31,10 +35,12 @@ func TestPublishKeepsWhatSubscribersAreOwed(t *testing.T) {
 
 func TestReasonGivesWayToTheClientsPacketSize(t *testing.T) {
 	ack := Ack{Type: TypePuback, ID: 1, Code: NotAuthorized}
-	if got := (Dialect{Version: V5, MaxPacketSize: 100}).AppendAck(nil, ack, "why"); !bytes.HasSuffix(got, []byte("why")) {
+	if got := (Dialect{Version: V5, MaxPacketSize: 100}).AppendAck(nil, ack, "why"); !bytes.HasSuffix(got,
+		[]byte("why")) {
 		t.Errorf("no reason in % x", got)
 	}
-	for _, d := range []Dialect{{Version: V5, MaxPacketSize: 8}, {Version: V5, MaxPacketSize: 100, NoProblemInfo: true}} {
+	for _, d := range []Dialect{{Version: V5, MaxPacketSize: 8}, {Version: V5, MaxPacketSize: 100,
+		NoProblemInfo: true}} {
 		if got, want := d.AppendAck(nil, ack, "why"), []byte{0x40, 4, 0, 1, 0x87, 0}; !bytes.Equal(got, want) {
 			t.Errorf("%+v gives % x, want % x", d, got, want)
 		}
@@ -43,7 +49,8 @@ func TestReasonGivesWayToTheClientsPacketSize(t *testing.T) {
 
 // FuzzPacket holds that no bytes panic a decoder, and that what is forwarded decodes to itself.
 func FuzzPacket(f *testing.F) {
-	f.Add((&Delivery{Version: V5, Topic: "t", Forward: userProperty("a", "b"), Added: AppendExpiry(nil, 1), QoS: 1, ID: 1}).Append(nil))
+	f.Add((&Delivery{Version: V5, Topic: "t", Forward: userProperty("a", "b"), Added: AppendExpiry(nil, 1), QoS: 1,
+		ID: 1}).Append(nil))
 	f.Add([]byte{0x82, 9, 0, 1, 2, 0x0B, 1, 0, 1, 'a', 0})
 	f.Add([]byte{0x50, 4, 0, 1, 0x80, 0})
 	f.Fuzz(func(t *testing.T, packet []byte) {
@@ -60,7 +67,8 @@ func FuzzPacket(f *testing.F) {
 		}
 		out := (&Delivery{Version: V5, Topic: string(p.Topic), Payload: p.Payload, Forward: p.Forward}).Append(nil)
 		header, _, _ = Frame(out)
-		if err := again.Decode(V5, out[0], out[header:]); err != nil || !bytes.Equal(again.Forward, p.Forward) || !bytes.Equal(again.Payload, p.Payload) {
+		if err := again.Decode(V5, out[0], out[header:]); err != nil || !bytes.Equal(again.Forward, p.Forward) ||
+			!bytes.Equal(again.Payload, p.Payload) {
 			t.Fatalf("% x is forwarded as % x: %v", packet, out, err)
 		}
 	})

@@ -97,14 +97,17 @@ func TestASegmentLeavesTheDatabaseOnlyOnceS3HasIt(t *testing.T) {
 		"breaks off": onUpload(func(http.Handler, http.ResponseWriter, *http.Request) {
 			panic(http.ErrAbortHandler)
 		}),
-		"is stored, and answered with an error": onUpload(func(server http.Handler, w http.ResponseWriter, r *http.Request) {
+		"is stored, and answered with an error": onUpload(func(
+			server http.Handler, w http.ResponseWriter, r *http.Request,
+		) {
 			server.ServeHTTP(httptest.NewRecorder(), r)
 			w.WriteHeader(http.StatusInternalServerError)
 		}),
 		"is stored with other bytes": onUpload(func(_ http.Handler, _ http.ResponseWriter, r *http.Request) {
 			data, _ := io.ReadAll(r.Body)
 			name := strings.TrimPrefix(r.URL.Path, "/audit/")
-			_, _ = b.backend.PutObject("audit", name, map[string]string{}, bytes.NewReader(flipBit(data)), int64(len(data)), nil)
+			_, _ = b.backend.PutObject("audit", name, map[string]string{}, bytes.NewReader(flipBit(data)),
+				int64(len(data)), nil)
 		}),
 	} {
 		_, err := b.backend.DeleteMulti("audit", b.segments(f)...)
@@ -114,7 +117,8 @@ func TestASegmentLeavesTheDatabaseOnlyOnceS3HasIt(t *testing.T) {
 		rows, skipped := f.rows()
 		troubles := fmt.Sprint(f.upkeep.troubles())
 		if err == nil || f.part(5).Form != store.FormSealed || len(rows) != 5 || len(skipped) > 0 {
-			t.Fatalf("an upload that %s gives %v, and leaves %d rows in the form %s", name, err, len(rows), f.part(5).Form)
+			t.Fatalf("an upload that %s gives %v, and leaves %d rows in the form %s", name, err, len(rows),
+				f.part(5).Form)
 		}
 		if !strings.Contains(troubles, "the archive s3://audit/fleet cannot be used") ||
 			strings.Contains(troubles, "secret") {
@@ -145,7 +149,8 @@ func TestAllReadersAndRetentionReachS3(t *testing.T) {
 	summary, err := f.Summarize(t.Context(), SummaryQuery{})
 	f.must(err)
 	if len(page.Items) != 6 || replay.Checked != 30 || len(replay.Disagreements) > 0 || summary.Delivered != 30 {
-		t.Errorf("%d rows of one car, %d deliveries in all, and the replay %+v", len(page.Items), summary.Delivered, replay)
+		t.Errorf("%d rows of one car, %d deliveries in all, and the replay %+v", len(page.Items),
+			summary.Delivered, replay)
 	}
 	expectSound(t, "in evidence", verifyFolder(f, f.export(Period{}), f.publicKey()), 30)
 

@@ -68,14 +68,19 @@ func BenchmarkLargeLog(b *testing.B) {
 		f.must(err)
 		s, err := f.Standing(b.Context())
 		f.must(err)
-		fmt.Printf("%d rows in %.0f s: %.2f bytes a row in %d segments, %.2f in %d batches\n", s.Rows, time.Since(began).Seconds(),
-			float64(s.Sealed.Bytes)/float64(s.Sealed.Rows), s.Sealed.Parts, float64(s.Batches.Bytes)/float64(s.Batches.Rows), s.Batches.Parts)
+		fmt.Printf("%d rows in %.0f s: %.2f bytes a row in %d segments, %.2f in %d batches\n", s.Rows,
+			time.Since(began).Seconds(),
+			float64(s.Sealed.Bytes)/float64(s.Sealed.Rows), s.Sealed.Parts,
+			float64(s.Batches.Bytes)/float64(s.Batches.Rows), s.Batches.Parts)
 		benchPages(b, f)
 		for _, since := range []string{"1m", "5m", "24h"} {
 			b.Run("overview/"+since, func(b *testing.B) {
 				timeEach(b, func() {
-					summary, err := f.Summarize(b.Context(), SummaryQuery{Selection: Selection{Period: Period{Since: since}}, Depth: 2})
-					if _, failed := f.Standing(b.Context()); err != nil || failed != nil || since == "24h" && summary.Delivered != s.Rows {
+					summary, err := f.Summarize(b.Context(), SummaryQuery{
+						Selection: Selection{Period: Period{Since: since}}, Depth: 2,
+					})
+					if _, failed := f.Standing(b.Context()); err != nil || failed != nil ||
+						since == "24h" && summary.Delivered != s.Rows {
 						b.Fatalf("%d of %d are counted: %v, %v", summary.Delivered, s.Rows, err, failed)
 					}
 				})
@@ -98,7 +103,8 @@ func BenchmarkLargeLog(b *testing.B) {
 		if err != nil || !v.OK || v.Decisions != s.Rows {
 			b.Fatal(v, err)
 		}
-		fmt.Printf("verified %.0f rows a second, with a heap of at most %d MiB\n", float64(s.Rows)/time.Since(began).Seconds(), peak>>20)
+		fmt.Printf("verified %.0f rows a second, with a heap of at most %d MiB\n",
+			float64(s.Rows)/time.Since(began).Seconds(), peak>>20)
 	})
 }
 
@@ -115,7 +121,9 @@ func benchPages(b *testing.B, f *fixture) {
 		{"client/one_in_1000", Selection{Client: "workshop"}, 100},
 		{"client/oldest_rows_only", Selection{Client: "retired"}, 100},
 		{"client/no_rows", Selection{Client: "nobody"}, 0},
-		{"client/sealed_rows", Selection{Client: "billing", Period: Period{Until: fmt.Sprint(*benchRows/benchRate/2, "s")}}, 0},
+		{"client/sealed_rows", Selection{
+			Client: "billing", Period: Period{Until: fmt.Sprint(*benchRows/benchRate/2, "s")},
+		}, 0},
 		{"purpose", Selection{Purpose: "operational/repair"}, 100},
 		{"purpose/oldest_rows_only", Selection{Purpose: "retired"}, 100},
 	} {

@@ -45,7 +45,10 @@ func (t *Trail) Erase(ctx context.Context, author string, r ErasureRequest) (vie
 	if len(r.Note) > mostNoteBytes {
 		return view, invalid("note", "a note is at most %d bytes", mostNoteBytes)
 	}
-	e := store.Erasure{Filter: filter, Note: logged.Storable(r.Note), Author: author, Revision: t.Ledger.State().Revision(), Node: t.Node}
+	e := store.Erasure{
+		Filter: filter, Note: logged.Storable(r.Note), Author: author, Revision: t.Ledger.State().Revision(),
+		Node: t.Node,
+	}
 	if !r.DryRun {
 		b := t.broker.Load()
 		if b == nil {
@@ -61,21 +64,24 @@ func (t *Trail) Erase(ctx context.Context, author string, r ErasureRequest) (vie
 	view, err = t.record(ctx, e, r.DryRun)
 	if err != nil {
 		if !r.DryRun {
-			t.Log.Warn("an erasure dropped messages and could not be recorded", "filter", filter, "erased", e.Erased, "error", err)
-			err = policies.Refuse(policies.Unavailable, "the stored messages are dropped, but no recipient is notified until you erase again: %v", err)
+			t.Log.Warn("an erasure dropped messages and could not be recorded", "filter", filter, "erased", e.Erased,
+				"error", err)
+			err = policies.Refuse(policies.Unavailable,
+				"the stored messages are dropped, but no recipient is notified until you erase again: %v", err)
 		}
 		return view, err
 	}
 	for _, node := range e.Erased.Unreached {
-		view.Warnings = append(view.Warnings, "The node "+node+" did not confirm. It erases when the order reaches it; "+
-			"erase again then, to notify those whom it has delivered to.")
+		view.Warnings = append(view.Warnings, "The node "+node+" did not confirm. It erases when the order "+
+			"reaches it; erase again then, to notify those whom it has delivered to.")
 	}
 	if e.Erased.Overwriting {
-		view.Warnings = append(view.Warnings, "The messages will not be sent, but can still be read from broker.db until "+
-			"their space is overwritten. That takes longer for a large file or during a backup, and a node of an earlier "+
-			"release does not do it. Erase again to confirm that it is done.")
+		view.Warnings = append(view.Warnings, "The messages will not be sent, but can still be read from "+
+			"broker.db until their space is overwritten. That takes longer for a large file or during a backup, and "+
+			"a node of an earlier release does not do it. Erase again to confirm that it is done.")
 	}
-	view.Warnings = append(view.Warnings, "An erasure withdraws no consent: new messages on these topics are decided as before.")
+	view.Warnings = append(view.Warnings, "An erasure withdraws no consent: new messages on these topics are "+
+		"decided as before.")
 	return view, nil
 }
 
@@ -141,7 +147,8 @@ func (t *Trail) holdersUnder(
 		return len(holders) <= mostHolders
 	})
 	if len(holders) > mostHolders {
-		return nil, invalid("filter", "more than %d clients received these topics; erase under narrower filters", mostHolders)
+		return nil, invalid("filter", "more than %d clients received these topics; erase under narrower filters",
+			mostHolders)
 	}
 	return holders, t.unavailable(err)
 }
@@ -196,7 +203,8 @@ func (t *Trail) Confirm(ctx context.Context, id string, who store.Party, by stri
 	defer cancel()
 	found, err := t.Store.ConfirmErasure(ctx, t.Node, number, who, by)
 	if err == nil && !found {
-		return policies.Refuse(policies.NotFound, "erasure %d has no notice for client %.120q of principal %.120q", number, who.Client, who.Principal)
+		return policies.Refuse(policies.NotFound, "erasure %d has no notice for client %.120q of principal %.120q",
+			number, who.Client, who.Principal)
 	}
 	return t.unavailable(err)
 }

@@ -57,7 +57,9 @@ func (t *Trail) eventOf(d *logged.Decision) Event {
 		Labels:     map[string]string{"app": "telos", "id": cmp.Or(d.Node, "telos"), "version": t.Version},
 		DecisionID: decisionID(d), Path: path, Result: d.Verdict, RequestedBy: d.Client, Timestamp: d.First, Custom: d,
 		Bundles: map[string]map[string]string{"telos": {"revision": strconv.FormatUint(d.Revision, 10)}},
-		Input:   map[string]string{"topic": d.Topic, "purpose": string(d.Purpose), "now": d.First.Format(time.RFC3339Nano)},
+		Input: map[string]string{
+			"topic": d.Topic, "purpose": string(d.Purpose), "now": d.First.Format(time.RFC3339Nano),
+		},
 	}
 }
 

@@ -42,12 +42,17 @@ func onEachDatabase(t *testing.T, test func(t *testing.T, open func(testing.TB) 
 }
 
 func newFixture(tb testing.TB, url string) *fixture {
-	f, config := &fixture{tb: tb}, Config{DataDir: tb.TempDir(), Log: slog.New(slog.DiscardHandler), Options: Options{SpoolBytes: 1 << 30, SealAfter: time.Hour}}
+	f, config := &fixture{tb: tb}, Config{
+		DataDir: tb.TempDir(), Log: slog.New(slog.DiscardHandler), Options: Options{
+			SpoolBytes: 1 << 30, SealAfter: time.Hour,
+		},
+	}
 	var err error
 	config.Store, err = store.Open(tb.Context(), config.DataDir, url)
 	f.must(err)
 	tb.Cleanup(func() { config.Store.Close() })
-	config.Ledger, err = ledger.Open(tb.Context(), config.Store, nil, policies.Options{}, config.Log, prometheus.NewRegistry())
+	config.Ledger, err = ledger.Open(tb.Context(), config.Store, nil, policies.Options{}, config.Log,
+		prometheus.NewRegistry())
 	f.must(err)
 	tb.Cleanup(func() { config.Ledger.Close() })
 	if url == "" {
@@ -58,7 +63,9 @@ func newFixture(tb testing.TB, url string) *fixture {
 	f.must(err)
 	tb.Cleanup(func() { f.raw.Close() })
 	f.Trail = f.open(config)
-	f.change(store.Record{Change: policies.Change{Kind: policies.SetPolicy, Policy: &policies.Policy{Hierarchy: &policies.Hierarchy{}}},
+	f.change(store.Record{Change: policies.Change{
+		Kind: policies.SetPolicy, Policy: &policies.Policy{Hierarchy: &policies.Hierarchy{}},
+	},
 		Modules: map[string]string{"p.rego": "package telos.policy\n\npurposes[\"a\"] := {}"}})
 	return f
 }
@@ -95,7 +102,9 @@ func (f *fixture) change(r store.Record) {
 }
 
 func (f *fixture) reserve(filter policies.Filter, expires time.Time, allow ...policies.Purpose) {
-	f.change(store.Record{Change: policies.Change{Kind: policies.Reserve, Filter: filter, Allow: allow, ExpiresAt: expires}})
+	f.change(store.Record{Change: policies.Change{
+		Kind: policies.Reserve, Filter: filter, Allow: allow, ExpiresAt: expires,
+	}})
 }
 
 func (f *fixture) log(decisions ...policies.Decision) {
@@ -120,8 +129,11 @@ func (f *fixture) logAsReleased(decisions ...policies.Decision) {
 		}
 		head = logged.Link{Seq: row.Seq, Hash: logged.Digest(&row, head.Hash)}
 		first, last := d.First.UnixMicro(), d.Last.UnixMicro()
-		values = append(values, fmt.Sprintf("(%d, %d, %d, %d, %d, %d, '', '%s', '%s', '', '%s', '%s', '%s', '', '', '%s')", row.Seq,
-			map[bool]int{true: 1}[d.Allowed], d.Revision, d.Count, first, last, d.Kind, d.Client, d.Topic, d.Purpose, d.Reason, head.Hash))
+		values = append(values,
+			fmt.Sprintf("(%d, %d, %d, %d, %d, %d, '', '%s', '%s', '', '%s', '%s', '%s', '', '', '%s')", row.Seq,
+				map[bool]int{true: 1}[d.Allowed], d.Revision, d.Count, first, last, d.Kind, d.Client,
+				d.Topic, d.Purpose,
+				d.Reason, head.Hash))
 		if len(values) == 200 || i == len(decisions)-1 {
 			_, err = tx.Exec("INSERT INTO decisions VALUES " + strings.Join(values, ", "))
 			f.must(err)
@@ -155,7 +167,8 @@ func (f *fixture) verify(c *Checkpoint) Verification {
 
 func delivery(topic string, at time.Time) policies.Decision {
 	return policies.Decision{
-		Kind: policies.DecidedDelivery, Client: "c", Topic: topic, Purpose: "a", Revision: 2, Count: 1, First: at, Last: at,
+		Kind: policies.DecidedDelivery, Client: "c", Topic: topic, Purpose: "a", Revision: 2, Count: 1,
+		First: at, Last: at,
 		Verdict: policies.Verdict{Allowed: true, Reason: policies.ReasonAllowed},
 	}
 }

@@ -143,7 +143,8 @@ func (f *fixture) rewriteChanges(revision uint64) {
 		}
 		previous = e.Digest(previous)
 		statements = append(statements,
-			fmt.Sprintf("UPDATE changes SET author = '%s', hash = '%s' WHERE revision = %d", e.Author, previous, e.Revision))
+			fmt.Sprintf("UPDATE changes SET author = '%s', hash = '%s' WHERE revision = %d", e.Author, previous,
+				e.Revision))
 	}))
 	f.exec(append(statements, "UPDATE head SET hash = '"+previous+"'")...)
 }
@@ -190,7 +191,8 @@ func (f *fixture) replaceSegment(last uint64, data []byte) {
 		_, err := f.raw.Exec("INSERT INTO decision_chunks VALUES ($1, 0, 0, $2)", digest, data)
 		f.must(err)
 	}
-	f.exec(fmt.Sprintf("UPDATE decision_parts SET digest = '%s', bytes = %d WHERE last_seq = %d", digest, len(data), last))
+	f.exec(fmt.Sprintf("UPDATE decision_parts SET digest = '%s', bytes = %d WHERE last_seq = %d", digest,
+		len(data), last))
 }
 
 // archived returns the path of the segment that ends at a row.

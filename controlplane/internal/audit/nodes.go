@@ -18,8 +18,9 @@ func (t *Trail) lapsedNodes(ctx context.Context) (caveats []string, err error) {
 	nodes, err := t.Ledger.Nodes(ctx)
 	for _, n := range nodes {
 		if n.Standing == store.Lapsed {
-			caveats = append(caveats, fmt.Sprintf("The node %s has been out of touch since %s, so its last deliveries may be missing.",
-				n.Name, n.Seen.UTC().Format(time.RFC3339)))
+			caveats = append(caveats,
+				fmt.Sprintf("The node %s has been out of touch since %s, so its last deliveries may be missing.",
+					n.Name, n.Seen.UTC().Format(time.RFC3339)))
 		}
 	}
 	return caveats, err

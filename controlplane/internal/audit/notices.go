@@ -58,7 +58,9 @@ func (t *Trail) notify(b Broker, told uint64) uint64 {
 		}
 		for _, h := range holders {
 			if h.ConfirmedAt.IsZero() {
-				b.NotifyErasure(h.Principal, h.Client, encode(store.Notice{ID: e.ID, Filter: e.Filter, Time: e.Time, Topics: h.Topics}))
+				b.NotifyErasure(h.Principal, h.Client, encode(store.Notice{
+					ID: e.ID, Filter: e.Filter, Time: e.Time, Topics: h.Topics,
+				}))
 			}
 		}
 		told = e.ID

@@ -16,7 +16,8 @@ func TestAPartOfThePastExplainsAsTheWholeDoes(t *testing.T) {
 	long := strings.Repeat("x", 600)
 	filters := strings.Fields("# +/# a a/# a/+ a/b a/b/# +/b a/+/c a//c / /# $s/# a0 é/+ " + long + "/# a/" + long)
 	topics := strings.Fields("a a/b a/b/c a//c / $s/b a0 é/b z " + long + " a/" + long)
-	kinds := strings.Fields("reserve reserve reserve unreserve withdraw withdraw lift principal delete_principal presubscribe")
+	kinds := strings.Fields("reserve reserve reserve unreserve withdraw withdraw lift principal delete_principal " +
+		"presubscribe")
 	names := []string{"", "ann", `an"<n`}
 	onEachDatabase(t, func(t *testing.T, open func(testing.TB) *fixture) {
 		f, random := open(t), rand.New(rand.NewPCG(3, 4))

@@ -20,7 +20,8 @@ import (
 const followInterval = 200 * time.Millisecond
 
 var kinds = []policies.DecisionKind{
-	policies.DecidedDelivery, policies.DecidedSubscription, policies.DecidedPause, policies.DecidedCommand, policies.DecidedPublish,
+	policies.DecidedDelivery, policies.DecidedSubscription, policies.DecidedPause, policies.DecidedCommand,
+	policies.DecidedPublish,
 	logged.KindGap, logged.KindErasure, logged.KindPrune,
 }
 
@@ -59,7 +60,8 @@ func parseMoment(field, text string, now time.Time, intoDay time.Duration) (time
 	if age, err := restapi.ParseAge(text); err == nil {
 		return now.Add(-age), nil
 	}
-	return time.Time{}, invalid(field, "%s must be a time such as 2026-05-01T12:00:00Z, a date, or an age such as 15m or 7d", field)
+	return time.Time{}, invalid(field, "%s must be a time such as 2026-05-01T12:00:00Z, a date, or an age such "+
+		"as 15m or 7d", field)
 }
 
 // Selection narrows the decision log.
@@ -90,8 +92,9 @@ func (t *Trail) Query(s Selection) (logged.Query, error) {
 
 func (s Selection) query(purposes *policies.Hierarchy) (q logged.Query, err error) {
 	q = logged.Query{
-		Topics: s.Topics, Client: s.Client, Principal: s.Principal, Reason: s.Reason, Node: s.Node, After: s.After, NoGrants: true,
-		Skipped: s.skipped,
+		Topics: s.Topics, Client: s.Client, Principal: s.Principal, Reason: s.Reason, Node: s.Node, After: s.After,
+		NoGrants: true,
+		Skipped:  s.skipped,
 	}
 	if s.Purpose != "" {
 		q.Purpose, err = policies.ParseAccessPurpose(s.Purpose)
@@ -188,7 +191,8 @@ func (t *Trail) catchUp(ctx context.Context, tell func(string)) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	if t.Recorder.Flush(ctx) != nil && tell != nil {
-		tell(fmt.Sprintf("The latest decisions are left out: %d bytes of them still wait for the database.", t.Recorder.Waiting()))
+		tell(fmt.Sprintf("The latest decisions are left out: %d bytes of them still wait for the database.",
+			t.Recorder.Waiting()))
 	}
 }
 

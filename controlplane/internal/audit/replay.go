@@ -87,7 +87,9 @@ func ReplayLogs(
 	if err != nil {
 		return Replay{}, uncompilable(err)
 	}
-	r := &replayer{groundless: groundless, finder: rules.Finder(), unchecked: map[string]uint64{}, findings: map[string]*Finding{}}
+	r := &replayer{
+		groundless: groundless, finder: rules.Finder(), unchecked: map[string]uint64{}, findings: map[string]*Finding{},
+	}
 	r.examiner, err = newExaminer(ctx, h)
 	if err != nil {
 		return Replay{}, err
@@ -106,7 +108,8 @@ func ReplayLogs(
 
 func uncompilable(err error) error {
 	if _, ok := errors.AsType[*regopolicy.CompileError](err); ok {
-		return policies.Refuse(policies.Conflict, "a stored policy no longer compiles, so leave its time out with since or until: %v", err)
+		return policies.Refuse(policies.Conflict, "a stored policy no longer compiles, so leave its time out with "+
+			"since or until: %v", err)
 	}
 	return err
 }
@@ -141,8 +144,9 @@ func (r *replayer) find(ctx context.Context, d *logged.Decision) error {
 	var messages []string
 	for _, purpose := range d.Purposes() {
 		found, err := r.finder(ctx, policies.Decision{
-			Kind: d.Kind, Client: d.Client, Principal: d.Principal, Topic: d.Topic, Purpose: purpose, Verdict: d.Verdict,
-			Basis: d.Basis, Detail: d.Detail, Revision: d.Revision, Count: d.Count, First: d.First, Last: d.Last,
+			Kind: d.Kind, Client: d.Client, Principal: d.Principal, Topic: d.Topic, Purpose: purpose,
+			Verdict: d.Verdict,
+			Basis:   d.Basis, Detail: d.Detail, Revision: d.Revision, Count: d.Count, First: d.First, Last: d.Last,
 		})
 		if refusal, ok := errors.AsType[*policies.Refusal](err); ok {
 			return policies.Refuse(policies.Conflict, "at row %d, %s", d.Seq, refusal.Message)

@@ -14,12 +14,17 @@ import (
 
 // Why a row cannot be decided again in full.
 const (
-	notADelivery  = "not about a message: the Rego decides topics, and these rows concern filters, commands and refused publishes"
-	byFlags       = "denied to an anonymous client, which goes by the server's flags and its listener"
-	byRoles       = "not granted by the principal's stored roles; a token may have carried others, which these rows do not hold"
-	byPause       = "decided in subscribe mode, and these rows do not hold the subscription's filter; checked in all but the pause"
-	byPublisher   = "decided by the publisher's own narrowing, which these rows do not hold; checked only that the Rego allows them"
-	byPublication = "allowed by the consent at publication, whose exact time these rows do not hold; checked as of that revision's making"
+	notADelivery = "not about a message: the Rego decides topics, and these rows concern filters, commands and " +
+		"refused publishes"
+	byFlags = "denied to an anonymous client, which goes by the server's flags and its listener"
+	byRoles = "not granted by the principal's stored roles; a token may have carried others, which these rows " +
+		"do not hold"
+	byPause = "decided in subscribe mode, and these rows do not hold the subscription's filter; checked in all " +
+		"but the pause"
+	byPublisher = "decided by the publisher's own narrowing, which these rows do not hold; checked only that the " +
+		"Rego allows them"
+	byPublication = "allowed by the consent at publication, whose exact time these rows do not hold; checked as of " +
+		"that revision's making"
 )
 
 // circumstances are what decided a delivery beside its topic, purpose, revision and time.
@@ -67,7 +72,9 @@ type footing struct{ state, pause uint64 }
 
 func newExaminer(ctx context.Context, h *history) (*examiner, error) {
 	judge, err := regopolicy.NewJudge(ctx)
-	return &examiner{history: h, judge: judge, pauses: pauses{history: h, judge: judge, known: map[subscribed]*pauseSearch{}}}, err
+	return &examiner{
+		history: h, judge: judge, pauses: pauses{history: h, judge: judge, known: map[subscribed]*pauseSearch{}},
+	}, err
 }
 
 // examine decides a row again at its first and its last time.
@@ -118,7 +125,8 @@ func (x *examiner) checkTimes() string {
 	check := func(revision uint64, at time.Time, mayBeOld bool) string {
 		switch open := x.inForce(at, x.row.Node != ""); {
 		case revision > open.newest:
-			return fmt.Sprintf("revision %d was not in force at %s: it was made at %s", revision, stamp(at), stamp(x.madeAt(revision)))
+			return fmt.Sprintf("revision %d was not in force at %s: it was made at %s", revision, stamp(at),
+				stamp(x.madeAt(revision)))
 		case revision < open.oldest && !mayBeOld:
 			return fmt.Sprintf("revision %d was not in force at %s: revision %d had been made at %s",
 				revision, stamp(at), open.oldest, stamp(x.madeAt(open.oldest)))
@@ -155,7 +163,9 @@ func (x *examiner) loadPublication(ctx context.Context) error {
 
 // search looks for a footing on which the Rego agrees with the row: the usual one, then each that was open. If there
 // is none it returns the opinion on the usual one. With keepState only the pause may rest on another revision.
-func (x *examiner) search(ctx context.Context, at time.Time, usual footing, open window, keepState bool) (opinion, footing, error) {
+func (x *examiner) search(
+	ctx context.Context, at time.Time, usual footing, open window, keepState bool,
+) (opinion, footing, error) {
 	expected, err := x.try(ctx, at, usual)
 	if err != nil || expected.objection == "" || keepState && x.filter == "" {
 		return expected, usual, err
@@ -188,7 +198,8 @@ func (x *examiner) try(ctx context.Context, at time.Time, on footing) (o opinion
 		}
 		o.unchecked = cmp.Or(o.unchecked, lenient, unchecked)
 		if !agrees {
-			o.rego, o.objection = ruling.Verdict, fmt.Sprintf("the log says %s, but for %q at %s the Rego of revision %d says %s",
+			o.rego, o.objection = ruling.Verdict, fmt.Sprintf("the log says %s, but for %q at %s the Rego of "+
+				"revision %d says %s",
 				inWords(d.Verdict, d.Basis), purpose, stamp(at), on.state, inWords(ruling.Verdict, ruling.Basis))
 			break
 		}

@@ -67,7 +67,8 @@ func allowing(filter policies.Filter, allow ...policies.Purpose) policies.Change
 
 func delivered(topic string, revision uint64, at time.Time) *logged.Decision {
 	return &logged.Decision{
-		Kind: policies.DecidedDelivery, Client: "c", Topic: topic, Purpose: "a", Revision: revision, Count: 1, First: at, Last: at,
+		Kind: policies.DecidedDelivery, Client: "c", Topic: topic, Purpose: "a", Revision: revision, Count: 1,
+		First: at, Last: at,
 		Verdict: policies.Verdict{Allowed: true, Reason: policies.ReasonAllowed},
 	}
 }
@@ -156,8 +157,10 @@ func TestReplayChecksAllThatDecidedARow(t *testing.T) {
 		"narrowed, not logged": {[]edit{by("message"), denied("prohibited"), released}, byPublisher},
 		"widened, not logged":  {[]edit{by("message"), on("late"), released}, wrong},
 
-		"consent came too late":       {[]edit{on("late"), at(3, 3.5), published(2, 2.5)}, wrong},
-		"denied as published":         {[]edit{on("late"), at(2, 3.5), published(2, 2.5), by("published"), denied("not_allowed")}, ""},
+		"consent came too late": {[]edit{on("late"), at(3, 3.5), published(2, 2.5)}, wrong},
+		"denied as published": {
+			[]edit{on("late"), at(2, 3.5), published(2, 2.5), by("published"), denied("not_allowed")}, "",
+		},
 		"allowed as published":        {[]edit{on("gone"), at(2, 3.5), published(2, 2.5), by("published")}, ""},
 		"published at another time":   {[]edit{at(3, 3.5), published(2, 3.4)}, wrong},
 		"published, no time logged":   {[]edit{on("gone"), at(2, 3.5), by("published"), released}, byPublication},
@@ -211,7 +214,8 @@ func TestTheHistoryDecidesAndPausesAsEachSnapshotDid(t *testing.T) {
 	}
 	kinds := strings.Fields("reserve reserve reserve reserve reserve unreserve withdraw lift")
 	var log changeLog
-	snapshots, used := []*policies.Snapshot{policies.NewSnapshot(policies.Options{NoCache: true})}, []policies.Filter{"#"}
+	snapshots, used := []*policies.Snapshot{policies.NewSnapshot(policies.Options{NoCache: true})},
+		[]policies.Filter{"#"}
 	for revision := range uint64(150) {
 		used = append(used, filter())
 		c := allowing(used[max(len(used)-1-random.IntN(4), 0)], []policies.Purpose{"a", "a", "b"}[random.IntN(3)])
@@ -280,10 +284,12 @@ func TestReplayNeedsOnlyTheTwoLogs(t *testing.T) {
 	t.Parallel()
 	log, rows := fleetLogs(100, 101, 202) // one car has no reservation
 	r, err := ReplayLogs(t.Context(), inTurn(log), rows, 0, func(uint64) {})
-	if err != nil || r.OK || r.Checked != 202 || r.DisagreementCount != 2 || len(r.Findings) != 1 || r.Findings[0].Rows != 202 {
+	if err != nil || r.OK || r.Checked != 202 || r.DisagreementCount != 2 || len(r.Findings) != 1 ||
+		r.Findings[0].Rows != 202 {
 		t.Errorf("%+v, %v", r, err)
 	}
-	if _, err := ReplayLogs(t.Context(), inTurn(log[1:]), rows, 0, func(uint64) {}); err == nil || !strings.Contains(err.Error(), "0 to 2") {
+	if _, err := ReplayLogs(t.Context(), inTurn(log[1:]), rows, 0, func(uint64) {}); err == nil ||
+		!strings.Contains(err.Error(), "0 to 2") {
 		t.Errorf("a change log without its start gave %v", err)
 	}
 }

@@ -29,7 +29,8 @@ func (m *motley) level() string {
 }
 
 func newMotley(f *fixture) *motley {
-	m, start := &motley{fixture: f, random: rand.New(rand.NewPCG(1, 2))}, time.Now().Add(-time.Hour).Truncate(time.Second)
+	m, start := &motley{fixture: f, random: rand.New(rand.NewPCG(1, 2))}, time.Now().Add(-time.Hour).
+		Truncate(time.Second)
 	rows := func(count int) []policies.Decision {
 		for range count {
 			i := len(m.given)
@@ -95,7 +96,8 @@ func (m *motley) selection() (s Selection, selects func(policies.Decision) bool)
 	s.Since = since.Format(time.RFC3339Nano)
 	return s, func(d policies.Decision) bool {
 		matches := func(f policies.Filter) bool { return f.Matches(d.Topic) }
-		return (s.Topics == nil || slices.ContainsFunc(s.Topics, matches)) && (s.Client == "" || s.Client == d.Client) &&
+		return (s.Topics == nil || slices.ContainsFunc(s.Topics, matches)) &&
+			(s.Client == "" || s.Client == d.Client) &&
 			(s.Purpose == "" || d.Purpose == "p3" && d.Allowed) && !d.Last.Before(since)
 	}
 }
@@ -117,8 +119,10 @@ func (m *motley) checkExport(t *testing.T) (all []logged.Decision) {
 	previous := ""
 	m.must(m.Export(t.Context(), Selection{Kind: []string{"all"}}, func(e Event) bool {
 		d, given := *e.Custom, m.given[e.Custom.Revision]
-		if d.Seq != uint64(len(all)+1) || d.Hash != logged.Digest(&d, previous) || d.Topic != given.Topic || d.Client != given.Client ||
-			d.Verdict != given.Verdict || d.Count != given.Count || !d.First.Equal(given.First) || !d.Last.Equal(given.Last) {
+		if d.Seq != uint64(len(all)+1) || d.Hash != logged.Digest(&d, previous) || d.Topic != given.Topic ||
+			d.Client != given.Client ||
+			d.Verdict != given.Verdict || d.Count != given.Count || !d.First.Equal(given.First) ||
+			!d.Last.Equal(given.Last) {
 			t.Fatalf("after %d rows comes %+v, which was given as %+v", len(all), d, given)
 		}
 		all, previous = append(all, d), d.Hash
@@ -128,7 +132,9 @@ func (m *motley) checkExport(t *testing.T) (all []logged.Decision) {
 		t.Fatalf("%d rows of %d are exported", len(all), len(m.given))
 	}
 	for _, order := range []string{"newest", "oldest"} {
-		got := m.pages(Listing{Selection: Selection{Kind: []string{"all"}}, Order: order, Paging: service.Paging{Limit: 7001}})
+		got := m.pages(Listing{
+			Selection: Selection{Kind: []string{"all"}}, Order: order, Paging: service.Paging{Limit: 7001},
+		})
 		if !slices.EqualFunc(got, all, func(a, b logged.Decision) bool { return a.Seq == b.Seq && a.Hash == b.Hash }) {
 			t.Errorf("pages, %s first, have other rows or hashes than the export", order)
 		}
@@ -139,8 +145,12 @@ func (m *motley) checkExport(t *testing.T) (all []logged.Decision) {
 func (m *motley) checkSearches(t *testing.T, all []logged.Decision) {
 	for range 30 {
 		s, selects := m.selection()
-		l := Listing{s, []string{"newest", "oldest"}[m.random.IntN(2)], service.Paging{Limit: uint64(300 + m.random.IntN(900))}}
-		want := slices.DeleteFunc(slices.Clone(all), func(d logged.Decision) bool { return !selects(m.given[d.Revision]) })
+		l := Listing{
+			s, []string{"newest", "oldest"}[m.random.IntN(2)], service.Paging{Limit: uint64(300 + m.random.IntN(900))},
+		}
+		want := slices.DeleteFunc(slices.Clone(all), func(d logged.Decision) bool {
+			return !selects(m.given[d.Revision])
+		})
 		same := func(a, b logged.Decision) bool {
 			return a.Seq == b.Seq && a.Revision == b.Revision && a.Topic == b.Topic
 		}
@@ -159,7 +169,9 @@ func (m *motley) checkSummaries(t *testing.T) {
 		} else {
 			// Whole seconds, which the sums can answer, and times in between.
 			since := start.Add(time.Duration(m.random.IntN(20))*time.Second + time.Duration(i%3)*1234*time.Microsecond)
-			s.Since, selects = since.Format(time.RFC3339Nano), func(d policies.Decision) bool { return !d.First.Before(since) }
+			s.Since, selects = since.Format(time.RFC3339Nano), func(d policies.Decision) bool {
+				return !d.First.Before(since)
+			}
 		}
 		s.Until = start.Add(time.Minute).Format(time.RFC3339)
 		summary, err := m.Summarize(t.Context(), SummaryQuery{Selection: s, Buckets: 10})
@@ -177,7 +189,8 @@ func (m *motley) checkSummaries(t *testing.T) {
 		wrong := func(f *Flow) bool { return f.Totals != flows[sums.Route(f.Route)] }
 		if summary.Totals != total || summary.Truncated || len(summary.Flows) != min(len(flows), mostFlowsShown) ||
 			slices.ContainsFunc(summary.Flows, wrong) {
-			t.Errorf("%+v gives %+v in %d flows, want %+v in %d", s, summary.Totals, len(summary.Flows), total, len(flows))
+			t.Errorf("%+v gives %+v in %d flows, want %+v in %d", s, summary.Totals, len(summary.Flows),
+				total, len(flows))
 		}
 	}
 }

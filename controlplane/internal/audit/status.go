@@ -52,13 +52,16 @@ func (t *Trail) describeStorage(ctx context.Context, s *Standing) error {
 		s.Key = key
 	}
 	holdings, err := t.Store.Holdings(ctx)
-	s.Batches, s.Sealed, s.Archived = holdings[store.FormBatch], holdings[store.FormSealed], holdings[store.FormArchived]
+	s.Batches, s.Sealed, s.Archived = holdings[store.FormBatch], holdings[store.FormSealed],
+		holdings[store.FormArchived]
 	return err
 }
 
 func (t *Trail) gaps(ctx context.Context, since, until time.Time, most int) ([]logged.Decision, error) {
 	gaps := []logged.Decision{}
-	q := logged.Query{Kinds: []policies.DecisionKind{logged.KindGap}, Since: since, Until: until, NewestFirst: true, Wanted: most}
+	q := logged.Query{
+		Kinds: []policies.DecisionKind{logged.KindGap}, Since: since, Until: until, NewestFirst: true, Wanted: most,
+	}
 	err := t.Scan(ctx, q, func(d *logged.Decision) bool {
 		gaps = append(gaps, *d)
 		return len(gaps) < most
@@ -67,7 +70,9 @@ func (t *Trail) gaps(ctx context.Context, since, until time.Time, most int) ([]l
 }
 
 // Blindness returns the latest gaps of a period, and in sentences all that the log cannot know of it.
-func (t *Trail) Blindness(ctx context.Context, since, until time.Time) (gaps []logged.Decision, caveats []string, err error) {
+func (t *Trail) Blindness(
+	ctx context.Context, since, until time.Time,
+) (gaps []logged.Decision, caveats []string, err error) {
 	gaps, err = t.gaps(ctx, since, until, mostGapsShown)
 	if err != nil {
 		return nil, nil, err
@@ -81,8 +86,9 @@ func (t *Trail) Blindness(ctx context.Context, since, until time.Time) (gaps []l
 		caveats = append(caveats, "The decision log is off (--audit=false), so recent deliveries are unknown.")
 	}
 	if len(gaps) > 0 {
-		caveats = append(caveats, fmt.Sprintf("The decision log has gaps, in which deliveries went unrecorded. The latest began at %s (%s).",
-			gaps[0].First.Format(time.RFC3339), gaps[0].Reason))
+		caveats = append(caveats,
+			fmt.Sprintf("The decision log has gaps, in which deliveries went unrecorded. The latest began at %s (%s).",
+				gaps[0].First.Format(time.RFC3339), gaps[0].Reason))
 	}
 	oldest, pruned, err := t.oldest(ctx)
 	if pruned && since.Before(oldest) {

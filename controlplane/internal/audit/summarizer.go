@@ -39,7 +39,8 @@ func newSummarizer(since, until time.Time, buckets int, grain sums.Grain) *summa
 	s.Until = cmp.Or(until, time.Now().UTC())
 	s.Since = cmp.Or(since, s.Until.Add(-5*time.Minute))
 	// The period includes its last microsecond.
-	step := max((s.Until.Sub(s.Since)/time.Duration(buckets)).Truncate(time.Microsecond)+time.Microsecond, time.Millisecond)
+	step := max((s.Until.Sub(s.Since)/time.Duration(buckets)).Truncate(time.Microsecond)+time.Microsecond,
+		time.Millisecond)
 	if until.IsZero() {
 		// Steps that stay in place keep a live chart from flickering, and whole ones can be read from the sums.
 		step = step.Round(time.Millisecond)
@@ -117,7 +118,9 @@ func (s *summarizer) addRows(t *logged.Table) bool {
 		}
 		like, topic := &t.Shapes[shape], t.Topic(r)
 		if into == nil || !into.takes(topic, s.grain) {
-			into = s.tracksOf(sums.Route{Topic: string(topic), Purpose: like.Purpose, Client: like.Client, Principal: like.Principal})
+			into = s.tracksOf(sums.Route{
+				Topic: string(topic), Purpose: like.Purpose, Client: like.Client, Principal: like.Principal,
+			})
 			recent[shape] = into
 		}
 		s.count(into, like.Allowed, r.First, r.Last, r.Count)
@@ -152,7 +155,8 @@ func (s *summarizer) tracksOf(route sums.Route) *tracks {
 	t.stem, t.cut = sums.Stem(route.Topic, s.grain)
 	if t.series == nil {
 		t.series = &PurposeSeries{
-			Purpose: route.Purpose, DeliveredSeries: make([]uint64, len(s.Times)), DeniedSeries: make([]uint64, len(s.Times)),
+			Purpose: route.Purpose, DeliveredSeries: make([]uint64, len(s.Times)),
+			DeniedSeries: make([]uint64, len(s.Times)),
 		}
 		s.purposes[route.Purpose] = t.series
 	}

@@ -48,14 +48,18 @@ var ofSegments = []tampering{
 	{"a row of a segment is edited", byForgingSegment(editRow(13), false), `decisions 11: .*rows 11 to 20 .*\.parquet`},
 	{"a row of a segment is dropped", byForgingSegment(dropRow(13), false), `decisions 11: .*parquet.*has 9 rows`},
 	{"rows of a segment change places", byForgingSegment(swapWithNext(13), false), `decisions 11: .*rows 11 to 20`},
-	{"a segment gets fresh hashes", byForgingSegment(editRow(13), true), `decisions 11: .*parquet.*not the file that was`},
+	{
+		"a segment gets fresh hashes", byForgingSegment(editRow(13), true),
+		`decisions 11: .*parquet.*not the file that was`,
+	},
 }
 
 var ofTheDatabase = []tampering{
 	{"a batch is overwritten", bySQL("UPDATE decision_parts SET data = substr(data, 2) WHERE last_seq = 25"),
 		"decisions 21: rows 21 to 25 cannot be read"},
 	{"a batch is replaced with another",
-		bySQL("UPDATE decision_parts SET data = (SELECT data FROM decision_parts WHERE last_seq = 30) WHERE last_seq = 25"),
+		bySQL("UPDATE decision_parts SET data = (SELECT data FROM decision_parts WHERE last_seq = 30) WHERE " +
+			"last_seq = 25"),
 		"decisions 21: one of the rows 21 to 25 does not match"},
 	{"a batch is dropped", bySQL("DELETE FROM decision_parts WHERE last_seq = 25"),
 		"decisions 21: rows 21 to 25 are missing"},
@@ -67,7 +71,8 @@ var ofTheDatabase = []tampering{
 		"decisions 1: rows 1 to 10 are missing"},
 	{"the files of segments are dropped", bySQL("DELETE FROM decision_chunks"),
 		"decisions 11: rows 11 to 20 cannot be read"},
-	{"a segment is moved out of its period", bySQL("UPDATE decision_parts SET latest = earliest - 1 WHERE last_seq = 20"),
+	{"a segment is moved out of its period",
+		bySQL("UPDATE decision_parts SET latest = earliest - 1 WHERE last_seq = 20"),
 		"decisions 11: .*hidden from searches"},
 	{"a segment is hidden from searches for a client", func(f *fixture) {
 		rows, _ := f.rows()
@@ -129,7 +134,8 @@ var ofTheDatabase = []tampering{
 		f.append(logged.NewPrune(logged.Link{Seq: 10, Hash: rows[8].Hash}, 10, time.Now()))
 		f.exec("DELETE FROM decision_parts WHERE last_seq = 10",
 			"INSERT INTO decision_row_blocks VALUES (0, 0, 9000000000000000)",
-			fmt.Sprintf("INSERT INTO decisions VALUES (10, 1, 2, 1, %d, %[1]d, '', 'delivery', 'c', '', '%s', 'a', 'allowed', '', '', '%s')",
+			fmt.Sprintf("INSERT INTO decisions VALUES (10, 1, 2, 1, %d, %[1]d, '', 'delivery', 'c', '', '%s', 'a', "+
+				"'allowed', '', '', '%s')",
 				d.First.UnixMicro(), d.Topic, d.Hash))
 	}, "decisions 10: row 10 is there though"},
 
@@ -291,7 +297,8 @@ func TestADamagedSegmentCostsOnlyItsOwnRows(t *testing.T) {
 	}
 	rows, skipped := f.rows()
 	gap := rows[len(rows)-1]
-	if len(rows) != 21 || rows[10].Seq != 21 || len(skipped) != 1 || !strings.Contains(skipped[0], filepath.Base(path)) {
+	if len(rows) != 21 || rows[10].Seq != 21 || len(skipped) != 1 ||
+		!strings.Contains(skipped[0], filepath.Base(path)) {
 		t.Errorf("%d rows with the warnings %q, want 20 and one gap, and the file's name", len(rows), skipped)
 	}
 	if gap.Reason != logged.GapDamaged || !strings.Contains(gap.Detail, filepath.Base(path)) {

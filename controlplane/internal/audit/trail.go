@@ -78,7 +78,8 @@ func Open(ctx context.Context, config Config) (t *Trail, err error) {
 		}
 	}
 	t.notary, err = notary.Open(notary.Config{
-		DataDir: t.DataDir, KeyFile: t.KeyFile, Database: t.Database, Retention: t.Retention, Store: t.Store, Log: t.Log,
+		DataDir: t.DataDir, KeyFile: t.KeyFile, Database: t.Database, Retention: t.Retention,
+		Store: t.Store, Log: t.Log,
 		Changes: func() store.Head { return t.Ledger.State().Head },
 	})
 	if err != nil {

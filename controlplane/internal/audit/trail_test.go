@@ -19,7 +19,10 @@ func TestNoRowStopsTheLogOrIsStoredTwice(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, open func(testing.TB) *fixture) {
 		f := open(t)
 		f.log(delivery("nul\x00 and \xff", time.Now()))
-		b := &store.Batch{Progress: store.Progress{Node: "n", Run: "r", Batch: 1}, Rows: []*logged.Decision{logged.NewGap(logged.GapCrash, time.Now(), time.Now(), "")}}
+		b := &store.Batch{
+			Progress: store.Progress{Node: "n", Run: "r", Batch: 1},
+			Rows:     []*logged.Decision{logged.NewGap(logged.GapCrash, time.Now(), time.Now(), "")},
+		}
 		f.must(f.Store.AppendDecisions(t.Context(), b))
 		f.must(f.Store.AppendDecisions(t.Context(), b))
 		if v := f.verify(nil); !v.OK || v.Decisions != 2 {
@@ -79,7 +82,8 @@ func TestASavedSpoolThatCannotBeUsedIsKept(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t, "")
 	for content, refused := range map[string]bool{
-		`{"version":2}`: true, `{"version":1,"batches":[{"no`: false, `{"version":1,"batches":[{"run":"of another database"}]}`: false,
+		`{"version":2}`: true, `{"version":1,"batches":[{"no`: false,
+		`{"version":1,"batches":[{"run":"of another database"}]}`: false,
 	} {
 		config := f.Config
 		config.DataDir, config.Metrics = t.TempDir(), prometheus.NewRegistry()
@@ -89,7 +93,8 @@ func TestASavedSpoolThatCannotBeUsedIsKept(t *testing.T) {
 		if err == nil {
 			f.must(trail.Close())
 		}
-		if kept, _ := filepath.Glob(spool + "*"); (err != nil) != refused || len(kept) != 1 || (kept[0] == spool) != refused {
+		if kept, _ := filepath.Glob(spool + "*"); (err != nil) != refused || len(kept) != 1 ||
+			(kept[0] == spool) != refused {
 			t.Errorf("%s gives %v and leaves %v", content, err, kept)
 		}
 	}

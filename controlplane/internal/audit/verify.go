@@ -131,7 +131,8 @@ func expectGiven(v *proof.Verifier, given Checkpoint, retention time.Duration) {
 	mark := given.Decisions
 	v.Expect(proof.Given, checkpoint.LinkOf(given.Changes), checkpoint.LinkOf(mark))
 	if mark.Seq != 0 && mark.Seq < v.Pruned {
-		v.Note("Row %d of the checkpoint has been pruned, so it vouches for the change log only. Use a newer one.", mark.Seq)
+		v.Note("Row %d of the checkpoint has been pruned, so it vouches for the change log only. Use a newer one.",
+			mark.Seq)
 	}
 	// Whoever can write to the database can pass a removal off as pruning, but cannot make the checkpoint older.
 	if mark.Seq != 0 && mark.Seq <= v.Pruned && (retention == 0 || time.Since(mark.Time) < retention) {

@@ -9,7 +9,8 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// chained returns a fixture with four revisions and ten rows of an earlier release, an hour apart, and a checkpoint of them.
+// chained returns a fixture with four revisions and ten rows of an earlier release, an hour apart, and a checkpoint of
+// them.
 func chained(f *fixture) (*fixture, *Checkpoint) {
 	for i := range 3 {
 		f.reserve("t/#", time.Now().Add(time.Duration(i+1)*time.Hour), "a")
@@ -32,19 +33,26 @@ func expectBreak(t *testing.T, v Verification, want string) {
 }
 
 func TestVerifyFindsTamperingWithRowsOfAnEarlierRelease(t *testing.T) {
-	const cutDecisions = "DELETE FROM decisions WHERE seq > 8; UPDATE decision_head SET seq = 8, hash = (SELECT hash FROM decisions WHERE seq = 8)"
+	const cutDecisions = "DELETE FROM decisions WHERE seq > 8; UPDATE decision_head SET seq = 8, hash = (SELECT hash " +
+		"FROM decisions WHERE seq = 8)"
 	cases := [][2]string{
 		{"SELECT 1", ""},
 		{"DELETE FROM decisions WHERE seq = 5", "row 5 is missing"},
 		{"DELETE FROM decisions WHERE seq < 4", "rows 1 to 3 are missing"},
 		{"DELETE FROM decisions WHERE seq > 8", "rows 9 to 10 are missing"},
-		{"UPDATE decisions SET seq = 99 WHERE seq = 4; UPDATE decisions SET seq = 4 WHERE seq = 5; UPDATE decisions SET seq = 5 WHERE seq = 99", "row 4 does not match"},
+		{
+			"UPDATE decisions SET seq = 99 WHERE seq = 4; UPDATE decisions SET seq = 4 WHERE seq = 5; UPDATE " +
+				"decisions SET seq = 5 WHERE seq = 99", "row 4 does not match",
+		},
 		{"DELETE FROM decision_row_blocks", "hidden from searches"},
 		{cutDecisions, "the tail was cut"},
 		{"UPDATE changes SET author = 'x' WHERE revision = 2", "revision 2 does not match"},
 		{"UPDATE changes SET filter = 'x' WHERE revision = 2", "revision 2 is hidden"},
 		{"DELETE FROM changes WHERE revision = 3", "revision 3 is missing"},
-		{"DELETE FROM changes WHERE revision = 4; UPDATE head SET revision = 3, hash = (SELECT hash FROM changes WHERE revision = 3)", "the tail was cut"},
+		{
+			"DELETE FROM changes WHERE revision = 4; UPDATE head SET revision = 3, hash = (SELECT hash FROM changes " +
+				"WHERE revision = 3)", "the tail was cut",
+		},
 	}
 	onEachDatabase(t, func(t *testing.T, open func(testing.TB) *fixture) {
 		f, checkpoint := chained(open(t))
@@ -94,7 +102,8 @@ func TestPruningKeepsTheChainCheckable(t *testing.T) {
 		if v.Pruned != 5 || v.Decisions != 7 {
 			t.Errorf("%d pruned and %d left, want 5, and 5 with a gap and the prune's own row", v.Pruned, v.Decisions)
 		}
-		if _, caveats, _ := f.Blindness(t.Context(), time.Time{}, time.Time{}); !strings.Contains(fmt.Sprint(caveats), "pruned") {
+		if _, caveats, _ := f.Blindness(t.Context(), time.Time{}, time.Time{}); !strings.Contains(fmt.Sprint(caveats),
+			"pruned") {
 			t.Errorf("the caveats %q hide the pruning", caveats)
 		}
 		f.exec("DELETE FROM decisions WHERE seq = 6")

@@ -34,7 +34,8 @@ func must(t *testing.T, err error) {
 	}
 }
 
-// site is a data folder and its database, seen through the database's own catalogue and not through the code under test.
+// site is a data folder and its database, seen through the database's own catalogue and not through the code under
+// test.
 type site struct {
 	t        *testing.T
 	dir, url string
@@ -66,9 +67,11 @@ func (s site) query(text string, args ...any) (found [][]any) {
 
 // columnTypes returns the types of each table's columns.
 func (s site) columnTypes() map[string][]string {
-	text := `SELECT table_name, data_type FROM information_schema.columns WHERE table_schema = current_schema() ORDER BY ordinal_position`
+	text := `SELECT table_name, data_type FROM information_schema.columns WHERE table_schema = current_schema() ` +
+		`ORDER BY ordinal_position`
 	if s.url == "" {
-		text = `SELECT t.name, lower(c.type) FROM sqlite_schema t, pragma_table_info(t.name) c WHERE t.type = 'table' AND t.name NOT LIKE 'sqlite%' ORDER BY c.cid`
+		text = `SELECT t.name, lower(c.type) FROM sqlite_schema t, pragma_table_info(t.name) c WHERE t.type = ` +
+			`'table' AND t.name NOT LIKE 'sqlite%' ORDER BY c.cid`
 	}
 	types := map[string][]string{}
 	for _, row := range s.query(text) {
@@ -105,7 +108,8 @@ func filled(t *testing.T, url string) site {
 				values[i] = []byte{0, 0xFF, '\\', byte(i)}
 			case "bigint", "integer":
 			default:
-				t.Fatalf("%s has a column of type %s; teach backups and this test to carry it between the databases", table, kind)
+				t.Fatalf("%s has a column of type %s; teach backups and this test to carry it between the databases",
+					table, kind)
 			}
 		}
 		s.query("DELETE FROM " + table)
@@ -138,7 +142,8 @@ func incompressible() string {
 func TestEveryTableGoesFromPostgresToSQLiteAndBack(t *testing.T) {
 	postgres := testenv.StartPostgres(t)
 	first, sessions := filled(t, postgres.NewDatabase(t)), incompressible()
-	first.query(`INSERT INTO decision_row_blocks SELECT n, -n, n * 1000000000000 FROM generate_series(2::bigint, 12000) n`) // several batches
+	first.query(`INSERT INTO decision_row_blocks SELECT n, -n, n * 1000000000000 FROM ` +
+		`generate_series(2::bigint, 12000) n`) // several batches
 	want := first.contents()
 	first.query("CREATE TABLE of_another_program (at TIMESTAMPTZ)")
 	second := restored(t, first.backup(sessions), "")
@@ -157,15 +162,19 @@ func TestEveryTableGoesFromPostgresToSQLiteAndBack(t *testing.T) {
 }
 
 func TestAFailedRestoreLeavesNothingAndCanBeRepeated(t *testing.T) {
-	for name, target := range map[string]func(testing.TB) string{"sqlite": func(testing.TB) string { return "" }, "postgres": testenv.PostgresURL} {
+	for name, target := range map[string]func(
+		testing.TB,
+	) string{"sqlite": func(testing.TB) string { return "" }, "postgres": testenv.PostgresURL} {
 		t.Run(name, func(t *testing.T) {
 			source := filled(t, "")
 			file, s := source.backup(incompressible()), site{t, filepath.Join(t.TempDir(), "new"), target(t)}
 			// All rows have been inserted by the time that this cut shows.
-			if _, err := Restore(t.Context(), bytes.NewReader(file[:len(file)-1]), s.dir, s.url); !errors.Is(err, errCut) {
+			if _, err := Restore(t.Context(), bytes.NewReader(file[:len(file)-1]), s.dir,
+				s.url); !errors.Is(err, errCut) {
 				t.Fatalf("got %v", err)
 			}
-			if _, err := os.Stat(s.dir); !errors.Is(err, fs.ErrNotExist) || s.url != "" && len(s.query("SELECT * FROM changes")) > 0 {
+			if _, err := os.Stat(s.dir); !errors.Is(err, fs.ErrNotExist) ||
+				s.url != "" && len(s.query("SELECT * FROM changes")) > 0 {
 				t.Fatalf("something was left: %v", err)
 			}
 			_, err := Restore(t.Context(), bytes.NewReader(file), s.dir, s.url)
@@ -240,7 +249,8 @@ func TestAnOlderSchemaIsBackedUpAsItIsAndMigratedAfterTheRestore(t *testing.T) {
 	db, err := store.Open(t.Context(), s.dir, "")
 	must(t, err)
 	must(t, db.Close())
-	if got := s.contents(); got["head"][0][1] != int64(7) || len(got["decision_head"]) != 1 || old.contents()["decision_head"] != nil {
+	if got := s.contents(); got["head"][0][1] != int64(7) || len(got["decision_head"]) != 1 ||
+		old.contents()["decision_head"] != nil {
 		t.Errorf("restored: %v; source: %v", got, old.contents())
 	}
 }
@@ -251,7 +261,9 @@ type writerFunc func([]byte) (int, error)
 func (f writerFunc) Write(data []byte) (int, error) { return f(data) }
 
 func TestALiveBackupIsOfOneMoment(t *testing.T) {
-	for name, source := range map[string]func(testing.TB) string{"sqlite": func(testing.TB) string { return "" }, "postgres": testenv.PostgresURL} {
+	for name, source := range map[string]func(
+		testing.TB,
+	) string{"sqlite": func(testing.TB) string { return "" }, "postgres": testenv.PostgresURL} {
 		t.Run(name, func(t *testing.T) {
 			s := filled(t, source(t))
 			db, err := store.Open(t.Context(), s.dir, s.url)

@@ -73,13 +73,17 @@ func newBlockReader(r io.Reader) (*blockReader, error) {
 		if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, bufio.ErrBufferFull) {
 			return nil, err
 		}
-		return nil, errors.New(`this is not a Telos backup: it does not begin with "Telos backup"; if it was compressed or encrypted, undo that first`)
+		return nil, errors.New(`this is not a Telos backup: it does not begin with "Telos backup"; if it was ` +
+			`compressed or encrypted, undo that first`)
 	}
 	if version > formatVersion {
-		return nil, fmt.Errorf("the backup has format %d and this Telos reads up to %d; use a newer Telos", version, formatVersion)
+		return nil, fmt.Errorf("the backup has format %d and this Telos reads up to %d; use a newer Telos", version,
+			formatVersion)
 	}
 	hash.Write(line)
-	return &blockReader{in: io.TeeReader(buffered, hash), sum: hash.Sum, offset: int64(len(line)), buffer: make([]byte, blockSize)}, nil
+	return &blockReader{
+		in: io.TeeReader(buffered, hash), sum: hash.Sum, offset: int64(len(line)), buffer: make([]byte, blockSize),
+	}, nil
 }
 
 func (b *blockReader) Read(into []byte) (int, error) {

@@ -112,7 +112,8 @@ func newRecordReader(from io.Reader) (r *recordReader, m manifest, err error) {
 	}
 	r.in = bufio.NewReaderSize(unzipped, 64<<10)
 	kind, body, err := r.next()
-	if errors.Is(err, io.EOF) || err == nil && (kind != kindManifest || json.Unmarshal(body, &m) != nil || m.Schema < 1) {
+	if errors.Is(err, io.EOF) ||
+		err == nil && (kind != kindManifest || json.Unmarshal(body, &m) != nil || m.Schema < 1) {
 		err = damaged("it has no manifest")
 	}
 	return r, m, err

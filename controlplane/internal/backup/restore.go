@@ -70,8 +70,11 @@ func claimFolder(dir string) (release func(failed bool), err error) {
 		}
 	}
 	entries, err := os.ReadDir(dir)
-	if i := slices.IndexFunc(entries, func(e fs.DirEntry) bool { return !slices.Contains(harmless, e.Name()) }); i >= 0 {
-		err = fmt.Errorf("the data folder %s is %w: it holds %q; move it aside, or give a new one with --data", dir, database.ErrNotEmpty, entries[i].Name())
+	if i := slices.IndexFunc(entries, func(e fs.DirEntry) bool {
+		return !slices.Contains(harmless, e.Name())
+	}); i >= 0 {
+		err = fmt.Errorf("the data folder %s is %w: it holds %q; move it aside, or give a new one with --data", dir,
+			database.ErrNotEmpty, entries[i].Name())
 	}
 	if err != nil {
 		release(true)
@@ -123,7 +126,8 @@ func (s *stage) commit(dataDir string, sqlite bool) error {
 	if sqlite {
 		// Closing moves SQLite's journal into its file, unless the disk is full.
 		err := s.load.Close()
-		if journal, _ := os.Stat(filepath.Join(s.dir, sqliteFile+"-wal")); err != nil || journal != nil && journal.Size() > 0 {
+		if journal, _ := os.Stat(filepath.Join(s.dir, sqliteFile+"-wal")); err != nil ||
+			journal != nil && journal.Size() > 0 {
 			return errors.Join(errors.New("SQLite could not finish its file; is the disk full?"), err)
 		}
 		names = slices.Insert(names, 0, sqliteFile)

@@ -76,7 +76,9 @@ func (s source) write(ctx context.Context, w io.Writer) error {
 		return err
 	}
 	defer dump.Close()
-	info := Info{Created: created, Version: s.version, Database: dump.Database, Schema: dump.Schema, Revision: dump.Revision}
+	info := Info{
+		Created: created, Version: s.version, Database: dump.Database, Schema: dump.Schema, Revision: dump.Revision,
+	}
 	out, err := newRecordWriter(w, manifest{info, dump.Tables})
 	if err != nil {
 		return err
@@ -168,7 +170,9 @@ func (l *Live) Write(ctx context.Context, w io.Writer) error {
 // WriteStopped backs up a data folder that no server has open, with the database
 // at url if that is not SQLite. Without a folder it backs up the database alone.
 func WriteStopped(ctx context.Context, w io.Writer, dataDir, url, version string, broker OpenFile) error {
-	s := source{version: version, dump: func(ctx context.Context) (*database.Dump, error) { return database.OpenDump(ctx, dataDir, url) }}
+	s := source{version: version, dump: func(ctx context.Context) (*database.Dump, error) {
+		return database.OpenDump(ctx, dataDir, url)
+	}}
 	if dataDir != "" {
 		// Looking first keeps a mistyped path from becoming a data folder.
 		if found, _ := os.ReadDir(dataDir); !holdsData(found) {

@@ -97,5 +97,6 @@ func malformed(data []byte) error {
 		return policies.Refuse(policies.Invalid, "the JSON is malformed")
 	}
 	line := 1 + bytes.Count(data[:min(int(syntax.Offset), len(data))], []byte("\n"))
-	return policies.Refuse(policies.Invalid, "the JSON is malformed at line %d, byte %d: %v", line, syntax.Offset, syntax)
+	return policies.Refuse(policies.Invalid, "the JSON is malformed at line %d, byte %d: %v", line,
+		syntax.Offset, syntax)
 }

@@ -100,7 +100,8 @@ func queryFilter(value string) (string, error) {
 	case value == "":
 		return "", errors.New("it is empty; a # ends a URL, so write HASH or %23")
 	case slices.Contains(strings.Split(value, "/"), " "):
-		return "", errors.New("a level is one space, which is what an unescaped + becomes in a query string; write PLUS or %2B")
+		return "", errors.New("a level is one space, which is what an unescaped + becomes in a query string; write " +
+			"PLUS or %2B")
 	}
 	filter, err := policies.ParseFilter(policies.Unescape(value, "HASH", "PLUS"))
 	return string(filter), err

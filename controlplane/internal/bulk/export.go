@@ -56,7 +56,8 @@ func (e Export) WriteCSV(w io.Writer) error {
 
 // textCell writes as a JSON string what would not survive a reader's trimming.
 func textCell(text string) string {
-	if text == strings.TrimSpace(text) && !strings.HasPrefix(text, `"`) && !strings.ContainsAny(text, "\r\uFEFF") && !strings.EqualFold(text, "filter") {
+	if text == strings.TrimSpace(text) && !strings.HasPrefix(text, `"`) && !strings.ContainsAny(text, "\r\uFEFF") &&
+		!strings.EqualFold(text, "filter") {
 		return text
 	}
 	quoted, _ := json.Marshal(text) // strings always marshal

@@ -53,8 +53,8 @@ type Reservations struct {
 	Warnings []string // what had to be assumed or left out
 }
 
-// ReadReservations reads CSV, a workbook, JSON or JSON Lines, and passes each row to check. It grows claim by the memory
-// that committing the rows will need.
+// ReadReservations reads CSV, a workbook, JSON or JSON Lines, and passes each row to check. It grows claim by the
+// memory that committing the rows will need.
 func ReadReservations(
 	from io.Reader, options Options, check func(policies.Change) error, claim *memory.Claim,
 ) (Reservations, error) {
@@ -142,7 +142,8 @@ func (row fileRow) memoryNeeded() int {
 }
 
 func noRoom(unit string, number int) error {
-	return input.Invalid("", "from %s %d on, the file needs more memory than the server has left; import it in parts", unit,
+	return input.Invalid("", "from %s %d on, the file needs more memory than the server has left; import it in parts",
+		unit,
 		number)
 }
 
@@ -155,7 +156,8 @@ func (im *importer) keep(row fileRow) error {
 		return err
 	}
 	r := policies.Reservation{
-		Filter: c.Filter, Terms: policies.Terms{Allow: c.Allow, Prohibit: c.Prohibit}, ExpiresAt: c.ExpiresAt, Note: c.Note,
+		Filter: c.Filter, Terms: policies.Terms{Allow: c.Allow, Prohibit: c.Prohibit}, ExpiresAt: c.ExpiresAt,
+		Note: c.Note,
 	}
 	if place, again := im.places[c.Filter]; again {
 		return im.checkRepeat(place, r, row.expires, ambiguous)

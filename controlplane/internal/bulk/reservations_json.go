@@ -48,7 +48,8 @@ func (j *jsonRows) readTopObject() error {
 		case err != nil || name == "revision" || (name == "next" || name == "items") && isEmptyJSON(value):
 			return err
 		case name == "next":
-			return input.Invalid("next", "this is one page of a longer list; take the whole from /v1/reservations/export")
+			return input.Invalid("next",
+				"this is one page of a longer list; take the whole from /v1/reservations/export")
 		}
 		row.set(name, value)
 		return nil

@@ -19,8 +19,9 @@ var (
 	// lookalikes begin the words by which people call a column that decides deliveries. To leave such a column out
 	// could let data flow that its author meant to stop.
 	lookalikes = map[string][]string{
-		"allow":      {"allow", "permit", "purpose", "aip_", "erlaub", "zweck"},
-		"prohibit":   {"prohib", "forbid", "deny", "denied", "disallow", "block", "exclu", "pip_", "verbot", "untersag"},
+		"allow": {"allow", "permit", "purpose", "aip_", "erlaub", "zweck"},
+		"prohibit": {"prohib", "forbid", "deny", "denied", "disallow", "block", "exclu", "pip_", "verbot",
+			"untersag"},
 		"expires_at": {"expir", "until", "ablauf", "gültig"},
 	}
 )
@@ -41,7 +42,8 @@ func (im *importer) leaveOut(column string, has func(known string) bool) error {
 	}
 	for _, known := range slices.Backward(csvColumns) { // "prohibited purposes" is not a list to allow
 		if textfile.Misspells(column, known) || !has(known) && looksLike(column, known) {
-			return input.Invalid(column, "unknown column %.100q; if it means %q, call it so, and else remove it; %s", column, known,
+			return input.Invalid(column, "unknown column %.100q; if it means %q, call it so, and else remove it; %s",
+				column, known,
 				knownColumnsHint)
 		}
 	}
@@ -53,7 +55,9 @@ func (im *importer) leaveOut(column string, has func(known string) bool) error {
 
 func looksLike(column, known string) bool {
 	for word := range strings.SplitSeq(column, "_") {
-		if slices.ContainsFunc(lookalikes[known], func(start string) bool { return strings.HasPrefix(word+"_", start) }) {
+		if slices.ContainsFunc(lookalikes[known], func(start string) bool {
+			return strings.HasPrefix(word+"_", start)
+		}) {
 			return true
 		}
 	}
@@ -94,7 +98,8 @@ func readTableRow(row textfile.Row) fileRow {
 	prohibit, badProhibit := readListCell("prohibit", row.Get("prohibit"))
 	return fileRow{
 		Reservation: input.Reservation{
-			Filter: readTextCell(row.Get("filter")), Allow: allow, Prohibit: prohibit, Note: readTextCell(row.Get("note")),
+			Filter: readTextCell(row.Get("filter")), Allow: allow, Prohibit: prohibit,
+			Note: readTextCell(row.Get("note")),
 		},
 		number: row.Number, expires: row.Get("expires_at"), err: cmp.Or(checkCells(row), badAllow, badProhibit),
 	}

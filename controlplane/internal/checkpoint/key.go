@@ -40,7 +40,8 @@ func parseKey(private string) (*Key, error) {
 	}
 	// NewSigner has checked the form: the name, the hash, and the algorithm's byte with the seed.
 	seed, _ := base64.StdEncoding.DecodeString(strings.SplitN(strings.TrimPrefix(private, privatePrefix), "+", 3)[2])
-	public, err := note.NewEd25519VerifierKey(signer.Name(), ed25519.NewKeyFromSeed(seed[1:]).Public().(ed25519.PublicKey))
+	public, err := note.NewEd25519VerifierKey(signer.Name(), ed25519.NewKeyFromSeed(seed[1:]).
+		Public().(ed25519.PublicKey))
 	return &Key{public, private, signer}, err
 }
 

@@ -54,7 +54,8 @@ func Open(ctx context.Context, dataDir, url string) (*DB, error) {
 // OpenShared is Open for a node of a cluster. Any number of nodes may have the database, but not together with a server
 // that runs on its own.
 func OpenShared(ctx context.Context, url string) (*DB, error) {
-	// Following a change takes several queries in a row while its writer waits, so they are not each preceded by a ping.
+	// Following a change takes several queries in a row while its writer waits, so they are not each preceded by a
+	// ping.
 	db, err := openPostgresPinging(url, 100*time.Millisecond)
 	if err != nil {
 		return nil, err

@@ -19,7 +19,8 @@ type Dump struct {
 	own *sql.DB // closed with the Dump, if set
 }
 
-// OpenDump is Dump for a database that this process has not opened. It changes nothing, so it suits one that an older Telos wrote.
+// OpenDump is Dump for a database that this process has not opened. It changes nothing, so it suits one that an older
+// Telos wrote.
 func OpenDump(ctx context.Context, dataDir, url string) (*Dump, error) {
 	if _, err := os.Stat(filepath.Join(dataDir, "telos.db")); url == "" && err != nil {
 		return nil, fmt.Errorf("%s holds no SQLite database; if the server runs on Postgres, give --db", dataDir)
@@ -49,7 +50,8 @@ func (db *DB) Dump(ctx context.Context) (*Dump, error) {
 	}
 	d := &Dump{Database: db.dialect.name, tx: tx}
 	// The first read fixes the moment.
-	err = tx.QueryRowContext(ctx, "SELECT (SELECT max(version_id) FROM "+schemaTable+"), revision FROM head").Scan(&d.Schema, &d.Revision)
+	err = tx.QueryRowContext(ctx, "SELECT (SELECT max(version_id) FROM "+schemaTable+"), revision FROM head").
+		Scan(&d.Schema, &d.Revision)
 	if err != nil {
 		err = fmt.Errorf("the %s database holds no Telos data that can be read: %w", d.Database, err)
 	} else {

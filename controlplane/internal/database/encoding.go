@@ -21,7 +21,8 @@ func (db *DB) checkEncoding(ctx context.Context) error {
 		return nil
 	}
 	const query = "SELECT current_setting('server_encoding'), current_setting('client_encoding'), " +
-		"EXISTS (SELECT FROM pg_tables WHERE schemaname = ANY (current_schemas(false)) AND tablename = '" + schemaTable + "')"
+		"EXISTS (SELECT FROM pg_tables WHERE schemaname = ANY (current_schemas(false)) AND tablename = '" +
+		schemaTable + "')"
 	var (
 		server, client string
 		used           bool

@@ -8,7 +8,9 @@ import (
 )
 
 // Insert runs "head VALUES (...), ... tail" for count rows of width values each.
-func (db *DB) Insert(ctx context.Context, tx *sql.Tx, head, tail string, width, count int, row func(i int) []any) error {
+func (db *DB) Insert(
+	ctx context.Context, tx *sql.Tx, head, tail string, width, count int, row func(i int) []any,
+) error {
 	var full *sql.Stmt // prepared once if it is needed more than once; tx closes it
 	most := db.dialect.rowsPerInsert
 	if most == 1 {

@@ -19,7 +19,8 @@ func newMigrator(db *sql.DB, d dialect) (*goose.Provider, error) {
 	if err != nil {
 		return nil, err
 	}
-	return goose.NewProvider(d.goose, db, files, goose.WithTableName(schemaTable), goose.WithDisableGlobalRegistry(true))
+	return goose.NewProvider(d.goose, db, files, goose.WithTableName(schemaTable),
+		goose.WithDisableGlobalRegistry(true))
 }
 
 func (db *DB) migrate(ctx context.Context) error {
@@ -38,7 +39,8 @@ func (db *DB) migrate(ctx context.Context) error {
 	return err
 }
 
-// migrateUnderLock lets nodes that start together migrate one after the other. After an error the connection must be closed.
+// migrateUnderLock lets nodes that start together migrate one after the other. After an error the connection must be
+// closed.
 func (db *DB) migrateUnderLock(ctx context.Context) error {
 	if _, err := db.Writer.conn.ExecContext(ctx, "SELECT pg_advisory_lock("+LockKey("'telos schema'")+")"); err != nil {
 		return err
@@ -61,9 +63,11 @@ func migrateTo(ctx context.Context, db *sql.DB, d dialect, schema int64) error {
 	case err != nil:
 		return err
 	case schema > known:
-		return fmt.Errorf("the data has schema version %d and this Telos knows up to %d; use a newer Telos", schema, known)
+		return fmt.Errorf("the data has schema version %d and this Telos knows up to %d; use a newer Telos",
+			schema, known)
 	case have > schema:
-		return fmt.Errorf("it has empty tables of schema version %d, and the backup is of version %d; restore into a new database", have, schema)
+		return fmt.Errorf("it has empty tables of schema version %d, and the backup is of version %d; restore into a "+
+			"new database", have, schema)
 	}
 	_, err = provider.UpTo(ctx, schema)
 	return err

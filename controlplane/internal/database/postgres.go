@@ -20,12 +20,15 @@ func openPostgresPinging(url string, trusted time.Duration) (*DB, error) {
 	config, err := pgx.ParseConfig(url)
 	if err != nil {
 		// The parser's own message may repeat the password.
-		return nil, errors.New("--db is not a Postgres URL such as postgres://user:password@host:5432/telos; leave it out for SQLite")
+		return nil, errors.New("--db is not a Postgres URL such as postgres://user:password@host:5432/telos; leave " +
+			"it out for SQLite")
 	}
 	if config.ConnectTimeout == 0 {
 		config.ConnectTimeout = Timeout
 	}
-	db := stdlib.OpenDB(*config, stdlib.OptionShouldPing(func(_ context.Context, p stdlib.ShouldPingParams) bool { return p.IdleDuration > trusted }))
+	db := stdlib.OpenDB(*config, stdlib.OptionShouldPing(func(_ context.Context, p stdlib.ShouldPingParams) bool {
+		return p.IdleDuration > trusted
+	}))
 	db.SetMaxOpenConns(16)
 	return &DB{DB: db, dialect: dialect{
 		name: "postgres", goose: goose.DialectPostgres, rowsPerInsert: 500, forUpdate: " FOR UPDATE",
@@ -69,7 +72,8 @@ func preparePostgres(ctx context.Context, conn *sql.Conn, process string) error 
 		set_config('tcp_keepalives_idle', '10', false), set_config('tcp_keepalives_interval', '5', false),
 		set_config('tcp_keepalives_count', '3', false),
 		set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), false),
-		(SELECT count(pg_terminate_backend(pid)) FROM pg_stat_activity WHERE application_name = $1 AND pid <> pg_backend_pid())`
+		(SELECT count(pg_terminate_backend(pid)) FROM pg_stat_activity
+			WHERE application_name = $1 AND pid <> pg_backend_pid())`
 	_, err := conn.ExecContext(ctx, prepare, process)
 	return err
 }

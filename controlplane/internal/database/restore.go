@@ -70,7 +70,8 @@ func (r *Restore) checkUnused(ctx context.Context) error {
 	var revision uint64
 	err := r.conn.QueryRowContext(ctx, "SELECT revision FROM head").Scan(&revision)
 	if revision > 0 {
-		return fmt.Errorf("it is %w: it holds Telos data up to revision %d; restore into a new database", ErrNotEmpty, revision)
+		return fmt.Errorf("it is %w: it holds Telos data up to revision %d; restore into a new database",
+			ErrNotEmpty, revision)
 	}
 	return err
 }
@@ -78,7 +79,8 @@ func (r *Restore) checkUnused(ctx context.Context) error {
 // Insert adds rows to a table.
 func (r *Restore) Insert(ctx context.Context, t Table, rows [][]any) error {
 	head := fmt.Sprintf(`INSERT INTO "%s" (%s)`, t.Name, t.columnList())
-	if err := r.db.Insert(ctx, r.tx, head, "", len(t.Columns), len(rows), func(i int) []any { return rows[i] }); err != nil {
+	if err := r.db.Insert(ctx, r.tx, head, "", len(t.Columns), len(rows),
+		func(i int) []any { return rows[i] }); err != nil {
 		return fmt.Errorf("the %s database, table %s: %w", r.db.dialect.name, t.Name, err)
 	}
 	return nil

@@ -13,8 +13,8 @@ import (
 	"github.com/telos-mqtt/telos/internal/shipped/diskfull"
 )
 
-const sqliteOptions = "_txlock=immediate&_pragma=busy_timeout(3000)&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)" +
-	"&_pragma=journal_size_limit(67108864)&_pragma=cache_size(-65536)&_pragma=temp_store(MEMORY)"
+const sqliteOptions = "_txlock=immediate&_pragma=busy_timeout(3000)&_pragma=journal_mode(WAL)" +
+	"&_pragma=synchronous(FULL)&_pragma=journal_size_limit(67108864)&_pragma=cache_size(-65536)&_pragma=temp_store(MEMORY)"
 
 func openSQLite(dataDir string) (*DB, error) {
 	path, err := filepath.Abs(filepath.Join(dataDir, "telos.db"))
@@ -29,7 +29,9 @@ func openSQLite(dataDir string) (*DB, error) {
 	if err := file.Close(); err != nil {
 		return nil, err
 	}
-	name := url.URL{Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"), RawQuery: sqliteOptions}
+	name := url.URL{
+		Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"), RawQuery: sqliteOptions,
+	}
 	if diskfull.At(dataDir) {
 		// The journal's index then stays in memory, where otherwise not even a read works without a new file.
 		name.RawQuery += "&vfs=unix-excl"

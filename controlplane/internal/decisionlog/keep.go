@@ -62,7 +62,8 @@ func (u *upload) note(ctx context.Context, n store.Note) error {
 	signed, unreadable := checkpoint.Open(n.Text)
 	if unreadable == nil {
 		day := signed.Time.Format(time.DateOnly)
-		err := u.put(ctx, fmt.Sprintf("checkpoints/day=%s/%s-%09d.note", day, signed.Series, signed.Number), []byte(n.Text))
+		err := u.put(ctx, fmt.Sprintf("checkpoints/day=%s/%s-%09d.note", day, signed.Series, signed.Number),
+			[]byte(n.Text))
 		if err != nil {
 			return err
 		}
@@ -112,7 +113,9 @@ func (u *upload) put(ctx context.Context, name string, data []byte) (err error) 
 // claim returns the archive's id. It refuses a place other than the one that has the earlier segments, which is what
 // the bare mount point of a missing disk looks like.
 func (l *Log) claim(ctx context.Context) (string, error) {
-	latest, err := l.Store.Parts(ctx, store.PartQuery{Form: store.FormArchived, NewestFirst: true, Bare: true, Limit: 1})
+	latest, err := l.Store.Parts(ctx, store.PartQuery{
+		Form: store.FormArchived, NewestFirst: true, Bare: true, Limit: 1,
+	})
 	if err != nil {
 		return "", err
 	}

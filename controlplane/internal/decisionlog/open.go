@@ -99,7 +99,8 @@ type file struct {
 func (l *Log) fileOf(ctx context.Context, p *store.Part) *file {
 	current := *p
 	return &file{size: p.Bytes, blocks: map[int64][]byte{}, fetch: func(block, count int64) ([]byte, error) {
-		return l.readBytes(ctx, &current, block*store.ChunkBytes, min(count*store.ChunkBytes, p.Bytes-block*store.ChunkBytes))
+		return l.readBytes(ctx, &current, block*store.ChunkBytes,
+			min(count*store.ChunkBytes, p.Bytes-block*store.ChunkBytes))
 	}}
 }
 
@@ -148,7 +149,9 @@ func (l *Log) readBytes(ctx context.Context, p *store.Part, offset, size int64) 
 	if err != nil && !errors.Is(err, fs.ErrNotExist) || int64(len(data)) == size {
 		return data, err
 	}
-	now, listing := l.Store.Parts(ctx, store.PartQuery{After: p.End.Seq - 1, Before: p.End.Seq + 1, Bare: true, Limit: 1})
+	now, listing := l.Store.Parts(ctx, store.PartQuery{
+		After: p.End.Seq - 1, Before: p.End.Seq + 1, Bare: true, Limit: 1,
+	})
 	switch {
 	case listing != nil:
 		return nil, listing

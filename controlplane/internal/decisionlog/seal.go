@@ -31,7 +31,9 @@ func (l *Log) nextSegment(ctx context.Context) (batches []*store.Part, full bool
 		bytes int64
 	)
 	for after, listed := uint64(0), segmentBatches; listed == segmentBatches; {
-		parts, err := l.Store.Parts(ctx, store.PartQuery{After: after, Form: store.FormBatch, Bare: true, Limit: segmentBatches})
+		parts, err := l.Store.Parts(ctx, store.PartQuery{
+			After: after, Form: store.FormBatch, Bare: true, Limit: segmentBatches,
+		})
 		if err != nil {
 			return nil, false, err
 		}
@@ -92,7 +94,8 @@ func (l *Log) seal(ctx context.Context, batches []*store.Part) error {
 	} else if err != nil {
 		return err
 	}
-	sealed.Earliest, sealed.Latest, sealed.Facets, sealed.Sums = file.Earliest, file.Latest, logged.FacetsOf(file.Shapes), file.Sums
+	sealed.Earliest, sealed.Latest, sealed.Facets, sealed.Sums = file.Earliest, file.Latest,
+		logged.FacetsOf(file.Shapes), file.Sums
 	sealed.Bytes, sealed.Digest = int64(len(file.Data)), digestOf(file.Data)
 	return l.Store.Seal(ctx, len(batches), &sealed, file.Data)
 }

@@ -152,7 +152,9 @@ func (l *Log) ScanRows(ctx context.Context, q logged.Query, visit func(*logged.T
 
 // ScanParts is Scan for the parts alone. If summed is given, it is first offered each part that has sums and that
 // q's After and Before do not cut, and says whether the sums will do.
-func (l *Log) ScanParts(ctx context.Context, q logged.Query, summed func(*store.Part) bool, visit func(*logged.Table) bool) error {
+func (l *Log) ScanParts(
+	ctx context.Context, q logged.Query, summed func(*store.Part) bool, visit func(*logged.Table) bool,
+) error {
 	return l.eachPart(ctx, q, summed != nil, func(p *store.Part, m *logged.Matcher) (more bool, err error) {
 		if len(p.Sums) > 0 && p.Damage == "" && m.KeepsSeq(p.Before.Seq+1) && m.KeepsSeq(p.End.Seq) && summed(p) {
 			return true, nil
@@ -173,13 +175,14 @@ func (l *Log) ScanParts(ctx context.Context, q logged.Query, summed func(*store.
 func (l *Log) Walk(ctx context.Context, after, before uint64, read func(o *Opened, after uint64) error,
 	damaged func(*store.Part, error),
 ) error {
-	return l.eachPart(ctx, logged.Query{After: after, Before: before}, false, func(p *store.Part, m *logged.Matcher) (bool, error) {
-		err := l.open(ctx, p, func(o *Opened) error { return read(o, m.After) })
-		if errors.Is(err, logged.ErrDamaged) {
-			damaged(p, err)
-		}
-		return true, err
-	})
+	return l.eachPart(ctx, logged.Query{After: after, Before: before}, false,
+		func(p *store.Part, m *logged.Matcher) (bool, error) {
+			err := l.open(ctx, p, func(o *Opened) error { return read(o, m.After) })
+			if errors.Is(err, logged.ErrDamaged) {
+				damaged(p, err)
+			}
+			return true, err
+		})
 }
 
 // Bounds returns the first and last row of the stretch that holds all of q's period and places, in whole parts. Both
@@ -189,7 +192,8 @@ func (l *Log) Bounds(ctx context.Context, q logged.Query) (first, last uint64, e
 	widen := func(from, to uint64) { first, last = min(cmp.Or(first, from), from), max(last, to) }
 	for _, q.NewestFirst = range []bool{false, true} {
 		parts, err := l.Store.Parts(ctx, store.PartQuery{
-			After: q.After, Before: q.Before, Since: q.Since, Until: q.Until, NewestFirst: q.NewestFirst, Limit: 1, Bare: true,
+			After: q.After, Before: q.Before, Since: q.Since, Until: q.Until, NewestFirst: q.NewestFirst,
+			Limit: 1, Bare: true,
 		})
 		if err != nil {
 			return 0, 0, err

@@ -23,7 +23,8 @@ const clockSkew = time.Minute
 
 // Shared-secret algorithms are left out: with them, whoever can check a token can make one.
 var algorithms = []jose.SignatureAlgorithm{
-	jose.RS256, jose.RS384, jose.RS512, jose.PS256, jose.PS384, jose.PS512, jose.ES256, jose.ES384, jose.ES512, jose.EdDSA,
+	jose.RS256, jose.RS384, jose.RS512, jose.PS256, jose.PS384, jose.PS512, jose.ES256, jose.ES384,
+	jose.ES512, jose.EdDSA,
 }
 
 // JWTConfig is described where the control plane exports it.
@@ -56,7 +57,8 @@ func NewJWT(ctx context.Context, config JWTConfig, log *slog.Logger) (*JWT, erro
 		return nil, err
 	}
 	return &JWT{config, keys, sync.OnceFunc(func() {
-		log.Warn("a JWT has no roles where --jwt-roles-claim points; this is said only once", "claim", config.RolesClaim)
+		log.Warn("a JWT has no roles where --jwt-roles-claim points; this is said only once", "claim",
+			config.RolesClaim)
 	})}, nil
 }
 

@@ -104,7 +104,9 @@ func (k *keySource) refreshSoon() <-chan struct{} {
 }
 
 func (k *keySource) matching(id string) []jose.JSONWebKey {
-	return slices.DeleteFunc(slices.Clone(k.keys), func(key jose.JSONWebKey) bool { return id != "" && key.KeyID != "" && key.KeyID != id })
+	return slices.DeleteFunc(slices.Clone(k.keys), func(key jose.JSONWebKey) bool {
+		return id != "" && key.KeyID != "" && key.KeyID != id
+	})
 }
 
 func (k *keySource) refresh() {
@@ -129,12 +131,14 @@ func (k *keySource) fetch(ctx context.Context) ([]jose.JSONWebKey, error) {
 			Issuer string `json:"issuer"`
 			JWKS   string `json:"jwks_uri"`
 		}
-		if err := readJSON(ctx, strings.TrimSuffix(k.issuer, "/")+"/.well-known/openid-configuration", &provider); err != nil {
+		if err := readJSON(ctx, strings.TrimSuffix(k.issuer, "/")+"/.well-known/openid-configuration",
+			&provider); err != nil {
 			return nil, err
 		}
 		where = provider.JWKS
 		if !sameIssuer(provider.Issuer, k.issuer) || !isURL(where) {
-			return nil, fmt.Errorf("discovery at %s gives the issuer %q and the jwks_uri %q", k.issuer, provider.Issuer, where)
+			return nil, fmt.Errorf("discovery at %s gives the issuer %q and the jwks_uri %q", k.issuer,
+				provider.Issuer, where)
 		}
 	}
 	var set struct {

@@ -76,7 +76,8 @@ func (l *Logins) identify(ctx context.Context, c policies.Credentials) (policies
 		case known && (len(c.Password) == 0 || c.Username == name):
 			return policies.Identity{Principal: name, Since: account.Since, Expires: cert.NotAfter}, nil
 		case len(c.Password) == 0:
-			return policies.Identity{}, policies.Refuse(policies.Unauthenticated, "no principal is called %.64q, the certificate's common name", name)
+			return policies.Identity{}, policies.Refuse(policies.Unauthenticated,
+				"no principal is called %.64q, the certificate's common name", name)
 		}
 	}
 	switch {
@@ -119,7 +120,8 @@ func (l *Logins) byPassword(ctx context.Context, c policies.Credentials) (polici
 	// Failures count against an address and a name together. A client id that has
 	// logged in from there gets a count of its own, so that a neighbour with the
 	// same name and an old password cannot shut it out.
-	key, own := digestOf("name", network(c.Remote), c.Username), digestOf("client", network(c.Remote), c.Username, c.Client)
+	key, own := digestOf("name", network(c.Remote), c.Username), digestOf("client", network(c.Remote),
+		c.Username, c.Client)
 	if l.throttle.trusts(own) {
 		key = own
 	}
@@ -203,7 +205,8 @@ func tooManyFailures(wait time.Duration) error {
 	if wait == 0 {
 		return nil
 	}
-	return policies.Refuse(policies.OverLimit, "too many failed logins; try again in %s", wait.Truncate(time.Second)+time.Second)
+	return policies.Refuse(policies.OverLimit, "too many failed logins; try again in %s",
+		wait.Truncate(time.Second)+time.Second)
 }
 
 func (l *Logins) acquire(ctx context.Context) (release func(), err error) {

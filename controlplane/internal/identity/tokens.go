@@ -51,7 +51,9 @@ type Caller struct {
 
 // Covers reports whether all of filter is the caller's business.
 func (c Caller) Covers(filter policies.Filter) bool {
-	return c.Scope != ScopeReservations || slices.ContainsFunc(c.Filters, func(own policies.Filter) bool { return own.Covers(filter) })
+	return c.Scope != ScopeReservations || slices.ContainsFunc(c.Filters, func(own policies.Filter) bool {
+		return own.Covers(filter)
+	})
 }
 
 // CheckIn refuses a caller whose token is not good in state.

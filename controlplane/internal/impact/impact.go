@@ -50,7 +50,10 @@ type view struct {
 // Between returns the subscriptions of clients that gain or lose a topic, by
 // client. Unless within is nil, the snapshots differ only in reservations and
 // withdrawals on those filters. If ctx ends, the result is incomplete.
-func Between(ctx context.Context, before, after *policies.Snapshot, within []policies.Filter, clients []policies.Client, now time.Time) []Impact {
+func Between(
+	ctx context.Context, before, after *policies.Snapshot, within []policies.Filter, clients []policies.Client,
+	now time.Time,
+) []Impact {
 	impacts, old, next := []Impact{}, sideOf(before), sideOf(after)
 	for i := range clients {
 		client := &clients[i]
@@ -85,7 +88,9 @@ func Between(ctx context.Context, before, after *policies.Snapshot, within []pol
 
 func (s *side) view(client *policies.Client, sub policies.Subscription, now time.Time) *view {
 	id := client.Identity
-	v := &view{side: s, now: now, purpose: sub.Purpose, rights: s.Rights(id, client.ID), reach: s.ReachOf(client, sub, now)}
+	v := &view{
+		side: s, now: now, purpose: sub.Purpose, rights: s.Rights(id, client.ID), reach: s.ReachOf(client, sub, now),
+	}
 	if sub.Plain {
 		v.purpose = s.PresubscribedPurpose(id.Principal, client.ID, sub.Filter)
 	}
@@ -103,7 +108,8 @@ func (s *side) view(client *policies.Client, sub policies.Subscription, now time
 }
 
 func (v *view) sends(topic string) bool {
-	return v.reach != policies.ReachNone && v.rights.MayReceive(topic, v.purpose) && v.Decide(topic, v.purpose, v.now).Allowed
+	return v.reach != policies.ReachNone && v.rights.MayReceive(topic, v.purpose) &&
+		v.Decide(topic, v.purpose, v.now).Allowed
 }
 
 // sendsAlone looks in regions for a topic that v sends and other does not.

@@ -32,16 +32,22 @@ func (g generator) change() policies.Change {
 	case 1:
 		return policies.Change{Kind: policies.Unreserve, Filter: g.filter()}
 	case 2:
-		return policies.Change{Kind: policies.SetSetting, Key: pick(g, "strict", "filter_on_subscribe"), Value: pick(g, "true", "false")}
+		return policies.Change{
+			Kind: policies.SetSetting, Key: pick(g, "strict", "filter_on_subscribe"), Value: pick(g, "true", "false"),
+		}
 	case 3:
 		return g.policy(string(g.filter()), string(g.filter()))
 	}
-	return policies.Change{Kind: policies.Reserve, Filter: g.filter(), Allow: purposes(), Prohibit: pick(g, nil, nil, purposes())}
+	return policies.Change{
+		Kind: policies.Reserve, Filter: g.filter(), Allow: purposes(), Prohibit: pick(g, nil, nil, purposes()),
+	}
 }
 
 func (generator) policy(grants ...string) policies.Change {
 	roles := map[string]policies.Role{"r": {Subscribe: grants, Purposes: []policies.Purpose{"p"}}}
-	return policies.Change{Kind: policies.SetPolicy, Policy: &policies.Policy{Hierarchy: &policies.Hierarchy{}, Roles: roles}}
+	return policies.Change{
+		Kind: policies.SetPolicy, Policy: &policies.Policy{Hierarchy: &policies.Hierarchy{}, Roles: roles},
+	}
 }
 
 func TestImpactAgreesWithTryingEveryTopic(t *testing.T) {
@@ -56,13 +62,17 @@ func TestImpactAgreesWithTryingEveryTopic(t *testing.T) {
 			changes = append(changes, g.change())
 		}
 		c, sub := g.change(), policies.Subscription{Filter: g.filter(), Purpose: "p"}
-		client := policies.Client{ID: "c", Identity: policies.Identity{Principal: "u", Roles: []string{"r"}}, Subscriptions: []policies.Subscription{sub}}
+		client := policies.Client{
+			ID: "c", Identity: policies.Identity{Principal: "u", Roles: []string{"r"}},
+			Subscriptions: []policies.Subscription{sub},
+		}
 		before := policies.NewSnapshot(policies.Options{NoCache: true}).Apply(1, changes...)
 		after := before.Apply(2, c)
 		var gains, loses bool
 		for _, topic := range topics {
 			sent := func(s *policies.Snapshot) bool {
-				paused := s.Settings().Mode == policies.ModeSubscribe && s.Reach(sub.Filter, "p", now) != policies.ReachAll
+				paused := s.Settings().Mode == policies.ModeSubscribe &&
+					s.Reach(sub.Filter, "p", now) != policies.ReachAll
 				return !paused && s.ExplainFor(client.Identity, "c", topic, "p", now).Allowed
 			}
 			if sub.Filter.Matches(topic) {
@@ -76,7 +86,8 @@ func TestImpactAgreesWithTryingEveryTopic(t *testing.T) {
 		}
 		got := append(Between(t.Context(), before, after, within, []policies.Client{client}, now), Impact{})[0]
 		if got.Gains != gains || got.Loses != loses {
-			t.Fatalf("round %d: %+v then %+v on %s: got %+v, want gains %t and loses %t", round, changes, c, sub.Filter, got, gains, loses)
+			t.Fatalf("round %d: %+v then %+v on %s: got %+v, want gains %t and loses %t", round, changes, c, sub.Filter,
+				got, gains, loses)
 		}
 		if got.Before == policies.ReachSome && got.After == policies.ReachSome {
 			partial++

@@ -49,7 +49,9 @@ func (r *RowFaults) Add(row int, err error) bool {
 	if r.kind == "" {
 		r.kind = refusal.Kind
 	}
-	r.list = append(r.list, Fault{Location: fmt.Sprintf("%s %d", r.Unit, row), Message: refusal.Message, Field: refusal.Field, Row: row})
+	r.list = append(r.list, Fault{
+		Location: fmt.Sprintf("%s %d", r.Unit, row), Message: refusal.Message, Field: refusal.Field, Row: row,
+	})
 	return len(r.list) < mostFaults
 }
 

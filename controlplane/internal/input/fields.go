@@ -59,7 +59,9 @@ func (r Reservation) Change() (policies.Change, error) {
 	allow, badAllow := Purposes("allow", r.Allow)
 	prohibit, badProhibit := Purposes("prohibit", r.Prohibit)
 	expires, badExpiry := Expiry(r.ExpiresAt)
-	c := policies.Change{Kind: policies.Reserve, Filter: filter, Allow: allow, Prohibit: prohibit, ExpiresAt: expires, Note: r.Note}
+	c := policies.Change{
+		Kind: policies.Reserve, Filter: filter, Allow: allow, Prohibit: prohibit, ExpiresAt: expires, Note: r.Note,
+	}
 	return c, cmp.Or(badFilter, badAllow, badProhibit, badExpiry)
 }
 
@@ -77,7 +79,8 @@ func Expiry(at *time.Time) (time.Time, error) {
 
 // CheckName refuses what cannot be the name of a principal or a role.
 func CheckName(field, name string) error {
-	if name == "" || len(name) > mostNameBytes || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
+	if name == "" || len(name) > mostNameBytes || !utf8.ValidString(name) ||
+		strings.ContainsFunc(name, unicode.IsControl) {
 		return Invalid(field, "a name must be 1 to %d bytes of UTF-8 without control characters", mostNameBytes)
 	}
 	return nil

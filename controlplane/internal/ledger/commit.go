@@ -46,7 +46,8 @@ func (l *Ledger) Commit(ctx context.Context, r Request) (Outcome, error) {
 	case <-l.stopped:
 		return Outcome{}, policies.Refuse(policies.Unavailable, "the server is stopping; nothing was changed")
 	case <-ctx.Done():
-		return Outcome{}, policies.Refuse(policies.Unavailable, "the request ended before its turn; nothing was changed")
+		return Outcome{}, policies.Refuse(policies.Unavailable,
+			"the request ended before its turn; nothing was changed")
 	}
 	<-j.done
 	// A request that changed nothing waits for the other nodes too, because the change that it repeats may not have
@@ -170,7 +171,9 @@ func (l *Ledger) plan(group []*job) (*State, []store.Entry) {
 				return err
 			}
 			l.completePrincipals(state, all, records)
-			origin := store.Origin{Author: storable(j.Origin.Author), Client: storable(j.Origin.Client), Via: j.Origin.Via}
+			origin := store.Origin{
+				Author: storable(j.Origin.Author), Client: storable(j.Origin.Client), Via: j.Origin.Via,
+			}
 			entries, err := state.Head.Next(origin, records, time.Now())
 			if err != nil {
 				return err
@@ -245,12 +248,14 @@ func writeRefusal(err error) error {
 	case database.CannotHold(err):
 		return policies.Refuse(policies.Invalid, "nothing was changed: %s", notUTF8)
 	case errors.Is(err, store.ErrOutcomeUnknown):
-		return policies.Refuse(policies.Unavailable, "the database did not confirm the change, which may yet come into force; send it again")
+		return policies.Refuse(policies.Unavailable,
+			"the database did not confirm the change, which may yet come into force; send it again")
 	case diskfull.Caused(err):
 		return policies.Refuse(policies.Unavailable,
 			"the database's disk is full; nothing was changed, so make room and try again")
 	case errors.Is(err, database.ErrInUse):
 		return policies.Refuse(policies.Unavailable, "the database is %v; nothing was changed", database.ErrInUse)
 	}
-	return policies.Refuse(policies.Unavailable, "the database is unavailable or full; nothing was changed, so try again later")
+	return policies.Refuse(policies.Unavailable, "the database is unavailable or full; nothing was changed, so try "+
+		"again later")
 }

@@ -49,12 +49,17 @@ type Ledger struct {
 
 // Open loads the current state from db, which stays the caller's to close.
 // With a node, db is shared, and the Ledger joins the cluster as that node.
-func Open(ctx context.Context, db *store.Store, node *store.Node, options policies.Options, log *slog.Logger, registry prometheus.Registerer) (*Ledger, error) {
+func Open(
+	ctx context.Context, db *store.Store, node *store.Node, options policies.Options, log *slog.Logger,
+	registry prometheus.Registerer,
+) (*Ledger, error) {
 	return open(ctx, db, node, nil, options, log, registry)
 }
 
 // Open is the package's Open for the database that s is a lease on. The caller still has to close s.
-func (s *SoleLease) Open(ctx context.Context, options policies.Options, registry prometheus.Registerer) (*Ledger, error) {
+func (s *SoleLease) Open(
+	ctx context.Context, options policies.Options, registry prometheus.Registerer,
+) (*Ledger, error) {
 	return open(ctx, s.store, nil, s, options, s.log, registry)
 }
 
@@ -209,9 +214,11 @@ func errDiverged(known, found store.Head) error {
 		"if the database was restored, restart Telos", found.Revision, known.Revision)
 }
 
-// addSecrets adds the hashes of passwords or tokens to the entries of one kind. The log does not hold them, so they come
-// from the stored state, which may be newer than the entries.
-func (l *Ledger) addSecrets(ctx context.Context, entries []store.Entry, kind policies.ChangeKind, stateKind store.StateKind, progress func()) error {
+// addSecrets adds the hashes of passwords or tokens to the entries of one kind. The log does not hold them, so they
+// come from the stored state, which may be newer than the entries.
+func (l *Ledger) addSecrets(
+	ctx context.Context, entries []store.Entry, kind policies.ChangeKind, stateKind store.StateKind, progress func(),
+) error {
 	const mostSingly = 256
 	wanted := map[string]*store.Record{}
 	for i := range entries {
@@ -222,7 +229,8 @@ func (l *Ledger) addSecrets(ctx context.Context, entries []store.Entry, kind pol
 	complete := func(stored store.Record) {
 		progress()
 		// If the same principal has changed again since, it gets its newer password rather than none.
-		if r := wanted[stored.Principal+stored.Key]; r != nil && (r.Revision == stored.Revision || r.Since != 0 && r.Since == stored.Since) {
+		if r := wanted[stored.Principal+stored.Key]; r != nil &&
+			(r.Revision == stored.Revision || r.Since != 0 && r.Since == stored.Since) {
 			r.Secret = stored.Secret
 		}
 	}
@@ -263,7 +271,8 @@ func (l *Ledger) observe(err error) {
 	switch {
 	case rival:
 	case err != nil && !wasDown && l.member != nil:
-		l.log.Error("the database is unavailable: changes fail, and delivery stops when this node's lease runs out", "error", err)
+		l.log.Error("the database is unavailable: changes fail, and delivery stops when this node's lease runs out",
+			"error", err)
 	case err != nil && !wasDown:
 		l.log.Error("the database is unavailable: delivery goes on, and changes fail until it is back", "error", err)
 	case err == nil && wasDown:

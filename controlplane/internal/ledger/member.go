@@ -60,7 +60,10 @@ func (l *Ledger) join(ctx context.Context, self store.Node) (*member, error) {
 	if err != nil {
 		return nil, err
 	}
-	m := &member{Ledger: l, self: self, membership: membership, epoch: time.Now(), attached: make(chan struct{}), moved: make(signal, 1)}
+	m := &member{
+		Ledger: l, self: self, membership: membership, epoch: time.Now(), attached: make(chan struct{}),
+		moved: make(signal, 1),
+	}
 	m.attach = sync.OnceFunc(func() { close(m.attached) })
 	m.peers.wanted = make(signal, 1)
 	m.peers.latest.Store(&peerList{superseded: make(chan struct{})})

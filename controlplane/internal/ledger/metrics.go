@@ -22,8 +22,12 @@ func newMetrics(l *Ledger, registry prometheus.Registerer) *metrics {
 	}
 	gauge("telos_revision", "The revision in force.", func() int { return int(l.State().Revision()) })
 	gauge("telos_reservations", "Reservations in force.", func() int { return l.State().Counts().Reservations })
-	gauge("telos_withdrawals", "Filters with a withdrawal in force.", func() int { return l.State().Counts().Withdrawals })
-	gauge("telos_presubscriptions", "Presubscriptions in force.", func() int { return l.State().Counts().Presubscriptions })
+	gauge("telos_withdrawals", "Filters with a withdrawal in force.", func() int {
+		return l.State().Counts().Withdrawals
+	})
+	gauge("telos_presubscriptions", "Presubscriptions in force.", func() int {
+		return l.State().Counts().Presubscriptions
+	})
 	gauge("telos_principals", "Stored principals.", func() int { return l.State().Counts().Principals })
 	gauge("telos_database_up", "1 if the database worked when it was last used.", func() int {
 		if l.DatabaseUp() {
@@ -32,7 +36,9 @@ func newMetrics(l *Ledger, registry prometheus.Registerer) *metrics {
 		return 0
 	})
 	if l.member != nil {
-		factory.NewGaugeFunc(prometheus.GaugeOpts{Name: "telos_lease_seconds", Help: "What is left of this node's lease; without one it delivers nothing."},
+		factory.NewGaugeFunc(prometheus.GaugeOpts{
+			Name: "telos_lease_seconds", Help: "What is left of this node's lease; without one it delivers nothing.",
+		},
 			func() float64 { return l.Lease().Seconds() })
 	}
 	return &metrics{

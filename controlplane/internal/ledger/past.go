@@ -50,7 +50,8 @@ func (l *Ledger) SnapshotAt(ctx context.Context, revision uint64) (*policies.Sna
 
 // NoSuchRevision refuses a revision that lies beyond now.
 func NoSuchRevision(revision uint64, now *State) error {
-	return policies.Refuse(policies.NotFound, "there is no revision %d; the latest is %d", revision, now.Revision()).At("revision")
+	return policies.Refuse(policies.NotFound, "there is no revision %d; the latest is %d", revision, now.Revision()).
+		At("revision")
 }
 
 // RevisionAt returns the revision that was in force at a time.

@@ -42,7 +42,9 @@ func (m *member) watchPeers(ctx context.Context) {
 		brief, cancel := context.WithTimeout(ctx, store.Timeout)
 		next := &peerList{asked: time.Now(), superseded: make(chan struct{})}
 		if nodes, err := m.store.Nodes(brief); err == nil {
-			next.nodes = slices.DeleteFunc(nodes, func(n store.Node) bool { return n.Standing != store.Up || n.Run == m.membership.Run })
+			next.nodes = slices.DeleteFunc(nodes, func(n store.Node) bool {
+				return n.Standing != store.Up || n.Run == m.membership.Run
+			})
 			close(r.latest.Swap(next).superseded)
 			renewals = m.lapseSilent(brief, next, renewals)
 		}
@@ -73,7 +75,8 @@ func (m *member) lapseSilent(ctx context.Context, c *peerList, earlier map[strin
 	return renewals
 }
 
-var errUnconfirmed = policies.Refuse(policies.Unavailable, "the change is stored, but not known to be in force on every node; send it again")
+var errUnconfirmed = policies.Refuse(policies.Unavailable,
+	"the change is stored, but not known to be in force on every node; send it again")
 
 // awaitOthers returns once every other node has either put a committed revision in force or lost its lease.
 func (m *member) awaitOthers(ctx context.Context, revision uint64) error {

@@ -126,7 +126,8 @@ func (s *SoleLease) observe(err error) (rival bool) {
 	case err == nil:
 		wasLost := s.lockLost.Swap(false)
 		if wasLost {
-			s.log.Warn("this server has its database again, and delivers; repeat any erasure that was made on the other")
+			s.log.Warn("this server has its database again, and delivers; repeat any erasure that was made " +
+				"on the other")
 		}
 	}
 	return errors.Is(err, database.ErrInUse)

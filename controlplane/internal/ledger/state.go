@@ -123,8 +123,12 @@ func (l *Ledger) load(ctx context.Context, from store.Reader, shared bool) (*Sta
 	if err != nil {
 		return nil, err
 	}
-	s := &State{Snapshot: policies.NewSnapshot(l.options), Rules: &Rules{}, SetVia: map[string]store.Via{}, Tokens: map[string]store.Record{}}
-	for _, q := range []store.Query{{Kind: policies.SetPolicy, NewestFirst: true, Limit: 1}, {Kind: policies.SetSetting}} {
+	s := &State{
+		Snapshot: policies.NewSnapshot(l.options), Rules: &Rules{}, SetVia: map[string]store.Via{},
+		Tokens: map[string]store.Record{},
+	}
+	for _, q := range []store.Query{{Kind: policies.SetPolicy, NewestFirst: true, Limit: 1},
+		{Kind: policies.SetSetting}} {
 		err := from.Entries(ctx, q, func(e store.Entry) bool {
 			s = s.after([]store.Entry{e})
 			return true
@@ -134,7 +138,8 @@ func (l *Ledger) load(ctx context.Context, from store.Reader, shared bool) (*Sta
 		}
 	}
 	loading := loader{snapshot: s.Snapshot}
-	for _, stateKind := range []store.StateKind{store.Reservations, store.Withdrawals, store.Presubscriptions, store.Principals, store.Tokens} {
+	for _, stateKind := range []store.StateKind{store.Reservations, store.Withdrawals, store.Presubscriptions,
+		store.Principals, store.Tokens} {
 		err := from.State(ctx, stateKind, func(r store.Record) {
 			switch stateKind {
 			case store.Tokens:

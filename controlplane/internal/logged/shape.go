@@ -31,8 +31,10 @@ func (s *Shape) Purposes() []policies.Purpose {
 
 // Storable returns s with all of its text Storable.
 func (s Shape) Storable() Shape {
-	s.Node, s.Kind, s.Client, s.Principal = Storable(s.Node), Storable(s.Kind), Storable(s.Client), Storable(s.Principal)
-	s.Purpose, s.Reason, s.Basis, s.Detail = Storable(s.Purpose), Storable(s.Reason), Storable(s.Basis), Storable(s.Detail)
+	s.Node, s.Kind, s.Client, s.Principal = Storable(s.Node), Storable(s.Kind), Storable(s.Client),
+		Storable(s.Principal)
+	s.Purpose, s.Reason, s.Basis, s.Detail = Storable(s.Purpose), Storable(s.Reason), Storable(s.Basis),
+		Storable(s.Detail)
 	return s
 }
 

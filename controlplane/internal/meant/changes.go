@@ -120,7 +120,8 @@ func (c *Change) warnOfVoidExpiry() string {
 		}
 		both, _ := r.Filter.Intersect(c.Filter)
 		if p := c.allowedOn(both, Common(c.After.Policy().Hierarchy, c.Allow, r.Allow), c.ExpiresAt); p != "" {
-			return fmt.Sprintf("the reservation on %.120q has no expiry, and goes on allowing %q after this one has expired", r.Filter, p)
+			return fmt.Sprintf("the reservation on %.120q has no expiry, and goes on allowing %q after this one "+
+				"has expired", r.Filter, p)
 		}
 	}
 	return ""
@@ -145,7 +146,8 @@ func (c *Change) missedByPresubscription() string {
 		return ""
 	}
 	if meant := Among(f, c.Subscribed); meant != "" {
-		return fmt.Sprintf("a presubscription serves only a subscription to exactly its filter, and %.120q has none to %.120q%s",
+		return fmt.Sprintf("a presubscription serves only a subscription to exactly its filter, and %.120q has none "+
+			"to %.120q%s",
 			c.Client, f, didYouMean(meant))
 	}
 	if deeper := reserved.longerThan(f); len(deeper) > 0 {

@@ -90,8 +90,8 @@ func (k known) has(f policies.Filter) bool {
 	return reserved
 }
 
-// longerThan returns the filters that spell out that there are topics beneath f. For home/7, home/7/# and home/+/kwh do,
-// and home/# does not.
+// longerThan returns the filters that spell out that there are topics beneath f. For home/7, home/7/# and home/+/kwh
+// do, and home/# does not.
 func (k known) longerThan(f policies.Filter) (deeper []policies.Filter) {
 	if isOpen(f) {
 		return nil
@@ -107,7 +107,8 @@ func (k known) longerThan(f policies.Filter) (deeper []policies.Filter) {
 // sameAs returns another filter that exists and that f is probably a slip for, or "".
 func (k known) sameAs(f policies.Filter, guess bool, exists func(policies.Filter) bool) policies.Filter {
 	for _, spelling := range slices.Insert(k.Respellings(f, guess), 0, f) {
-		for _, other := range []policies.Filter{spelling, widen(spelling), policies.Filter(strings.TrimSuffix(string(spelling), "/#"))} {
+		for _, other := range []policies.Filter{spelling, widen(spelling),
+			policies.Filter(strings.TrimSuffix(string(spelling), "/#"))} {
 			if other != f && exists(other) && k.shows(other) {
 				return other
 			}

@@ -29,7 +29,9 @@ func fleetOf(size int) *policies.Snapshot {
 
 func changeOn(fleet *policies.Snapshot, kind policies.ChangeKind, filter policies.Filter) Change {
 	c := policies.Change{Kind: kind, Filter: filter, Allow: marketing, Purposes: marketing}
-	return Change{Change: c, Before: fleet, After: fleet.Apply(2, c), Visible: func(policies.Filter) bool { return true }}
+	return Change{Change: c, Before: fleet, After: fleet.Apply(2, c), Visible: func(policies.Filter) bool {
+		return true
+	}}
 }
 
 func newQuietAdviser() *Adviser {

@@ -41,7 +41,8 @@ func (p *logProbe) latest(ctx context.Context, q logged.Query, most int) (rows [
 // topics returns those of the latest deliveries and denials under f.
 func (p *logProbe) topics(ctx context.Context, f policies.Filter, most int) (topics []policies.Filter) {
 	q := logged.Query{
-		Topics: []policies.Filter{f}, Kinds: []policies.DecisionKind{policies.DecidedDelivery}, Since: p.since, Until: p.until,
+		Topics: []policies.Filter{f}, Kinds: []policies.DecisionKind{policies.DecidedDelivery}, Since: p.since,
+		Until: p.until,
 	}
 	for _, row := range p.latest(ctx, q, most) {
 		topics = append(topics, policies.Filter(row.Topic))

@@ -51,8 +51,8 @@ func Explanation(
 		part, _ := deeper.Intersect(beneath(f))
 		_, allowed := state.AnyAllowed(part, purpose, at)
 		if allowed && !state.Decide(topic, purpose, at).Allowed || x.Reason == policies.ReasonUnreserved {
-			return []string{fmt.Sprintf("this answer is for the one topic %.120q; those beneath it are under the reservation on %.120q, "+
-				"and are decided otherwise", topic, deeper)}
+			return []string{fmt.Sprintf("this answer is for the one topic %.120q; those beneath it are under the "+
+				"reservation on %.120q, and are decided otherwise", topic, deeper)}
 		}
 	}
 	isReserved := slices.ContainsFunc(x.Reservations, func(m policies.Match) bool { return !m.Withdrawal })

@@ -34,8 +34,9 @@ func Query(ctx context.Context, state *policies.Snapshot, log Log, q logged.Quer
 		}
 	}
 	if cmp.Or(p.err, ctx.Err()) != nil {
-		warnings = append(warnings, "the log could not be searched in time for topics and purposes that this narrowly misses; "+
-			"a filter covers the topics beneath it only if it ends in /#, and purpose only exactly that purpose")
+		warnings = append(warnings, "the log could not be searched in time for topics and purposes that this "+
+			"narrowly misses; a filter covers the topics beneath it only if it ends in /#, and purpose only exactly "+
+			"that purpose")
 	}
 	return append([]string{}, warnings...)
 }
@@ -49,8 +50,8 @@ func (p *logProbe) purposeWarnings(ctx context.Context, state *policies.Snapshot
 			i := slices.IndexFunc(purposes, func(other policies.Purpose) bool {
 				return state.Policy().Hierarchy.Under(other, q.Purpose)
 			})
-			return []string{fmt.Sprintf("this asks for exactly %q, and leaves out decisions for purposes under it, such as %q; "+
-				"purpose_under (--purpose-under) includes them", q.Purpose, purposes[max(i, 0)])}
+			return []string{fmt.Sprintf("this asks for exactly %q, and leaves out decisions for purposes under it, "+
+				"such as %q; purpose_under (--purpose-under) includes them", q.Purpose, purposes[max(i, 0)])}
 		}
 	}
 	asked := q.Purpose

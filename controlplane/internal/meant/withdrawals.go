@@ -44,7 +44,8 @@ func (a *Adviser) missedByWithdrawal(ctx context.Context, c *Change) string {
 		return warning
 	}
 	if c.flowsBeneath() && (!c.Visible(widen(f)) || log.topic(ctx, f) == "") {
-		return fmt.Sprintf("the filter %.120q leaves out the topics beneath it, where these purposes are still allowed%s",
+		return fmt.Sprintf("the filter %.120q leaves out the topics beneath it, where these purposes are "+
+			"still allowed%s",
 			f, didYouMean(widen(f)))
 	}
 	return warnOfOddFilter(f)
@@ -109,8 +110,8 @@ func (c *Change) partOfOne(ctx context.Context, log *logProbe) string {
 		logged := log.topics(ctx, r.Filter, sample)
 		if len(logged) == 0 || len(logged) == sample ||
 			slices.ContainsFunc(logged, func(topic policies.Filter) bool { return !f.Covers(topic) }) {
-			return fmt.Sprintf("%.120q is only part of the reservation on %.120q, which still allows %q on its other topics; "+
-				"if all of them were meant, withdraw on %.120q", f, r.Filter, p, r.Filter)
+			return fmt.Sprintf("%.120q is only part of the reservation on %.120q, which still allows %q on its "+
+				"other topics; if all of them were meant, withdraw on %.120q", f, r.Filter, p, r.Filter)
 		}
 	}
 	return ""
@@ -138,6 +139,7 @@ func (c *Change) nothingToWithdraw() string {
 	if len(idle) == 0 || len(allowed) == 0 {
 		return ""
 	}
-	return fmt.Sprintf("no reservation on %.120q allows %s, so withdrawing that stops nothing there now; the reservations allow %s",
+	return fmt.Sprintf("no reservation on %.120q allows %s, so withdrawing that stops nothing there now; the "+
+		"reservations allow %s",
 		c.Filter, quoted(idle), quoted(allowed[:min(len(allowed), mostNamed)]))
 }

@@ -63,7 +63,8 @@ func Open(config Config) (*Notary, error) {
 		n.last, err = checkpoint.Open(string(text))
 	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		n.Log.Error("the last signed checkpoint cannot be read, so a new series begins", "file", n.LastFile(), "error", err)
+		n.Log.Error("the last signed checkpoint cannot be read, so a new series begins", "file", n.LastFile(),
+			"error", err)
 	}
 	return n, nil
 }

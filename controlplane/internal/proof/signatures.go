@@ -159,8 +159,9 @@ func (s *Signatures) LastTrusted() bool { return s.lastOK }
 func (s *Signatures) End() {
 	s.endRun()
 	for _, key := range slices.Sorted(maps.Keys(s.strangers)) {
-		s.v.Note("%d of the checkpoints are signed with %s, which was not given with --key, so they prove nothing here. "+
-			"It may be the key of another node, or of the server before a restore.", s.strangers[key], key)
+		s.v.Note("%d of the checkpoints are signed with %s, which was not given with --key, so they prove "+
+			"nothing here. It may be the key of another node, or of the server before a restore.",
+			s.strangers[key], key)
 	}
 	for _, key := range slices.Sorted(maps.Keys(s.unused)) {
 		s.v.Note("No checkpoint here is signed with %s. If that key has signed any of these rows, "+

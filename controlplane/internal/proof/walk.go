@@ -65,7 +65,8 @@ func (w *walk) step(row logged.Link, digest string, findable bool) {
 	case row.Seq <= w.at.Seq && w.log == inDecisions:
 		w.fail(row.Seq, "row %d is there though the log says that it was pruned", row.Seq)
 	case row.Hash != digest:
-		w.fail(row.Seq, "%s %d does not match its hash: it, or the one before, was edited, moved or cut", w.unit, row.Seq)
+		w.fail(row.Seq, "%s %d does not match its hash: it, or the one before, was edited, moved or cut",
+			w.unit, row.Seq)
 	case !findable:
 		w.fail(row.Seq, "%s %d is hidden from searches: what they go by was edited", w.unit, row.Seq)
 	}
@@ -111,6 +112,7 @@ func (w *walk) end(head logged.Link, all bool) {
 	}
 	if n := len(w.expected); all && n > 0 && w.expected[n-1].Seq > head.Seq {
 		last := w.expected[n-1]
-		w.fail(last.Seq, "the tail was cut: %s has %s %d, and the log ends at %d", last.name, w.unit, last.Seq, w.at.Seq)
+		w.fail(last.Seq, "the tail was cut: %s has %s %d, and the log ends at %d", last.name, w.unit,
+			last.Seq, w.at.Seq)
 	}
 }

@@ -24,7 +24,10 @@ func auditRoutes(s *server) {
 		func(c call, _ struct{}) (audit.Checkpoint, error) { return t.Checkpoint(c.Context()) })
 	evidenceRoutes(s)
 	longJob(s, route{"verifyAudit", post, "/v1/audit/verify", "Check every hash of both logs", auditors}, t.Verify)
-	longJob(s, route{"replayAudit", post, "/v1/audit/replay", "Decide logged rows again in OPA, and run the findings rules", auditors},
+	longJob(s, route{
+		"replayAudit", post, "/v1/audit/replay", "Decide logged rows again in OPA, and run the findings rules",
+		auditors,
+	},
 		func(ctx context.Context, selection audit.Selection, progress audit.Progress) (audit.Replay, error) {
 			replay, err := t.Replay(ctx, selection, progress)
 			if err != nil {
@@ -35,7 +38,9 @@ func auditRoutes(s *server) {
 			return replay, err
 		})
 	reportRoutes(s)
-	read(s, route{"listUnreserved", get, "/v1/unreserved", "List a sample of the unreserved topics that carry messages", auditors},
+	read(s, route{
+		"listUnreserved", get, "/v1/unreserved", "List a sample of the unreserved topics that carry messages", auditors,
+	},
 		func(call, struct{}) (service.Page[policies.Sighting], error) {
 			return service.Page[policies.Sighting]{Items: t.Sightings()}, nil
 		})
@@ -53,7 +58,10 @@ type confirmation struct {
 
 func erasureRoutes(s *server) {
 	t := s.Audit
-	read(s, route{"erase", post, "/v1/erasures", "Drop the stored messages under a filter, and notify their recipients", onlyAdmins},
+	read(s, route{
+		"erase", post, "/v1/erasures", "Drop the stored messages under a filter, and notify their recipients",
+		onlyAdmins,
+	},
 		func(c call, r audit.ErasureRequest) (audit.ErasureView, error) {
 			view, err := t.Erase(c.Context(), c.caller.Name, r)
 			if err == nil {
@@ -65,9 +73,13 @@ func erasureRoutes(s *server) {
 		func(c call, p service.Paging) (service.Page[store.Erasure], error) { return t.Erasures(c.Context(), p) })
 	read(s, route{"getErasure", get, "/v1/erasures/{id}", "Get an erasure, and who has confirmed it", auditors},
 		func(c call, e erasureName) (audit.ErasureView, error) { return t.Erasure(c.Context(), e.ID) })
-	read(s, route{"confirmErasure", post, "/v1/erasures/{id}/confirmations", "Record a confirmation that came by other means than MQTT", onlyAdmins},
+	read(s, route{
+		"confirmErasure", post, "/v1/erasures/{id}/confirmations",
+		"Record a confirmation that came by other means than MQTT", onlyAdmins,
+	},
 		func(c call, r confirmation) (audit.ErasureView, error) {
-			if err := t.Confirm(c.Context(), r.ID, store.Party{Client: r.Client, Principal: r.Principal}, c.caller.Name); err != nil {
+			if err := t.Confirm(c.Context(), r.ID, store.Party{Client: r.Client, Principal: r.Principal},
+				c.caller.Name); err != nil {
 				return audit.ErasureView{}, err
 			}
 			return t.Erasure(c.Context(), r.ID)
@@ -80,9 +92,11 @@ func longJob[In, Out any](s *server, rt route, job func(context.Context, In, aud
 	responses := jsonOf[Out]()
 	responses[jsonLines] = nil
 	serve(s, rt, responses, func(c call, in In) error {
-		answer, asked := &streamedResponse{w: c.w, contentType: jsonLines}, strings.Contains(c.Header.Get("Accept"), jsonLines)
+		answer, asked := &streamedResponse{w: c.w, contentType: jsonLines}, strings.Contains(c.Header.Get("Accept"),
+			jsonLines)
 		send := func(name string, value any) {
-			_ = json.NewEncoder(answer).Encode(map[string]any{name: value}) // fails only if the client has gone, which ends the job
+			// This fails only if the client has gone, which ends the job.
+			_ = json.NewEncoder(answer).Encode(map[string]any{name: value})
 		}
 		told := time.Now()
 		out, err := job(c.Context(), in, func(rows uint64) {

@@ -36,6 +36,7 @@ func (d *download) Write(data []byte) (int, error) {
 		d.begun = true
 		begin(d.w, http.StatusOK, backupType)
 	}
-	_ = http.NewResponseController(d.w).SetWriteDeadline(time.Now().Add(sendTime)) // a call from within the process has none
+	// A call from within the process has no deadline to set.
+	_ = http.NewResponseController(d.w).SetWriteDeadline(time.Now().Add(sendTime))
 	return d.w.Write(data)
 }

@@ -33,7 +33,10 @@ func decisionRoutes(s *server) {
 			}
 			return page, err
 		})
-	read(s, route{"summarizeDecisions", get, "/v1/decisions/summary", "Count deliveries and denials by time, purpose and recipient", auditors},
+	read(s, route{
+		"summarizeDecisions", get, "/v1/decisions/summary",
+		"Count deliveries and denials by time, purpose and recipient", auditors,
+	},
 		func(c call, q audit.SummaryQuery) (audit.Summary, error) {
 			var skipped []string
 			asked := q.Selection
@@ -44,9 +47,14 @@ func decisionRoutes(s *server) {
 			}
 			return summary, err
 		})
-	serve(s, route{"streamDecisions", get, "/v1/decisions/stream", "Follow the decision log as server-sent events", auditors},
+	serve(s, route{
+		"streamDecisions", get, "/v1/decisions/stream", "Follow the decision log as server-sent events", auditors,
+	},
 		map[string]reflect.Type{eventStream: nil}, s.streamDecisions)
-	serve(s, route{"exportDecisions", get, "/v1/decisions/export", "Export the decision log as JSON Lines in the shape of OPA's", auditors},
+	serve(s, route{
+		"exportDecisions", get, "/v1/decisions/export", "Export the decision log as JSON Lines in the shape of OPA's",
+		auditors,
+	},
 		map[string]reflect.Type{jsonLines: nil}, s.exportDecisions)
 }
 
@@ -95,7 +103,8 @@ func (s *server) streamDecisions(c call, q audit.Selection) error {
 		_, err := fmt.Fprintf(out, "id: %d\ndata: %s\n\n", d.Seq, row)
 		return err == nil
 	}
-	for more := true; more; more = out.Flush() == nil && c.Method == get && admitted() && follower.Poll(c.Context(), send) {
+	for more := true; more; more = out.Flush() == nil && c.Method == get && admitted() &&
+		follower.Poll(c.Context(), send) {
 		if time.Since(answer.sent) > keepAlive {
 			fmt.Fprint(out, ":\n\n")
 		}

@@ -15,11 +15,15 @@ func evidenceRoutes(s *server) {
 	t := s.Audit
 	read(s, route{"getAuditKey", get, "/v1/audit/key", "Get the public key that checkpoints are signed with", auditors},
 		func(c call, _ struct{}) (audit.Key, error) { return t.Key(c.Context()) })
-	read(s, route{"rotateAuditKey", post, "/v1/audit/key/rotate", "Sign checkpoints with a new key from now on", onlyAdmins},
+	read(s, route{
+		"rotateAuditKey", post, "/v1/audit/key/rotate", "Sign checkpoints with a new key from now on", onlyAdmins,
+	},
 		func(c call, _ struct{}) (audit.Key, error) { return t.RotateKey(c.Context()) })
 	read(s, route{"sealDecisions", post, "/v1/audit/seal", "Sign, seal and archive the decision log now", onlyAdmins},
 		func(c call, _ struct{}) (audit.Sealing, error) { return t.Seal(c.Context()) })
-	serve(s, route{"exportEvidence", get, "/v1/audit/evidence", "Export a period's segments, changes and checkpoints", auditors},
+	serve(s, route{
+		"exportEvidence", get, "/v1/audit/evidence", "Export a period's segments, changes and checkpoints", auditors,
+	},
 		map[string]reflect.Type{tarFile: nil}, s.exportEvidence)
 }
 

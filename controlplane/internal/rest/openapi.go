@@ -13,12 +13,15 @@ import (
 	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 )
 
-// newSpec begins the OpenAPI document. Huma only derives its schemas from Go types, which would otherwise be code of our
-// own. Package binding says why huma does not read the requests too.
+// newSpec begins the OpenAPI document. Huma only derives its schemas from Go types, which would otherwise be code of
+// our own. Package binding says why huma does not read the requests too.
 func newSpec(version string) *huma.OpenAPI {
 	return &huma.OpenAPI{
 		OpenAPI: "3.1.0",
-		Info:    &huma.Info{Title: "Telos", Version: version, Description: "The control plane of an MQTT broker with purpose limitation."},
+		Info: &huma.Info{
+			Title: "Telos", Version: version, Description: "The control plane of an MQTT broker with purpose " +
+				"limitation.",
+		},
 		Components: &huma.Components{
 			Schemas:         huma.NewMapRegistry("#/components/schemas/", huma.DefaultSchemaNamer),
 			SecuritySchemes: map[string]*huma.SecurityScheme{"token": {Type: "http", Scheme: "bearer"}},
@@ -43,13 +46,18 @@ func (s *server) content(types map[string]reflect.Type) map[string]*huma.MediaTy
 	return content
 }
 
-// describe adds a route to the OpenAPI document, from the same types that it is served with. in is nil if it needs no token.
+// describe adds a route to the OpenAPI document, from the same types that it is served with. in is nil if it needs no
+// token.
 func (s *server) describe(rt route, responses map[string]reflect.Type, in reflect.Type) {
 	op := &huma.Operation{
 		OperationID: rt.id, Method: rt.method, Path: rt.path, Summary: rt.summary,
 		Responses: map[string]*huma.Response{
-			"200":     {Description: "OK", Content: s.content(responses)},
-			"default": {Description: "A problem", Content: s.content(map[string]reflect.Type{"application/problem+json": reflect.TypeFor[restapi.Problem]()})},
+			"200": {Description: "OK", Content: s.content(responses)},
+			"default": {
+				Description: "A problem", Content: s.content(map[string]reflect.Type{
+					"application/problem+json": reflect.TypeFor[restapi.Problem](),
+				}),
+			},
 		},
 	}
 	if in != nil {

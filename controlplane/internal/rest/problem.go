@@ -25,7 +25,8 @@ func (e *statusError) Error() string { return e.message }
 
 var statusOf = map[policies.RefusalKind]int{
 	policies.Invalid: http.StatusBadRequest, policies.Unauthenticated: http.StatusUnauthorized,
-	policies.Forbidden: http.StatusForbidden, policies.NotFound: http.StatusNotFound, policies.Conflict: http.StatusConflict,
+	policies.Forbidden: http.StatusForbidden, policies.NotFound: http.StatusNotFound,
+	policies.Conflict:  http.StatusConflict,
 	policies.OverLimit: http.StatusTooManyRequests, policies.Unavailable: http.StatusServiceUnavailable,
 }
 
@@ -38,7 +39,9 @@ func problemOf(err error) restapi.Problem {
 		return restapi.Problem{Status: http.StatusServiceUnavailable, Detail: "the request was cut short"}
 	}
 	if !ok {
-		return restapi.Problem{Status: http.StatusInternalServerError, Detail: "something went wrong in the server; its log has the cause"}
+		return restapi.Problem{
+			Status: http.StatusInternalServerError, Detail: "something went wrong in the server; its log has the cause",
+		}
 	}
 	p := restapi.Problem{Status: statusOf[refusal.Kind], Detail: refusal.Message, Field: refusal.Field}
 	if refusal.Kind == policies.Conflict && p.Field == "If-Match" {
@@ -76,7 +79,8 @@ func sendJSON(w http.ResponseWriter, status int, contentType string, body any) {
 }
 
 func begin(w http.ResponseWriter, status int, contentType string) {
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(sendTime)) // a call from within the process has none
+	// A call from within the process has no deadline to set.
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(sendTime))
 	w.Header().Set("Content-Type", contentType)
 	w.WriteHeader(status)
 }

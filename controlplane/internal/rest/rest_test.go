@@ -131,7 +131,8 @@ func TestABodyIsHeldToItsLimitWhetherOrNotItsLengthIsAnnounced(t *testing.T) {
 }
 
 func TestANameInThePathIsUnescapedOnce(t *testing.T) {
-	for path, want := range map[string]string{"/a%2Fb": "a/b", "/a%20b": "a b", "/a%2541": "a%41", "/%2F%2541": "/%41"} {
+	for path, want := range map[string]string{"/a%2Fb": "a/b", "/a%20b": "a b", "/a%2541": "a%41",
+		"/%2F%2541": "/%41"} {
 		var in service.Named
 		answerTo(putRequest(path, nil), func(s *server, w http.ResponseWriter, r *http.Request) error {
 			return s.bind(w, r, &in)
@@ -157,7 +158,8 @@ func TestIfMatchIsNeverDroppedForBeingUnreadable(t *testing.T) {
 
 func TestALongPollHasALimit(t *testing.T) {
 	for value, want := range map[string]time.Duration{
-		"modes=snapshot;wait=30": 30 * time.Second, `Wait = "5"`: 5 * time.Second, "wait=999999999999": mostWait, "x": 0,
+		"modes=snapshot;wait=30": 30 * time.Second, `Wait = "5"`: 5 * time.Second, "wait=999999999999": mostWait,
+		"x": 0,
 	} {
 		if got := waitOf(http.Header{"Prefer": {value}}); got != want {
 			t.Errorf("%s: got %s, want %s", value, got, want)

@@ -44,7 +44,8 @@ func serve[In any](s *server, rt route, responses map[string]reflect.Type, handl
 	})
 }
 
-// read adds a route that answers with JSON. Its ETag, which If-Match takes, is the revision in force unless handle sets one.
+// read adds a route that answers with JSON. Its ETag, which If-Match takes, is the revision in force unless handle sets
+// one.
 func read[In, Out any](s *server, rt route, handle func(call, In) (Out, error)) {
 	serve(s, rt, jsonOf[Out](), func(c call, in In) error {
 		c.tag(c.state.Revision())
@@ -70,7 +71,8 @@ type writeOf[In any] struct {
 // write adds a route that makes a change.
 func write[In any](s *server, rt route, handle func(context.Context, service.Write, In) (service.Result, error)) {
 	serve(s, rt, jsonOf[service.Result](), func(c call, in writeOf[In]) error {
-		result, err := handle(c.Context(), service.Write{Caller: c.caller, IfMatch: ifMatch(c.Header), DryRun: in.DryRun}, in.In)
+		result, err := handle(c.Context(), service.Write{Caller: c.caller, IfMatch: ifMatch(c.Header),
+			DryRun: in.DryRun}, in.In)
 		if err == nil {
 			c.tag(result.Revision)
 			sendJSON(c.w, http.StatusOK, "application/json", result)

@@ -14,7 +14,10 @@ import (
 )
 
 // routeGroups add the routes.
-var routeGroups = []func(*server){consentRoutes, bulkRoutes, policyRoutes, bundleRoutes, backupRoutes, inquiryRoutes, identityRoutes, nodeRoutes, healthRoutes, auditRoutes}
+var routeGroups = []func(
+	*server,
+){consentRoutes, bulkRoutes, policyRoutes, bundleRoutes, backupRoutes, inquiryRoutes, identityRoutes, nodeRoutes,
+	healthRoutes, auditRoutes}
 
 // Who may call a route, beside admins.
 var (
@@ -48,9 +51,12 @@ func consentRoutes(s *server) {
 			return x.Withdrawals(c.state, c.caller, q)
 		})
 
-	write(s, route{"presubscribe", put, "/v1/presubscriptions", "Give a purpose to a client's plain subscription", onlyAdmins}, x.Presubscribe)
-	write(s, route{"unpresubscribe", remove, "/v1/presubscriptions", "Remove a presubscription", onlyAdmins}, x.Unpresubscribe)
-	list(s, route{"listPresubscriptions", get, "/v1/presubscriptions", "List presubscriptions", auditors}, x.Presubscriptions)
+	write(s, route{"presubscribe", put, "/v1/presubscriptions", "Give a purpose to a client's plain subscription",
+		onlyAdmins}, x.Presubscribe)
+	write(s, route{"unpresubscribe", remove, "/v1/presubscriptions", "Remove a presubscription", onlyAdmins},
+		x.Unpresubscribe)
+	list(s, route{"listPresubscriptions", get, "/v1/presubscriptions", "List presubscriptions", auditors},
+		x.Presubscriptions)
 }
 
 type exportQuery struct {
@@ -59,7 +65,10 @@ type exportQuery struct {
 }
 
 func bulkRoutes(s *server) {
-	write(s, route{"importReservations", post, "/v1/reservations/import", "Make all the reservations of a CSV or JSON file, or none", reservers},
+	write(s, route{
+		"importReservations", post, "/v1/reservations/import",
+		"Make all the reservations of a CSV or JSON file, or none", reservers,
+	},
 		s.Service.ImportReservations)
 	serve(s, route{"exportReservations", get, "/v1/reservations/export", "Export reservations as CSV or JSON", readers},
 		map[string]reflect.Type{"application/json": nil, "text/csv": nil}, func(c call, q exportQuery) error {
@@ -83,7 +92,8 @@ func bulkRoutes(s *server) {
 func policyRoutes(s *server) {
 	x := s.Service
 	write(s, route{"setPolicy", put, "/v1/policy", "Replace the policy", onlyAdmins}, x.SetPolicy)
-	write(s, route{"rollBackPolicy", post, "/v1/policy/rollback", "Set an earlier policy again", onlyAdmins}, x.RollBack)
+	write(s, route{"rollBackPolicy", post, "/v1/policy/rollback", "Set an earlier policy again", onlyAdmins},
+		x.RollBack)
 	read(s, route{"getPolicy", get, "/v1/policy", "Get the policy's Rego, as it is or was", auditors},
 		func(c call, at service.AtRevision) (service.PolicySource, error) {
 			source, err := x.Policy(c.Context(), at)
@@ -119,9 +129,12 @@ func inquiryRoutes(s *server) {
 
 func identityRoutes(s *server) {
 	x := s.Service
-	write(s, route{"putPrincipal", put, "/v1/principals/{name}", "Make or replace a principal", onlyAdmins}, x.PutPrincipal)
-	write(s, route{"deletePrincipal", remove, "/v1/principals/{name}", "Remove a principal", onlyAdmins}, x.DeletePrincipal)
-	write(s, route{"importPasswords", post, "/v1/principals/import", "Import a Mosquitto password file", onlyAdmins}, x.ImportPasswords)
+	write(s, route{"putPrincipal", put, "/v1/principals/{name}", "Make or replace a principal", onlyAdmins},
+		x.PutPrincipal)
+	write(s, route{"deletePrincipal", remove, "/v1/principals/{name}", "Remove a principal", onlyAdmins},
+		x.DeletePrincipal)
+	write(s, route{"importPasswords", post, "/v1/principals/import", "Import a Mosquitto password file", onlyAdmins},
+		x.ImportPasswords)
 	list(s, route{"getPrincipal", get, "/v1/principals/{name}", "Get a principal", auditors}, x.Principal)
 	list(s, route{"listPrincipals", get, "/v1/principals", "List principals", auditors}, x.Principals)
 

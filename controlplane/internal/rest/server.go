@@ -52,7 +52,8 @@ func New(config Config) http.Handler {
 	}, []string{"route", "code"})
 	s.router.Use(s.observe, middleware.GetHead)
 	s.router.NotFound(func(w http.ResponseWriter, r *http.Request) {
-		s.fail(w, r, policies.Refuse(policies.NotFound, "there is no route %.120q; /openapi.json lists them", r.URL.Path))
+		s.fail(w, r, policies.Refuse(policies.NotFound, "there is no route %.120q; /openapi.json lists them",
+			r.URL.Path))
 	})
 	s.router.MethodNotAllowed(s.wrongMethod)
 	for _, group := range routeGroups {
@@ -75,16 +76,18 @@ func (s *server) observe(next http.Handler) http.Handler {
 			if cause != nil {
 				s.fail(recorder, r, fmt.Errorf("panic: %v\n%s", cause, debug.Stack()))
 			}
-			s.requests.WithLabelValues(chi.RouteContext(r.Context()).RoutePattern(), strconv.Itoa(recorder.Status())).Inc()
+			s.requests.WithLabelValues(chi.RouteContext(r.Context()).RoutePattern(), strconv.Itoa(recorder.Status())).
+				Inc()
 		}()
 		next.ServeHTTP(recorder, r)
 	})
 }
 
 func (s *server) wrongMethod(w http.ResponseWriter, r *http.Request) {
-	methods := slices.DeleteFunc([]string{http.MethodGet, http.MethodPut, http.MethodPost, http.MethodDelete}, func(method string) bool {
-		return !s.router.Match(chi.NewRouteContext(), method, r.URL.EscapedPath())
-	})
+	methods := slices.DeleteFunc([]string{http.MethodGet, http.MethodPut, http.MethodPost, http.MethodDelete},
+		func(method string) bool {
+			return !s.router.Match(chi.NewRouteContext(), method, r.URL.EscapedPath())
+		})
 	allowed := strings.Join(methods, ", ")
 	w.Header().Set("Allow", allowed)
 	s.fail(w, r, &statusError{http.StatusMethodNotAllowed, "this route takes " + allowed})
@@ -96,7 +99,8 @@ func (s *server) admit(r *http.Request, scopes []identity.Scope) (identity.Calle
 	token = strings.TrimSpace(token)
 	if !strings.EqualFold(scheme, "Bearer") || token == "" {
 		return identity.Caller{}, policies.Refuse(policies.Unauthenticated,
-			`send a token as "Authorization: Bearer <token>"; the first is TELOS_ADMIN_TOKEN, or admin-token in the data folder`)
+			`send a token as "Authorization: Bearer <token>"; the first is TELOS_ADMIN_TOKEN, or admin-token in the `+
+				`data folder`)
 	}
 	// A node that may be behind cannot know that a token has not been revoked.
 	if err := s.Service.Ledger.Current(r.Context()); err != nil {

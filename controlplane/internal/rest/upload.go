@@ -63,7 +63,9 @@ func (u *upload) Read(into []byte) (int, error) {
 		u.err = io.EOF
 		_ = u.connection.SetReadDeadline(time.Time{})
 	case err != nil:
-		u.err = &statusError{http.StatusRequestTimeout, fmt.Sprintf("the body was cut short, or took more than %s", u.within)}
+		u.err = &statusError{
+			http.StatusRequestTimeout, fmt.Sprintf("the body was cut short, or took more than %s", u.within),
+		}
 	}
 	return n, u.err
 }

@@ -73,7 +73,8 @@ func warnInHeader(c call, warnings []string) {
 		quoted := strconv.QuoteToASCII(warning)
 		size += len(warningHeader) + len(quoted)
 		if size > mostWarningBytes {
-			c.w.Header().Add(warningHeader, fmt.Sprintf(`"%d more warnings are left out; ask for fewer filters to see them"`, len(warnings)-i))
+			c.w.Header().Add(warningHeader,
+				fmt.Sprintf(`"%d more warnings are left out; ask for fewer filters to see them"`, len(warnings)-i))
 			break
 		}
 		c.w.Header().Add(warningHeader, quoted)

@@ -147,7 +147,9 @@ func (r *Reader) pagesFor(m *logged.Matcher) (pages []page, err error) {
 				return nil, errors.New("its index of pages is wrong")
 			}
 			topics, seqs := g.bounds[topicColumn], g.bounds[seqColumn]
-			p := page{g, number, start, int(end - start), seqs.MinValue(number).Uint64(), seqs.MaxValue(number).Uint64()}
+			p := page{
+				g, number, start, int(end - start), seqs.MinValue(number).Uint64(), seqs.MaxValue(number).Uint64(),
+			}
 			if m.KeepsTopics(topics.MinValue(number).ByteArray(), topics.MaxValue(number).ByteArray()) &&
 				m.KeepsSeqs(p.leastSeq, p.mostSeq) {
 				pages = append(pages, p)
@@ -224,7 +226,8 @@ func (r *Reader) readNumbers(p page, column int) error {
 var errBounds = errors.New("its index hides rows from searches")
 
 func (p page) checkSeqs(values parquet.Page) error {
-	if least, most, _ := values.Bounds(); least.Int64() < 0 || least.Uint64() < p.leastSeq || most.Uint64() > p.mostSeq {
+	if least, most, _ := values.Bounds(); least.Int64() < 0 || least.Uint64() < p.leastSeq ||
+		most.Uint64() > p.mostSeq {
 		return errBounds
 	}
 	return nil
@@ -248,5 +251,6 @@ func (r *Reader) readTopics(p page) error {
 }
 
 func within(least, most, low, high parquet.Value) bool {
-	return bytes.Compare(low.ByteArray(), least.ByteArray()) <= 0 && bytes.Compare(most.ByteArray(), high.ByteArray()) <= 0
+	return bytes.Compare(low.ByteArray(), least.ByteArray()) <= 0 &&
+		bytes.Compare(most.ByteArray(), high.ByteArray()) <= 0
 }

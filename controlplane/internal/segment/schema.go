@@ -17,7 +17,8 @@ const (
 )
 
 // record gives the file's columns. A row's last time is first plus duration_us: as a column of its own it would
-// repeat first, and make a fleet's log half as large again. The packed numbers are random, so compressing gains nothing.
+// repeat first, and make a fleet's log half as large again. The packed numbers are random, so compressing gains
+// nothing.
 type record struct {
 	Topic     string `parquet:"topic,delta,zstd"`
 	Seq       int64  `parquet:"seq,delta"`
@@ -61,7 +62,8 @@ func namesOf(s *logged.Shape) [nameColumns]string {
 
 func shapeOf(names [nameColumns]string, allowed bool) logged.Shape {
 	return logged.Shape{
-		Kind: policies.DecisionKind(names[0]), Client: names[1], Principal: names[2], Purpose: policies.Purpose(names[3]),
+		Kind: policies.DecisionKind(names[0]), Client: names[1], Principal: names[2],
+		Purpose: policies.Purpose(names[3]),
 		Verdict: policies.Verdict{Allowed: allowed, Reason: policies.Reason(names[4])},
 		Basis:   policies.Basis(names[5]), Detail: names[6], Node: names[7],
 	}

@@ -11,8 +11,8 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// nearMissWarnings returns warnings of the filters and purposes that records narrowly miss. visible says which filters they may
-// name.
+// nearMissWarnings returns warnings of the filters and purposes that records narrowly miss. visible says which filters
+// they may name.
 func (s *Service) nearMissWarnings(
 	ctx context.Context, outcome ledger.Outcome, records []store.Record, visible func(policies.Filter) bool,
 ) []string {
@@ -66,8 +66,8 @@ func withSuggestion(
 	return policies.Refuse(missing.Kind, "%v; did you mean %.120q?", missing, other).At("filter")
 }
 
-// emptyRemovalWarnings warns of a command that removed nothing although something is on nearly its filter. A plain repeat gets
-// no warning.
+// emptyRemovalWarnings warns of a command that removed nothing although something is on nearly its filter. A plain
+// repeat gets no warning.
 func emptyRemovalWarnings(outcome ledger.Outcome, c policies.Change, visible func(policies.Filter) bool) []string {
 	if outcome.Before.Revision() != outcome.After.Revision() {
 		return nil

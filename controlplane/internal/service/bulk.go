@@ -38,7 +38,8 @@ func (s *Service) ImportReservations(ctx context.Context, w Write, in Reservatio
 	p := proposal{records: make([]store.Record, len(file.List)), rows: file.Rows, version: (*ledger.State).Revision}
 	for i, r := range file.List {
 		p.records[i].Change = policies.Change{
-			Kind: policies.Reserve, Filter: r.Filter, Allow: r.Allow, Prohibit: r.Prohibit, ExpiresAt: r.ExpiresAt, Note: r.Note,
+			Kind: policies.Reserve, Filter: r.Filter, Allow: r.Allow, Prohibit: r.Prohibit, ExpiresAt: r.ExpiresAt,
+			Note: r.Note,
 		}
 	}
 	result, err := s.write(ctx, w, p)

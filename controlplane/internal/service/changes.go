@@ -13,8 +13,10 @@ import (
 )
 
 var changeKinds = []policies.ChangeKind{
-	policies.Reserve, policies.Unreserve, policies.Withdraw, policies.Lift, policies.Presubscribe, policies.Unpresubscribe,
-	policies.SetPolicy, policies.SetSetting, policies.PutPrincipal, policies.DeletePrincipal, store.CreateToken, store.RevokeToken,
+	policies.Reserve, policies.Unreserve, policies.Withdraw, policies.Lift, policies.Presubscribe,
+	policies.Unpresubscribe,
+	policies.SetPolicy, policies.SetSetting, policies.PutPrincipal, policies.DeletePrincipal, store.CreateToken,
+	store.RevokeToken,
 	policies.Clear, policies.Mark, policies.Reload,
 }
 
@@ -28,7 +30,9 @@ type ChangeQuery struct {
 }
 
 func (q ChangeQuery) parse() (query store.Query, err error) {
-	query = store.Query{Since: min(q.After, math.MaxInt64), Kind: policies.ChangeKind(q.Kind), Filter: policies.Filter(q.Filter)}
+	query = store.Query{
+		Since: min(q.After, math.MaxInt64), Kind: policies.ChangeKind(q.Kind), Filter: policies.Filter(q.Filter),
+	}
 	if q.Kind != "" && !slices.Contains(changeKinds, query.Kind) {
 		return query, input.Invalid("kind", "kind must be one of %v", changeKinds)
 	}
@@ -40,7 +44,8 @@ func (q ChangeQuery) parse() (query store.Query, err error) {
 	query.Limit = size + 1
 	if err == nil && after != "" {
 		var revision, seq int64
-		if _, bad := fmt.Sscanf(after, "%d.%d", &revision, &seq); bad != nil || revision < 1 || seq < 0 || seq > math.MaxInt32 {
+		if _, bad := fmt.Sscanf(after, "%d.%d", &revision, &seq); bad != nil || revision < 1 || seq < 0 ||
+			seq > math.MaxInt32 {
 			return query, errBadCursor
 		}
 		query.Beyond = store.Position{Revision: uint64(revision), Seq: int(seq)}

@@ -12,7 +12,9 @@ import (
 
 // Submit carries out a command that came over MQTT.
 func (s *Service) Submit(ctx context.Context, sender policies.Sender, c policies.Change) (policies.Receipt, error) {
-	p := proposal{authorize: func(state *ledger.State, _ policies.Change) error { return s.authorizeCommand(state, sender, c) }}
+	p := proposal{authorize: func(state *ledger.State, _ policies.Change) error {
+		return s.authorizeCommand(state, sender, c)
+	}}
 	var unbound []string
 	switch c.Kind {
 	case policies.Presubscribe:
@@ -29,12 +31,15 @@ func (s *Service) Submit(ctx context.Context, sender policies.Sender, c policies
 		}
 		p.records = marked
 	default:
-		return policies.Receipt{}, policies.Refuse(policies.Invalid, "a change of the kind %q cannot be made over MQTT", c.Kind)
+		return policies.Receipt{}, policies.Refuse(policies.Invalid, "a change of the kind %q cannot be made over MQTT",
+			c.Kind)
 	}
 	if err := s.planCommand(ctx, &p, append(one(c), p.records...)); err != nil {
 		return policies.Receipt{}, err
 	}
-	origin := store.Origin{Author: cmp.Or(sender.Identity.Principal, "anonymous"), Client: sender.Client, Via: store.ViaMQTT}
+	origin := store.Origin{
+		Author: cmp.Or(sender.Identity.Principal, "anonymous"), Client: sender.Client, Via: store.ViaMQTT,
+	}
 	outcome, err := s.propose(ctx, origin, sender.Identity.Principal, p, false)
 	if err != nil {
 		return policies.Receipt{}, err
@@ -98,13 +103,16 @@ func inForce(state *ledger.State, c policies.Change) bool {
 	switch c.Kind {
 	case policies.Reserve:
 		r, ok := state.Reservation(c.Filter)
-		return ok && slices.Equal(r.Allow, c.Allow) && slices.Equal(r.Prohibit, c.Prohibit) && r.ExpiresAt.Equal(c.ExpiresAt) && r.Note == c.Note
+		return ok && slices.Equal(r.Allow, c.Allow) && slices.Equal(r.Prohibit, c.Prohibit) &&
+			r.ExpiresAt.Equal(c.ExpiresAt) && r.Note == c.Note
 	case policies.Unreserve:
 		_, ok := state.Reservation(c.Filter)
 		return !ok
 	case policies.Withdraw:
 		w, _ := state.Withdrawal(c.Filter)
-		return !slices.ContainsFunc(c.Purposes, func(p policies.Purpose) bool { return !slices.Contains(w.Purposes, p) })
+		return !slices.ContainsFunc(c.Purposes, func(p policies.Purpose) bool {
+			return !slices.Contains(w.Purposes, p)
+		})
 	case policies.Lift:
 		_, ok := state.Withdrawal(c.Filter)
 		return !ok

@@ -111,14 +111,15 @@ func keepingTerms(state *policies.Snapshot, records []store.Record, inherited []
 func refuseDroppingTerms(state *policies.Snapshot, c policies.Change) error {
 	hasTerms := func(r policies.Reservation) bool { return !r.ExpiresAt.IsZero() || r.Note != "" }
 	if own, _ := state.Reservation(c.Filter); c.Kind == policies.Unreserve && hasTerms(own) {
-		return policies.Refuse(policies.Forbidden, "the reservation on %.120q has an expiry or a note, so only the REST API can remove it; "+
-			"to stop delivery, reserve it for no purpose or withdraw", c.Filter)
+		return policies.Refuse(policies.Forbidden, "the reservation on %.120q has an expiry or a note, so only the "+
+			"REST API can remove it; to stop delivery, reserve it for no purpose or withdraw", c.Filter)
 	}
 	if c.Kind != policies.Clear {
 		return nil
 	}
 	refusal := policies.Refuse(policies.Forbidden,
-		"nothing was cleared: a reservation or withdrawal has an expiry or a note, and only the REST API can remove those")
+		"nothing was cleared: a reservation or withdrawal has an expiry or a note, and only the REST API can "+
+			"remove those")
 	for r := range state.Reservations() {
 		if hasTerms(r) {
 			return refusal
@@ -142,6 +143,7 @@ func expiryWarnings(state *policies.Snapshot, c policies.Change) []string {
 	if !r.ExpiresAt.After(time.Now()) {
 		standing = "has expired, and has allowed nothing since"
 	}
-	return []string{fmt.Sprintf("this reservation %s %s; a command keeps the expiry that its topics have, and only the REST API can change it",
+	return []string{fmt.Sprintf("this reservation %s %s; a command keeps the expiry that its topics have, and only "+
+		"the REST API can change it",
 		standing, r.ExpiresAt.Format(time.RFC3339))}
 }

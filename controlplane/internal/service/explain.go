@@ -49,7 +49,8 @@ func (s *Service) Explain(ctx context.Context, q Question) (x policies.Explanati
 		return snapshot.Explain(q.Topic, purpose, at), nil
 	}
 	if !inSession && q.Principal == "" && snapshot.Counts().Principals > 0 {
-		return x, policies.Refuse(policies.NotFound, "there is no session %.120q, so give its principal too", q.Client).At("client")
+		return x, policies.Refuse(policies.NotFound, "there is no session %.120q, so give its principal too", q.Client).
+			At("client")
 	}
 	return snapshot.ExplainFor(id, q.Client, q.Topic, purpose, at), nil
 }
@@ -96,7 +97,8 @@ type ClientQuery struct {
 func (s *Service) Clients(state *ledger.State, q ClientQuery) (Page[ClientView], error) {
 	page, err := pageOf(q.Paging, slices.Values(s.clients()), func(c policies.Client) string { return c.ID },
 		func(c policies.Client) bool {
-			return fits(q.Client, c.ID) && fits(q.Principal, c.Identity.Principal) && q.finds(nil, c.ID, c.Identity.Principal)
+			return fits(q.Client, c.ID) && fits(q.Principal, c.Identity.Principal) &&
+				q.finds(nil, c.ID, c.Identity.Principal)
 		})
 	now := time.Now()
 	return mapPage(page, func(c policies.Client) ClientView {

@@ -26,14 +26,16 @@ func (s *Service) planJoin(ctx context.Context, policyDir string) (func(*ledger.
 			records = append(records, policy...)
 		case policyDir != "":
 			return nil, fmt.Errorf("the policy in %s differs from the cluster's, of revision %d; "+
-				"leave --policy out, or make them the same with telos policy push or pull", policyDir, state.Rules.Revision)
+				"leave --policy out, or make them the same with telos policy push or pull", policyDir,
+				state.Rules.Revision)
 		}
 		unset, stored := map[string]string{}, settingValues(state.Settings())
 		for key, value := range s.pinned {
 			if _, set := state.SetVia[key]; !set {
 				unset[key] = value
 			} else if stored[key] != value {
-				return nil, fmt.Errorf("--%s=%s contradicts the cluster, where it is %s; leave the flag out, or first change the setting with PUT /v1/settings",
+				return nil, fmt.Errorf("--%s=%s contradicts the cluster, where it is %s; leave the flag out, or "+
+					"first change the setting with PUT /v1/settings",
 					strings.ReplaceAll(key, "_", "-"), value, stored[key])
 			}
 		}

@@ -34,7 +34,9 @@ type nodeRemover interface {
 
 // RemoveNode drops a node that is gone for good, with the messages that wait for it.
 // retire closes its part of the decision log.
-func (s *Service) RemoveNode(ctx context.Context, author string, in Named, retire func(context.Context, string) error) (NodeView, error) {
+func (s *Service) RemoveNode(
+	ctx context.Context, author string, in Named, retire func(context.Context, string) error,
+) (NodeView, error) {
 	nodes, err := s.Ledger.Nodes(ctx)
 	if err != nil {
 		return NodeView{}, err
@@ -44,7 +46,8 @@ func (s *Service) RemoveNode(ctx context.Context, author string, in Named, retir
 	case i < 0:
 		return NodeView{}, policies.Refuse(policies.NotFound, "there is no node %.80q", in.Name).At("name")
 	case nodes[i].Standing == store.Up:
-		return NodeView{}, policies.Refuse(policies.Conflict, "the node %q holds a lease; stop it first, or wait until it has lapsed", in.Name).At("name")
+		return NodeView{}, policies.Refuse(policies.Conflict,
+			"the node %q holds a lease; stop it first, or wait until it has lapsed", in.Name).At("name")
 	}
 	if err := s.removeFromBrokers(ctx, in.Name); err != nil {
 		return NodeView{}, err

@@ -73,7 +73,8 @@ type Search struct {
 
 func (s Search) finds(purposes []policies.Purpose, texts ...string) bool {
 	holds := func(text string) bool { return strings.Contains(strings.ToLower(text), strings.ToLower(s.Text)) }
-	return s.Text == "" || slices.ContainsFunc(texts, holds) || slices.ContainsFunc(purposes, func(p policies.Purpose) bool { return holds(string(p)) })
+	return s.Text == "" || slices.ContainsFunc(texts, holds) ||
+		slices.ContainsFunc(purposes, func(p policies.Purpose) bool { return holds(string(p)) })
 }
 
 // only yields item if ok.

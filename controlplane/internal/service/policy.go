@@ -35,13 +35,16 @@ func policyRecord(program *regopolicy.Program, modules map[string]string) store.
 // SetPolicy replaces the policy. Reservations that it objects to stay in force, and are listed.
 func (s *Service) SetPolicy(ctx context.Context, w Write, in NewPolicy) (Result, error) {
 	if len(in.Modules) == 0 {
-		return Result{}, input.Invalid("modules", `modules must hold at least one file, as in {"modules": {"policy.rego": "package telos.policy"}}`)
+		return Result{}, input.Invalid("modules",
+			`modules must hold at least one file, as in {"modules": {"policy.rego": "package telos.policy"}}`)
 	}
 	program, err := regopolicy.Compile(ctx, in.Modules)
 	if err != nil {
 		return Result{}, compileFaults(err)
 	}
-	result, err := s.write(ctx, w, proposal{records: []store.Record{policyRecord(program, in.Modules)}, version: policyVersion})
+	result, err := s.write(ctx, w, proposal{
+		records: []store.Record{policyRecord(program, in.Modules)}, version: policyVersion,
+	})
 	if err != nil {
 		return Result{}, err
 	}
@@ -63,12 +66,15 @@ func compileFaults(err error) error {
 		if p.Line > 0 {
 			location += fmt.Sprintf(":%d", p.Line)
 		}
-		faults.List = append(faults.List, input.Fault{Location: location, Message: p.Message, Field: "modules", File: p.File, Line: p.Line})
+		faults.List = append(faults.List, input.Fault{
+			Location: location, Message: p.Message, Field: "modules", File: p.File, Line: p.Line,
+		})
 	}
 	return faults
 }
 
-// addViolations runs the refuse rules on the reservations there are. Who made them is not kept, so the rules see no principal.
+// addViolations runs the refuse rules on the reservations there are. Who made them is not kept, so the rules see no
+// principal.
 func (r *Result) addViolations(ctx context.Context, program *regopolicy.Program) {
 	ctx, cancel := context.WithTimeout(ctx, reportTime)
 	defer cancel()
@@ -76,7 +82,8 @@ func (r *Result) addViolations(ctx context.Context, program *regopolicy.Program)
 	for reservation := range r.after.Reservations() {
 		messages, err := program.Refuse(ctx, reservation, "")
 		if ctx.Err() != nil || len(r.Violations) == mostViolations {
-			r.warn("%d reservations were not checked against the refuse rules; the check ends after %s or %d violations", unchecked, reportTime, mostViolations)
+			r.warn("%d reservations were not checked against the refuse rules; the check ends after %s or "+
+				"%d violations", unchecked, reportTime, mostViolations)
 			break
 		}
 		if refusal, ok := errors.AsType[*policies.Refusal](err); ok {
@@ -95,7 +102,8 @@ func (r *Result) addViolations(ctx context.Context, program *regopolicy.Program)
 			r.warn("%d more reservations break the refuse rules; see violations", len(r.Violations)-i)
 			break
 		}
-		r.warn("the reservation on %.120q stays in force but breaks this policy: %s", v.Filter, strings.Join(v.Messages, "; "))
+		r.warn("the reservation on %.120q stays in force but breaks this policy: %s", v.Filter,
+			strings.Join(v.Messages, "; "))
 	}
 }
 
@@ -103,7 +111,8 @@ func (r *Result) warnOfMissingRoles() {
 	var missing []string
 	for principal := range r.after.Principals() {
 		for _, role := range principal.Roles {
-			if _, ok := r.after.Policy().Roles[role]; !ok && len(missing) < mostNamed && !slices.Contains(missing, role) {
+			if _, ok := r.after.Policy().Roles[role]; !ok && len(missing) < mostNamed &&
+				!slices.Contains(missing, role) {
 				missing = append(missing, role)
 			}
 		}
@@ -127,7 +136,9 @@ func (s *Service) Policy(ctx context.Context, at AtRevision) (PolicySource, erro
 	case at.Revision == 0 || at.Revision >= state.Rules.Revision:
 		return PolicySource{Revision: state.Rules.Revision, Modules: state.Rules.Modules}, nil
 	}
-	entry, found, err := s.Ledger.First(ctx, store.Query{Kind: policies.SetPolicy, Until: at.Revision, NewestFirst: true})
+	entry, found, err := s.Ledger.First(ctx, store.Query{
+		Kind: policies.SetPolicy, Until: at.Revision, NewestFirst: true,
+	})
 	if err == nil && !found {
 		err = policies.Refuse(policies.NotFound, "there was no policy at revision %d", at.Revision).At("revision")
 	}
@@ -157,7 +168,9 @@ func (s *Service) RollBack(ctx context.Context, w Write, to AtRevision) (Result,
 func (s *Service) Purposes(state *ledger.State, p Paging) (Page[PurposeView], error) {
 	h := state.Policy().Hierarchy
 	p.Limit = cmp.Or(p.Limit, policies.MaxDeclaredPurposes)
-	page, err := pageOf(p, slices.Values(h.Declarations()), func(d policies.Declaration) string { return string(d.Name) }, nil)
+	page, err := pageOf(p, slices.Values(h.Declarations()), func(d policies.Declaration) string {
+		return string(d.Name)
+	}, nil)
 	return mapPage(page, func(d policies.Declaration) PurposeView {
 		return PurposeView{
 			Declaration: d,

@@ -25,12 +25,17 @@ func (s *Service) Presubscribe(ctx context.Context, w Write, in NewPresubscripti
 	if err := cmp.Or(badFilter, input.Blame("purpose", badPurpose)); err != nil {
 		return Result{}, err
 	}
-	c := policies.Change{Kind: policies.Presubscribe, Client: in.Client, Filter: filter, Purpose: purpose, Principal: in.Principal}
+	c := policies.Change{
+		Kind: policies.Presubscribe, Client: in.Client, Filter: filter, Purpose: purpose, Principal: in.Principal,
+	}
 	var warnings []string
 	if c.Principal == "" {
 		c.Principal, warnings = s.ownerOf(c.Client)
 	} else if _, stored := s.Ledger.Account(c.Principal); !stored {
-		warnings = []string{fmt.Sprintf("no principal is called %.120q, so this serves only a client whose JWT has that name", c.Principal)}
+		warnings = []string{
+			fmt.Sprintf("no principal is called %.120q, so this serves only a client whose JWT has that name",
+				c.Principal),
+		}
 	}
 	result, err := s.write(ctx, w, proposal{records: one(c), version: presubscriptionVersion(c)})
 	result.Warnings = append(result.Warnings, warnings...)
@@ -49,7 +54,8 @@ func (s *Service) ownerOf(client string) (principal string, warnings []string) {
 	}
 	if state.Counts().Principals > 0 {
 		warnings = []string{fmt.Sprintf(
-			"this presubscription belongs to no principal, so it serves whoever connects as %.120q and may claim its purpose", client)}
+			"this presubscription belongs to no principal, so it serves whoever connects as %.120q and may claim "+
+				"its purpose", client)}
 	}
 	return "", warnings
 }
@@ -91,7 +97,8 @@ func (s *Service) Unpresubscribe(ctx context.Context, w Write, key Presubscripti
 		}
 		return 0
 	}
-	return s.remove(ctx, w, policies.Change{Kind: policies.Unpresubscribe, Client: key.Client, Filter: filter}, version, nothingOn(what, filter))
+	return s.remove(ctx, w, policies.Change{Kind: policies.Unpresubscribe, Client: key.Client, Filter: filter}, version,
+		nothingOn(what, filter))
 }
 
 // PresubscriptionQuery narrows a list of presubscriptions.
@@ -103,7 +110,9 @@ type PresubscriptionQuery struct {
 }
 
 // Presubscriptions lists presubscriptions by client and filter.
-func (s *Service) Presubscriptions(state *ledger.State, q PresubscriptionQuery) (Page[policies.Presubscription], error) {
+func (s *Service) Presubscriptions(
+	state *ledger.State, q PresubscriptionQuery,
+) (Page[policies.Presubscription], error) {
 	return pageOf(q.Paging, state.Presubscriptions(),
 		func(p policies.Presubscription) string { return p.Client + "\x00" + string(p.Filter) },
 		func(p policies.Presubscription) bool {

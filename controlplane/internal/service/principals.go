@@ -46,7 +46,10 @@ func (s *Service) PutPrincipal(ctx context.Context, w Write, in NewPrincipal) (r
 	if err := cmp.Or(input.CheckName("name", in.Name), input.CheckRoles(in.Roles)); err != nil {
 		return result, err
 	}
-	record := store.Record{Change: policies.Change{Kind: policies.PutPrincipal, Principal: in.Name, Roles: in.Roles}, NewPassword: in.Password != nil}
+	record := store.Record{
+		Change:      policies.Change{Kind: policies.PutPrincipal, Principal: in.Name, Roles: in.Roles},
+		NewPassword: in.Password != nil,
+	}
 	switch {
 	case in.Password == nil || *in.Password == "":
 	case len(*in.Password) > mostPasswordBytes:
@@ -75,18 +78,21 @@ func noPrincipal(name string) error {
 // DeletePrincipal removes a principal, and its presubscriptions lest a namesake inherit them.
 func (s *Service) DeletePrincipal(ctx context.Context, w Write, in Named) (Result, error) {
 	c := policies.Change{Kind: policies.DeletePrincipal, Principal: in.Name}
-	return s.write(ctx, w, proposal{records: one(c), version: s.principalVersion(in.Name), finish: func(state *ledger.State) ([]store.Record, error) {
-		if _, ok := state.Principal(in.Name); !ok {
-			return nil, noPrincipal(in.Name)
-		}
-		records := one(c)
-		for p := range state.Presubscriptions() {
-			if p.Principal == in.Name {
-				records = append(records, one(policies.Change{Kind: policies.Unpresubscribe, Client: p.Client, Filter: p.Filter})...)
+	return s.write(ctx, w, proposal{records: one(c), version: s.principalVersion(in.Name),
+		finish: func(state *ledger.State) ([]store.Record, error) {
+			if _, ok := state.Principal(in.Name); !ok {
+				return nil, noPrincipal(in.Name)
 			}
-		}
-		return records, nil
-	}})
+			records := one(c)
+			for p := range state.Presubscriptions() {
+				if p.Principal == in.Name {
+					records = append(records, one(policies.Change{
+						Kind: policies.Unpresubscribe, Client: p.Client, Filter: p.Filter,
+					})...)
+				}
+			}
+			return records, nil
+		}})
 }
 
 func (s *Service) viewOf(p policies.Principal) PrincipalView {

@@ -60,17 +60,21 @@ func (s *Service) Unreserve(ctx context.Context, w Write, by ByFilter) (Result, 
 	if err != nil {
 		return Result{}, err
 	}
-	return s.remove(ctx, w, policies.Change{Kind: policies.Unreserve, Filter: filter}, reservationVersion(filter), nothingOn("reservation", filter))
+	return s.remove(ctx, w, policies.Change{Kind: policies.Unreserve, Filter: filter}, reservationVersion(filter),
+		nothingOn("reservation", filter))
 }
 
 // remove makes a change that needs its object to exist.
-func (s *Service) remove(ctx context.Context, w Write, c policies.Change, version func(*ledger.State) uint64, missing *policies.Refusal) (Result, error) {
-	result, err := s.write(ctx, w, proposal{records: one(c), version: version, finish: func(state *ledger.State) ([]store.Record, error) {
-		if version(state) == 0 {
-			return nil, missing
-		}
-		return one(c), nil
-	}})
+func (s *Service) remove(
+	ctx context.Context, w Write, c policies.Change, version func(*ledger.State) uint64, missing *policies.Refusal,
+) (Result, error) {
+	result, err := s.write(ctx, w, proposal{records: one(c), version: version,
+		finish: func(state *ledger.State) ([]store.Record, error) {
+			if version(state) == 0 {
+				return nil, missing
+			}
+			return one(c), nil
+		}})
 	if errors.Is(err, missing) {
 		err = withSuggestion(missing, s.Ledger.State(), c, w.Caller.Covers)
 	}
@@ -122,9 +126,13 @@ type ReservationQuery struct {
 }
 
 // Reservations lists reservations by filter.
-func (s *Service) Reservations(state *ledger.State, caller identity.Caller, q ReservationQuery) (Page[ReservationView], error) {
+func (s *Service) Reservations(
+	state *ledger.State, caller identity.Caller, q ReservationQuery,
+) (Page[ReservationView], error) {
 	keep, now := q.keep(caller), time.Now()
-	page, err := pageOf(q.Paging, q.reservations(state), func(r policies.Reservation) string { return string(r.Filter) },
+	page, err := pageOf(q.Paging, q.reservations(state), func(r policies.Reservation) string {
+		return string(r.Filter)
+	},
 		func(r policies.Reservation) bool {
 			return keep(r.Filter) && (q.finds(r.Allow, string(r.Filter), r.Note) || q.finds(r.Prohibit))
 		})
@@ -133,9 +141,14 @@ func (s *Service) Reservations(state *ledger.State, caller identity.Caller, q Re
 		case !q.Warnings:
 			return ReservationView{Reservation: r}
 		case caller.Scope == identity.ScopeReservations: // the other warnings name filters that may not be its own
-			return ReservationView{Reservation: r, Warnings: append([]string{}, state.Undeclared(slices.Concat(r.Allow, r.Prohibit)...)...)}
+			return ReservationView{
+				Reservation: r,
+				Warnings:    append([]string{}, state.Undeclared(slices.Concat(r.Allow, r.Prohibit)...)...),
+			}
 		}
-		c := policies.Change{Kind: policies.Reserve, Filter: r.Filter, Allow: r.Allow, Prohibit: r.Prohibit, ExpiresAt: r.ExpiresAt}
+		c := policies.Change{
+			Kind: policies.Reserve, Filter: r.Filter, Allow: r.Allow, Prohibit: r.Prohibit, ExpiresAt: r.ExpiresAt,
+		}
 		return ReservationView{Reservation: r, Warnings: append([]string{}, state.Warnings(c, now)...)}
 	}), err
 }
@@ -196,7 +209,8 @@ func (s *Service) Lift(ctx context.Context, w Write, in Lifting) (Result, error)
 		}
 		for _, p := range purposes {
 			if !slices.Contains(withdrawal.Purposes, p) {
-				return nil, policies.Refuse(policies.NotFound, "the withdrawal on %.120q does not list %q", filter, p).At("purposes")
+				return nil, policies.Refuse(policies.NotFound, "the withdrawal on %.120q does not list %q", filter, p).
+					At("purposes")
 			}
 		}
 		return records, nil
@@ -209,7 +223,9 @@ func (s *Service) Lift(ctx context.Context, w Write, in Lifting) (Result, error)
 }
 
 // Withdrawals lists withdrawals by filter.
-func (s *Service) Withdrawals(state *ledger.State, caller identity.Caller, q FilterQuery) (Page[policies.Withdrawal], error) {
+func (s *Service) Withdrawals(
+	state *ledger.State, caller identity.Caller, q FilterQuery,
+) (Page[policies.Withdrawal], error) {
 	all, keep := state.Withdrawals(), q.keep(caller)
 	if q.Filter != "" {
 		all = only(state.Withdrawal(policies.Filter(q.Filter)))

@@ -30,7 +30,8 @@ func (s *Service) overruledSettings(after *ledger.State, records []store.Record)
 	for _, key := range slices.Sorted(maps.Keys(s.pinned)) {
 		sets := func(r store.Record) bool { return r.Kind == policies.SetSetting && ledger.SettingBehind(r.Key) == key }
 		if s.pinned[key] != now[key] && slices.ContainsFunc(records, sets) {
-			warnings = append(warnings, s.overruledWarning(fmt.Sprintf("--%s=%s", strings.ReplaceAll(key, "_", "-"), s.pinned[key])))
+			warnings = append(warnings, s.overruledWarning(fmt.Sprintf("--%s=%s", strings.ReplaceAll(key, "_", "-"),
+				s.pinned[key])))
 		}
 	}
 	return warnings

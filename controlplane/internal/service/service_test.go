@@ -150,7 +150,8 @@ func TestARepeatedCommandCostsNoRevision(t *testing.T) {
 
 func TestAPolicyThatArrivesDuringTheChecksIsAskedToo(t *testing.T) {
 	s := newService(t)
-	const refuseAll = "package telos.policy\npurposes[\"ads\"] := {}\nrefuse contains \"closed\" if input.reservation.filter"
+	const refuseAll = "package telos.policy\npurposes[\"ads\"] := {}\nrefuse contains \"closed\" if " +
+		"input.reservation.filter"
 	replaced := false
 	p := proposal{records: one(policies.Change{Kind: policies.Reserve, Filter: "a"})}
 	p.authorize = func(*ledger.State, policies.Change) (err error) {

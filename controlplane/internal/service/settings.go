@@ -35,16 +35,20 @@ func (s *Service) SetSettings(ctx context.Context, w Write, in NewSettings) (Res
 	if in.Mode != nil {
 		values["mode"] = *in.Mode
 	}
-	for key, on := range map[string]*bool{"strict": in.Strict, "prohibit_ancestors": in.ProhibitAncestors, "declared_only": in.DeclaredOnly} {
+	for key, on := range map[string]*bool{"strict": in.Strict, "prohibit_ancestors": in.ProhibitAncestors,
+		"declared_only": in.DeclaredOnly} {
 		if on != nil {
 			values[key] = strconv.FormatBool(*on)
 		}
 	}
 	if len(values) == 0 {
-		return Result{}, policies.Refuse(policies.Invalid, "give at least one of mode, strict, prohibit_ancestors and declared_only")
+		return Result{}, policies.Refuse(policies.Invalid,
+			"give at least one of mode, strict, prohibit_ancestors and declared_only")
 	}
 	records := settingRecords(values)
-	result, err := s.write(ctx, w, proposal{records: records, version: func(state *ledger.State) uint64 { return max(1, state.SettingsRevision) }})
+	result, err := s.write(ctx, w, proposal{records: records, version: func(state *ledger.State) uint64 {
+		return max(1, state.SettingsRevision)
+	}})
 	if err != nil {
 		return Result{}, err
 	}
@@ -54,7 +58,9 @@ func (s *Service) SetSettings(ctx context.Context, w Write, in NewSettings) (Res
 
 func settingRecords(values map[string]string) (records []store.Record) {
 	for _, key := range slices.Sorted(maps.Keys(values)) {
-		records = append(records, store.Record{Change: policies.Change{Kind: policies.SetSetting, Key: key, Value: values[key]}})
+		records = append(records, store.Record{Change: policies.Change{
+			Kind: policies.SetSetting, Key: key, Value: values[key],
+		}})
 	}
 	return records
 }
@@ -62,6 +68,7 @@ func settingRecords(values map[string]string) (records []store.Record) {
 func settingValues(s policies.Settings) map[string]string {
 	return map[string]string{
 		"mode": string(s.Mode), "strict": strconv.FormatBool(s.Strict),
-		"prohibit_ancestors": strconv.FormatBool(s.ProhibitAncestors), "declared_only": strconv.FormatBool(s.DeclaredOnly),
+		"prohibit_ancestors": strconv.FormatBool(s.ProhibitAncestors),
+		"declared_only":      strconv.FormatBool(s.DeclaredOnly),
 	}
 }

@@ -30,14 +30,18 @@ func (s *Service) Start(ctx context.Context, policyDir string, settings map[stri
 	if err != nil {
 		return err
 	}
-	outcome, err := s.Ledger.Commit(ctx, ledger.Request{Origin: store.Origin{Author: "operator", Via: store.ViaStartup}, Plan: plan})
+	outcome, err := s.Ledger.Commit(ctx, ledger.Request{
+		Origin: store.Origin{Author: "operator", Via: store.ViaStartup}, Plan: plan,
+	})
 	if err != nil {
 		return err
 	}
 	return s.noteUndone(ctx, outcome)
 }
 
-func (s *Service) planStart(ctx context.Context, policyDir string) (func(*ledger.State) ([]store.Record, error), error) {
+func (s *Service) planStart(
+	ctx context.Context, policyDir string,
+) (func(*ledger.State) ([]store.Record, error), error) {
 	state := s.Ledger.State()
 	records, err := s.policyAtStart(ctx, state, policyDir)
 	if err != nil {
@@ -91,7 +95,9 @@ func readPolicy(dir string) (map[string]string, error) {
 	return modules, err
 }
 
-func (s *Service) policyAtStart(ctx context.Context, state *ledger.State, dir string) (records []store.Record, err error) {
+func (s *Service) policyAtStart(
+	ctx context.Context, state *ledger.State, dir string,
+) (records []store.Record, err error) {
 	modules := state.Rules.Modules
 	switch {
 	case dir != "":

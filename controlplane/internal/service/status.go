@@ -8,7 +8,9 @@ import (
 
 // Status returns the counts of state.
 func (s *Service) Status(state *ledger.State) Status {
-	status := Status{Revision: state.Revision(), Counts: state.Counts(), Purposes: len(state.Policy().Hierarchy.Declarations())}
+	status := Status{
+		Revision: state.Revision(), Counts: state.Counts(), Purposes: len(state.Policy().Hierarchy.Declarations()),
+	}
 	for _, client := range s.clients() {
 		status.Sessions++
 		if client.Connected {

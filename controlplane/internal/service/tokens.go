@@ -30,14 +30,18 @@ type NewToken struct {
 }
 
 func (t NewToken) record() (r store.Record, err error) {
-	scopes := []identity.Scope{identity.ScopeAdmin, identity.ScopeReservations, identity.ScopeAuditor, identity.ScopeBundle}
+	scopes := []identity.Scope{
+		identity.ScopeAdmin, identity.ScopeReservations, identity.ScopeAuditor, identity.ScopeBundle,
+	}
 	switch scope := identity.Scope(t.Scope); {
 	case !tokenName.MatchString(t.Name) || t.Name == identity.AdminName:
-		return r, input.Invalid("name", "name must be 1 to 64 letters, digits, dots, dashes and underscores, begin with one of the first two, and not be %q", identity.AdminName)
+		return r, input.Invalid("name", "name must be 1 to 64 letters, digits, dots, dashes and underscores, begin "+
+			"with one of the first two, and not be %q", identity.AdminName)
 	case !slices.Contains(scopes, scope):
 		return r, input.Invalid("scope", "scope must be one of %v", scopes)
 	case (scope == identity.ScopeReservations) != (len(t.Filters) > 0) || len(t.Filters) > mostTokenFilters:
-		return r, input.Invalid("filters", "the scope reservations takes 1 to %d filters, and other scopes take none", mostTokenFilters)
+		return r, input.Invalid("filters", "the scope reservations takes 1 to %d filters, and other scopes take none",
+			mostTokenFilters)
 	case t.ExpiresAt != nil && t.ExpiresAt.Before(time.Now()):
 		return r, input.Invalid("expires_at", "expires_at is in the past")
 	}
@@ -66,15 +70,17 @@ func (s *Service) CreateToken(ctx context.Context, w Write, in NewToken) (Result
 	var token string
 	token, record.Secret = identity.NewToken(in.Name)
 	records := []store.Record{record}
-	result, err := s.write(ctx, w, proposal{records: records, version: tokenVersion(in.Name), finish: func(state *ledger.State) ([]store.Record, error) {
-		if _, taken := state.Tokens[in.Name]; taken {
-			return nil, policies.Refuse(policies.Conflict, "there is a token %q already; revoke it, or choose another name", in.Name).At("name")
-		}
-		if len(state.Tokens) >= mostTokens {
-			return nil, input.Invalid("name", "there are %d tokens, which is the limit; revoke one", mostTokens)
-		}
-		return records, nil
-	}})
+	result, err := s.write(ctx, w, proposal{records: records, version: tokenVersion(in.Name),
+		finish: func(state *ledger.State) ([]store.Record, error) {
+			if _, taken := state.Tokens[in.Name]; taken {
+				return nil, policies.Refuse(policies.Conflict,
+					"there is a token %q already; revoke it, or choose another name", in.Name).At("name")
+			}
+			if len(state.Tokens) >= mostTokens {
+				return nil, input.Invalid("name", "there are %d tokens, which is the limit; revoke one", mostTokens)
+			}
+			return records, nil
+		}})
 	if !w.DryRun {
 		result.Token = token
 	}

@@ -80,7 +80,9 @@ var errPolicyChanged = errors.New("the policy changed")
 
 // propose checks a change against the sender's rights, the limits and the refuse rules, and then commits it. Every
 // change from a user goes this way. The refuse rules see principal as the sender.
-func (s *Service) propose(ctx context.Context, origin store.Origin, principal string, p proposal, dryRun bool) (ledger.Outcome, error) {
+func (s *Service) propose(
+	ctx context.Context, origin store.Origin, principal string, p proposal, dryRun bool,
+) (ledger.Outcome, error) {
 	check := func(state *ledger.State, c policies.Change) error {
 		if err := p.authorize(state, c); err != nil {
 			return err
@@ -134,12 +136,17 @@ func (s *Service) runRefuseRules(ctx context.Context, rules *ledger.Rules, c pol
 	program, err := rules.Program(ctx)
 	if err != nil {
 		s.Log.Error("the stored policy does not compile", "revision", rules.Revision, "error", err)
-		return policies.Refuse(policies.Unavailable, "the policy in force cannot be compiled, so its refuse rules cannot run; upload it again")
+		return policies.Refuse(policies.Unavailable,
+			"the policy in force cannot be compiled, so its refuse rules cannot run; upload it again")
 	}
-	r := policies.Reservation{Filter: c.Filter, Terms: policies.Terms{Allow: c.Allow, Prohibit: c.Prohibit}, ExpiresAt: c.ExpiresAt, Note: c.Note}
+	r := policies.Reservation{
+		Filter: c.Filter, Terms: policies.Terms{Allow: c.Allow, Prohibit: c.Prohibit}, ExpiresAt: c.ExpiresAt,
+		Note: c.Note,
+	}
 	messages, err := program.Refuse(ctx, r, principal)
 	if err == nil && len(messages) > 0 {
-		return policies.Refuse(policies.Forbidden, "the policy refuses this reservation: %s", strings.Join(messages, "; "))
+		return policies.Refuse(policies.Forbidden, "the policy refuses this reservation: %s",
+			strings.Join(messages, "; "))
 	}
 	return err
 }
@@ -148,7 +155,8 @@ func (s *Service) runRefuseRules(ctx context.Context, rules *ledger.Rules, c pol
 func (s *Service) write(ctx context.Context, w Write, p proposal) (Result, error) {
 	p.authorize = func(_ *ledger.State, c policies.Change) error {
 		if !w.Caller.Covers(c.Filter) {
-			return policies.Refuse(policies.Forbidden, "this token's filters do not cover all of %.120q", c.Filter).At("filter")
+			return policies.Refuse(policies.Forbidden, "this token's filters do not cover all of %.120q", c.Filter).
+				At("filter")
 		}
 		return nil
 	}
@@ -186,11 +194,13 @@ func (p *Precondition) check(state *ledger.State, version uint64) error {
 	case p == nil, p.Any && version != 0, slices.Contains(p.Revisions, latest):
 		return nil
 	case version == 0:
-		return policies.Refuse(policies.Conflict, "If-Match does not hold: this does not exist, and the latest revision is %d", latest).At("If-Match")
+		return policies.Refuse(policies.Conflict,
+			"If-Match does not hold: this does not exist, and the latest revision is %d", latest).At("If-Match")
 	case slices.ContainsFunc(p.Revisions, func(seen uint64) bool { return version <= seen && seen <= latest }):
 		return nil
 	}
-	return policies.Refuse(policies.Conflict, "If-Match does not hold: this last changed at revision %d; read it again", version).At("If-Match")
+	return policies.Refuse(policies.Conflict, "If-Match does not hold: this last changed at revision %d; read it again",
+		version).At("If-Match")
 }
 
 func receipt(outcome ledger.Outcome, records []store.Record) policies.Receipt {
@@ -198,7 +208,8 @@ func receipt(outcome ledger.Outcome, records []store.Record) policies.Receipt {
 	now := time.Now()
 	for i := range records {
 		if len(r.Warnings) >= mostWarnings || time.Since(now) > reportTime {
-			r.Warnings = append(r.Warnings, fmt.Sprintf("the last %d of %d rows were not looked at for warnings", len(records)-i, len(records)))
+			r.Warnings = append(r.Warnings, fmt.Sprintf("the last %d of %d rows were not looked at for warnings",
+				len(records)-i, len(records)))
 			break
 		}
 		for _, warning := range outcome.After.Warnings(records[i].Change, now) {
@@ -224,7 +235,8 @@ func (s *Service) addImpact(ctx context.Context, result *Result, outcome ledger.
 	}
 	ctx, cancel := context.WithTimeout(ctx, reportTime)
 	defer cancel()
-	result.Impact = impact.Between(ctx, outcome.Before.Snapshot, outcome.After.Snapshot, within, s.clients(), time.Now())
+	result.Impact = impact.Between(ctx, outcome.Before.Snapshot, outcome.After.Snapshot, within,
+		s.clients(), time.Now())
 	if ctx.Err() != nil {
 		result.warn("the impact is incomplete: working it out took more than %s", reportTime)
 	}

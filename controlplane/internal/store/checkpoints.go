@@ -46,7 +46,8 @@ func (s *Store) Notes(ctx context.Context, unarchived bool, visit func(Note) err
 
 // MarkNoteArchived notes that the archive has n.
 func (s *Store) MarkNoteArchived(ctx context.Context, n Note) error {
-	return s.exec(ctx, "UPDATE signed_checkpoints SET archived = 1 WHERE series = $1 AND number = $2", n.Series, n.Number)
+	return s.exec(ctx, "UPDATE signed_checkpoints SET archived = 1 WHERE series = $1 AND number = $2",
+		n.Series, n.Number)
 }
 
 // PruneNotes removes the checkpoints of rows before seq, but for the last of each series, which shows that none

@@ -56,7 +56,8 @@ func (s *Store) withChain(ctx context.Context, step func(*chain) error) (err err
 			return err
 		}
 	}
-	if err := c.QueryRowContext(ctx, "SELECT seq, hash FROM decision_head"+s.db.ForUpdate()).Scan(&c.head.Seq, &c.head.Hash); err != nil {
+	if err := c.QueryRowContext(ctx, "SELECT seq, hash FROM decision_head"+s.db.ForUpdate()).Scan(&c.head.Seq,
+		&c.head.Hash); err != nil {
 		return err
 	}
 	if err := step(c); err != nil {
@@ -164,9 +165,11 @@ func (s *Store) exec(ctx context.Context, query string, args ...any) error {
 func (s *Store) AppendDecisions(ctx context.Context, b *Batch) error {
 	return s.withChain(ctx, func(c *chain) error {
 		const advance = `INSERT INTO audit_nodes AS n VALUES ($1, $2, $3, $4, $5) ON CONFLICT (node) DO UPDATE
-			SET run = excluded.run, batch = excluded.batch, state = excluded.state, complete_until = excluded.complete_until
+			SET run = excluded.run, batch = excluded.batch, state = excluded.state,
+				complete_until = excluded.complete_until
 			WHERE n.run <> excluded.run OR n.batch < excluded.batch`
-		advanced, err := changesRows(c.ExecContext(ctx, advance, b.Node, b.Run, b.Batch, string(b.State), b.CompleteUntil.UnixMicro()))
+		advanced, err := changesRows(c.ExecContext(ctx, advance, b.Node, b.Run, b.Batch, string(b.State),
+			b.CompleteUntil.UnixMicro()))
 		if !advanced {
 			return err
 		}

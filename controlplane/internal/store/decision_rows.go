@@ -20,7 +20,8 @@ const decisionColumns = "seq, allowed, revision, count, first_at, last_at, " +
 
 func scanDecision(rows *sql.Rows, d *logged.Decision) error {
 	var seq, allowed, revision, count, first, last int64
-	err := rows.Scan(&seq, &allowed, &revision, &count, &first, &last, &d.Node, (*string)(&d.Kind), &d.Client, &d.Principal,
+	err := rows.Scan(&seq, &allowed, &revision, &count, &first, &last, &d.Node, (*string)(&d.Kind), &d.Client,
+		&d.Principal,
 		&d.Topic, (*string)(&d.Purpose), (*string)(&d.Reason), (*string)(&d.Basis), &d.Detail, &d.Hash)
 	d.Seq, d.Allowed, d.Revision, d.Count = uint64(seq), allowed != 0, uint64(revision), uint64(count)
 	d.First, d.Last = time.UnixMicro(first).UTC(), time.UnixMicro(last).UTC()
@@ -69,7 +70,9 @@ func (s *Store) AllRows(ctx context.Context, after uint64, visit func(d *logged.
 
 // pruneRows removes some of the oldest rows if they ended before a time. It returns the link of the last that went,
 // and whether any is left.
-func (c *chain) pruneRows(ctx context.Context, before time.Time) (last logged.Link, pruned uint64, left bool, err error) {
+func (c *chain) pruneRows(
+	ctx context.Context, before time.Time,
+) (last logged.Link, pruned uint64, left bool, err error) {
 	const mostRows = 2000 // keeps the transaction short
 	oldest, err := readDecisions(ctx, c, "ORDER BY seq LIMIT $1", mostRows)
 	for pruned < uint64(len(oldest)) && oldest[pruned].Last.Before(before) {

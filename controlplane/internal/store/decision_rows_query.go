@@ -70,7 +70,8 @@ func (q *rowQuery) seek(where *statement) (index string) {
 		where.and("substr(topic, 1, 128) >= ? AND substr(topic, 1, 128) < ?", keyOf(prefix), keyOf(prefix)+"0")
 		return "decisions_by_topic"
 	case q.Purpose != "":
-		where.and("(CASE WHEN kind = 'delivery' AND detail <> '' THEN '*' ELSE substr(purpose, 1, 128) END) IN (?, '*')", keyOf(string(q.Purpose)))
+		where.and("(CASE WHEN kind = 'delivery' AND detail <> '' THEN '*' ELSE substr(purpose, 1, 128) END) "+
+			"IN (?, '*')", keyOf(string(q.Purpose)))
 		return "decisions_by_purpose"
 	}
 	return ""
@@ -78,7 +79,8 @@ func (q *rowQuery) seek(where *statement) (index string) {
 
 // narrow adds conditions that every selected row meets. What SQL cannot say is left to Keeps.
 func (q *rowQuery) narrow(where *statement) {
-	for _, field := range [][2]string{{"client", q.Client}, {"principal", q.Principal}, {"node", q.Node}, {"reason", q.Reason}} {
+	for _, field := range [][2]string{{"client", q.Client}, {"principal", q.Principal}, {"node", q.Node},
+		{"reason", q.Reason}} {
 		if field[1] != "" {
 			where.and(field[0]+" = ?", field[1])
 		}
@@ -118,7 +120,8 @@ func (q *rowQuery) narrow(where *statement) {
 
 var likePattern = strings.NewReplacer("!", "!!", "%", "!%", "_", "!_", "/#", "%", "#", "%", "+", "%")
 
-// likeAny returns a condition that holds wherever column matches one of filters, or "" if they are too many or too long.
+// likeAny returns a condition that holds wherever column matches one of filters, or "" if they are too many or too
+// long.
 func likeAny[S ~string](column string, filters []S, ending string) (condition string, patterns []any) {
 	const mostPatterns, longestPattern = 200, 1023
 	var parts []string
@@ -126,7 +129,8 @@ func likeAny[S ~string](column string, filters []S, ending string) (condition st
 		if len(filters) > mostPatterns || len(filter) > longestPattern {
 			return "", nil
 		}
-		parts, patterns = append(parts, column+" LIKE ? ESCAPE '!'"), append(patterns, likePattern.Replace(string(filter))+ending)
+		parts, patterns = append(parts, column+" LIKE ? ESCAPE '!'"), append(patterns,
+			likePattern.Replace(string(filter))+ending)
 	}
 	return strings.Join(parts, " OR "), patterns
 }
@@ -186,7 +190,8 @@ func (s *Store) blocks(ctx context.Context, q *rowQuery) (blocks []uint64, err e
 	err = eachRow(ctx, s.db, func(rows *sql.Rows) error {
 		blocks = append(blocks, 0)
 		return rows.Scan(&blocks[len(blocks)-1])
-	}, fmt.Sprintf("SELECT block FROM decision_row_blocks WHERE block >= %d%s ORDER BY block", q.After/blockRows, where.text), where.args...)
+	}, fmt.Sprintf("SELECT block FROM decision_row_blocks WHERE block >= %d%s ORDER BY block", q.After/blockRows,
+		where.text), where.args...)
 	if q.NewestFirst {
 		slices.Reverse(blocks)
 	}
@@ -227,5 +232,6 @@ func (s *Store) search(ctx context.Context, q *rowQuery, window []uint64) ([]log
 		where.args = slices.Insert(where.args, 0, any(pgx.QueryExecModeExec))
 	}
 	return readDecisions(ctx, s.db,
-		fmt.Sprintf("%s WHERE %s > %d AND %[2]s < %[4]d%s ORDER BY %s LIMIT %d", hint, seq, after, before, where.text, order, q.Wanted), where.args...)
+		fmt.Sprintf("%s WHERE %s > %d AND %[2]s < %[4]d%s ORDER BY %s LIMIT %d", hint, seq, after, before, where.text,
+			order, q.Wanted), where.args...)
 }

@@ -28,7 +28,8 @@ func (s *Store) AddErasure(ctx context.Context, e *Erasure, holders []*Holder) e
 		if err := c.QueryRowContext(ctx, "SELECT coalesce(max(id), 0) + 1 FROM erasures").Scan(&e.ID); err != nil {
 			return err
 		}
-		_, err := c.ExecContext(ctx, "INSERT INTO erasures ("+erasureColumns+") VALUES "+database.Placeholders(1, 12), e.ID, e.Time.UnixMicro(), e.Revision,
+		_, err := c.ExecContext(ctx, "INSERT INTO erasures ("+erasureColumns+") VALUES "+database.Placeholders(1, 12),
+			e.ID, e.Time.UnixMicro(), e.Revision,
 			e.Node, s.db.Storable(e.Author), s.db.Storable(string(e.Filter)), s.db.Storable(e.Note),
 			e.Erased.Retained, e.Erased.Queued, e.Erased.Wills, e.Notified, 0)
 		if err != nil {
@@ -37,26 +38,35 @@ func (s *Store) AddErasure(ctx context.Context, e *Erasure, holders []*Holder) e
 		err = s.db.Insert(ctx, c.Tx, "INSERT INTO erasure_recipients", "", 8, len(holders), func(i int) []any {
 			h := holders[i]
 			topics, _ := json.Marshal(h.Topics) // strings always marshal
-			return []any{e.ID, partyKey(h.Party), s.db.Storable(h.Principal), s.db.Storable(h.Client), h.Count, s.db.Storable(string(topics)), 0, ""}
+			return []any{
+				e.ID, partyKey(h.Party), s.db.Storable(h.Principal), s.db.Storable(h.Client), h.Count,
+				s.db.Storable(string(topics)), 0, "",
+			}
 		})
 		if err != nil {
 			return err
 		}
-		return c.add(ctx, erasureEvent(e, "requested", Party{}, e.Node, e.Time, fmt.Sprintf("by %s; dropped %d retained, %d queued, %d wills; recipients: %d",
-			e.Author, e.Erased.Retained, e.Erased.Queued, e.Erased.Wills, e.Notified)))
+		return c.add(ctx, erasureEvent(e, "requested", Party{}, e.Node, e.Time,
+			fmt.Sprintf("by %s; dropped %d retained, %d queued, %d wills; recipients: %d",
+				e.Author, e.Erased.Retained, e.Erased.Queued, e.Erased.Wills, e.Notified)))
 	})
 }
 
-func erasureEvent(e *Erasure, reason policies.Reason, who Party, node string, at time.Time, detail string) *logged.Decision {
+func erasureEvent(
+	e *Erasure, reason policies.Reason, who Party, node string, at time.Time, detail string,
+) *logged.Decision {
 	return &logged.Decision{
-		Kind: logged.KindErasure, Client: who.Client, Principal: who.Principal, Topic: string(e.Filter), Verdict: policies.Verdict{Reason: reason},
-		Detail: fmt.Sprintf("erasure %d %s", e.ID, detail), Revision: e.Revision, First: at, Last: at, Node: node,
+		Kind: logged.KindErasure, Client: who.Client, Principal: who.Principal, Topic: string(e.Filter),
+		Verdict: policies.Verdict{Reason: reason},
+		Detail:  fmt.Sprintf("erasure %d %s", e.ID, detail), Revision: e.Revision, First: at, Last: at, Node: node,
 	}
 }
 
 // ConfirmErasure notes that a holder has erased, on the word of by or else its
 // own. A repeat changes nothing. It reports whether who is a holder.
-func (s *Store) ConfirmErasure(ctx context.Context, node string, id uint64, who Party, by string) (found bool, err error) {
+func (s *Store) ConfirmErasure(
+	ctx context.Context, node string, id uint64, who Party, by string,
+) (found bool, err error) {
 	const which = "WHERE erasure = $1 AND recipient = $2"
 	holders, err := s.holders(ctx, which, id, partyKey(who))
 	if err != nil || len(holders) == 0 || !holders[0].ConfirmedAt.IsZero() {
@@ -64,7 +74,8 @@ func (s *Store) ConfirmErasure(ctx context.Context, node string, id uint64, who 
 	}
 	return true, s.withChain(ctx, func(c *chain) error {
 		now := time.Now()
-		result, err := c.ExecContext(ctx, "UPDATE erasure_recipients SET confirmed_at = $3, confirmed_by = $4 "+which+" AND confirmed_at = 0",
+		result, err := c.ExecContext(ctx, "UPDATE erasure_recipients SET confirmed_at = $3, confirmed_by = $4 "+which+
+			" AND confirmed_at = 0",
 			id, partyKey(who), now.UnixMicro(), s.db.Storable(by))
 		if err != nil {
 			return err
@@ -73,7 +84,8 @@ func (s *Store) ConfirmErasure(ctx context.Context, node string, id uint64, who 
 			return err
 		}
 		e := Erasure{ID: id}
-		err = c.QueryRowContext(ctx, "UPDATE erasures SET confirmed = confirmed + 1 WHERE id = $1 RETURNING filter, revision", id).
+		err = c.QueryRowContext(ctx, "UPDATE erasures SET confirmed = confirmed + 1 WHERE id = $1 RETURNING "+
+			"filter, revision", id).
 			Scan(database.Unescaped(&e.Filter), &e.Revision)
 		if err != nil {
 			return err
@@ -91,12 +103,14 @@ func (s *Store) Erasures(ctx context.Context, after, before uint64, limit int) (
 			e  Erasure
 			at int64
 		)
-		err := rows.Scan(&e.ID, &at, &e.Revision, &e.Node, database.Unescaped(&e.Author), database.Unescaped(&e.Filter), database.Unescaped(&e.Note),
+		err := rows.Scan(&e.ID, &at, &e.Revision, &e.Node, database.Unescaped(&e.Author), database.Unescaped(&e.Filter),
+			database.Unescaped(&e.Note),
 			&e.Erased.Retained, &e.Erased.Queued, &e.Erased.Wills, &e.Notified, &e.Confirmed)
 		e.Time = time.UnixMicro(at).UTC()
 		found = append(found, e)
 		return err
-	}, "SELECT "+erasureColumns+" FROM erasures WHERE id > $1 AND id < $2 ORDER BY id DESC LIMIT $3", after, before, limit)
+	}, "SELECT "+erasureColumns+" FROM erasures WHERE id > $1 AND id < $2 ORDER BY id DESC LIMIT $3", after,
+		before, limit)
 	return found, err
 }
 
@@ -114,7 +128,8 @@ func (s *Store) holders(ctx context.Context, which string, args ...any) (found [
 			topics string
 			at     int64
 		)
-		err := rows.Scan(database.Unescaped(&h.Principal), database.Unescaped(&h.Client), &h.Count, database.Unescaped(&topics), &at, database.Unescaped(&h.ConfirmedBy))
+		err := rows.Scan(database.Unescaped(&h.Principal), database.Unescaped(&h.Client), &h.Count,
+			database.Unescaped(&topics), &at, database.Unescaped(&h.ConfirmedBy))
 		if err != nil {
 			return err
 		}

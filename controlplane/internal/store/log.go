@@ -75,7 +75,8 @@ func (s *Store) Append(ctx context.Context, from Head, entries []Entry, after *p
 func (s *Store) write(ctx context.Context, tx *sql.Tx, from Head, entries []Entry, after *policies.Snapshot) error {
 	// The head row stays locked until the commit, so revisions become visible in order and without gaps.
 	to := entries[len(entries)-1].Head()
-	result, err := tx.ExecContext(ctx, "UPDATE head SET revision = $1, at = $2, hash = $3 WHERE revision = $4 AND hash = $5",
+	result, err := tx.ExecContext(ctx, "UPDATE head SET revision = $1, at = $2, hash = $3 WHERE revision = $4 "+
+		"AND hash = $5",
 		to.Revision, to.At.UnixMicro(), to.Hash, from.Revision, from.Hash)
 	if err != nil {
 		return err
@@ -83,7 +84,8 @@ func (s *Store) write(ctx context.Context, tx *sql.Tx, from Head, entries []Entr
 	if updated, err := result.RowsAffected(); err != nil || updated == 0 {
 		return errors.Join(err, ErrMoved)
 	}
-	err = s.db.Insert(ctx, tx, "INSERT INTO changes (revision, seq, at, author, client, via, kind, filter, body, hash)", "", 10, len(entries),
+	err = s.db.Insert(ctx, tx, "INSERT INTO changes (revision, seq, at, author, client, via, kind, filter, body, hash)",
+		"", 10, len(entries),
 		func(i int) []any {
 			e := &entries[i]
 			return []any{

@@ -41,16 +41,19 @@ type Membership struct {
 	conn *database.PinnedConn // holds the node's name
 }
 
-// Join registers this process as a node with the name, role, version and lease time of n. It holds no lease until Renew.
+// Join registers this process as a node with the name, role, version and lease time of n. It holds no lease until
+// Renew.
 func (s *Store) Join(ctx context.Context, n Node) (*Membership, error) {
 	shared := database.SharedClaim()
 	membership := &Membership{Run: rand.Text(), conn: s.db.Pin(func(ctx context.Context, conn *sql.Conn) error {
 		if err := shared(ctx, conn); err != nil {
 			return err
 		}
-		err := database.TryLock(ctx, conn, "SELECT pg_try_advisory_lock(hashtextextended('telos node ' || $1 || ' ' || coalesce(current_schema(), ''), 0))", n.Name)
+		err := database.TryLock(ctx, conn, "SELECT pg_try_advisory_lock(hashtextextended('telos node ' || $1 || ' ' "+
+			"|| coalesce(current_schema(), ''), 0))", n.Name)
 		if errors.Is(err, database.ErrInUse) {
-			return fmt.Errorf("another process is running as the node %q; give each node a name (--node) and a data folder of its own", n.Name)
+			return fmt.Errorf("another process is running as the node %q; give each node a name (--node) and a data "+
+				"folder of its own", n.Name)
 		}
 		return err
 	})}
@@ -69,7 +72,8 @@ func (s *Store) Join(ctx context.Context, n Node) (*Membership, error) {
 func (s *Membership) Renew(ctx context.Context) (head Head, err error) {
 	var renewed int64
 	err = s.conn.With(ctx, func(conn *sql.Conn) error {
-		result, err := conn.ExecContext(ctx, "UPDATE nodes SET state = 'up', renewals = renewals + 1, seen = now() WHERE run = $1 AND NOT replaced", s.Run)
+		result, err := conn.ExecContext(ctx, "UPDATE nodes SET state = 'up', renewals = renewals + 1, seen = now() "+
+			"WHERE run = $1 AND NOT replaced", s.Run)
 		if err == nil {
 			renewed, err = result.RowsAffected()
 		}
@@ -88,12 +92,14 @@ func (s *Membership) Renew(ctx context.Context) (head Head, err error) {
 func (s *Membership) Leave(ctx context.Context) error {
 	defer s.conn.Disconnect()
 	return s.conn.With(ctx, func(conn *sql.Conn) error {
-		_, err := conn.ExecContext(ctx, "UPDATE nodes SET state = 'stopped', seen = now() WHERE run = $1 RETURNING pg_notify($2, $3)", s.Run, channel, string(Applied))
+		_, err := conn.ExecContext(ctx, "UPDATE nodes SET state = 'stopped', seen = now() WHERE run = $1 RETURNING "+
+			"pg_notify($2, $3)", s.Run, channel, string(Applied))
 		return err
 	})
 }
 
-// Report says that a revision is in force in a run. It does not wait for the disk: if it is lost, writers only wait longer.
+// Report says that a revision is in force in a run. It does not wait for the disk: if it is lost, writers only wait
+// longer.
 func (s *Store) Report(ctx context.Context, run string, revision uint64) error {
 	const report = `UPDATE nodes SET applied = greatest(applied, $2) WHERE run = $1
 		RETURNING pg_notify($3, $4), set_config('synchronous_commit', 'off', true)`
@@ -103,7 +109,8 @@ func (s *Store) Report(ctx context.Context, run string, revision uint64) error {
 
 // Lapse marks a run that has not renewed since n was read, a whole lease ago.
 func (s *Store) Lapse(ctx context.Context, n Node) error {
-	_, err := s.db.ExecContext(ctx, "UPDATE nodes SET state = 'lapsed' WHERE run = $1 AND renewals = $2 AND state = 'up'", n.Run, n.Renewals)
+	_, err := s.db.ExecContext(ctx, "UPDATE nodes SET state = 'lapsed' WHERE run = $1 AND renewals = $2 AND "+
+		"state = 'up'", n.Run, n.Renewals)
 	return err
 }
 

@@ -13,10 +13,12 @@ import (
 // inlineBytes is the size up to which a batch comes with its entry in a listing.
 const inlineBytes = 8 << 10
 
-const partColumns = "last_seq, first_seq, form, previous, hash, earliest, latest, stored, gaps, bytes, digest, archive, damage"
+const partColumns = "last_seq, first_seq, form, previous, hash, earliest, latest, stored, gaps, bytes, digest, " +
+	"archive, damage"
 
 func insertPart(ctx context.Context, tx *sql.Tx, p *Part) error {
-	_, err := tx.ExecContext(ctx, "INSERT INTO decision_parts ("+partColumns+", facets, sums, data) VALUES "+database.Placeholders(1, 16),
+	_, err := tx.ExecContext(ctx, "INSERT INTO decision_parts ("+partColumns+", facets, sums, data) VALUES "+
+		database.Placeholders(1, 16),
 		p.End.Seq, p.Before.Seq+1, string(p.Form), p.Before.Hash, p.End.Hash, p.Earliest, p.Latest, p.Stored, p.Gaps,
 		p.Bytes, p.Digest, p.Archive, p.Damage, []byte(p.Facets), p.Sums, p.Data)
 	return err
@@ -46,7 +48,8 @@ func readParts(ctx context.Context, db querier, q PartQuery) (parts []*Part, err
 	where.and("last_seq > ?", q.After)
 	if q.Before != 0 {
 		// The second condition lets the index start at the right place.
-		where.and("first_seq < ? AND last_seq <= coalesce((SELECT min(last_seq) FROM decision_parts WHERE last_seq >= ?), ?)",
+		where.and("first_seq < ? AND last_seq <= coalesce((SELECT min(last_seq) FROM decision_parts WHERE "+
+			"last_seq >= ?), ?)",
 			q.Before, q.Before, q.Before)
 	}
 	if !q.Since.IsZero() {
@@ -79,7 +82,8 @@ func readParts(ctx context.Context, db querier, q PartQuery) (parts []*Part, err
 			p           Part
 			last, first int64
 		)
-		err := rows.Scan(&last, &first, (*string)(&p.Form), &p.Before.Hash, &p.End.Hash, &p.Earliest, &p.Latest, &p.Stored, &p.Gaps,
+		err := rows.Scan(&last, &first, (*string)(&p.Form), &p.Before.Hash, &p.End.Hash, &p.Earliest, &p.Latest,
+			&p.Stored, &p.Gaps,
 			&p.Bytes, &p.Digest, &p.Archive, &p.Damage, (*[]byte)(&p.Facets), &p.Data, &p.Sums)
 		p.Before.Seq, p.End.Seq, parts = uint64(max(first, 1)-1), uint64(last), append(parts, &p)
 		return err
@@ -116,7 +120,8 @@ func (s *Store) Extent(ctx context.Context) (e Extent, err error) {
 	const query = `SELECT h.seq, h.hash, h.groundless,
 		coalesce((SELECT min(seq) FROM decisions),
 			(SELECT first_seq FROM decision_parts WHERE form <> 'pruned' ORDER BY last_seq LIMIT 1), h.seq + 1),
-		coalesce((SELECT latest FROM decision_parts WHERE last_seq = h.seq), (SELECT last_at FROM decisions WHERE seq = h.seq), 0)
+		coalesce((SELECT latest FROM decision_parts WHERE last_seq = h.seq),
+			(SELECT last_at FROM decisions WHERE seq = h.seq), 0)
 		FROM decision_head h`
 	ctx, cancel := context.WithTimeout(ctx, Timeout)
 	defer cancel()
@@ -147,7 +152,8 @@ func (s *Store) Holdings(ctx context.Context) (map[Form]Holding, error) {
 // MarkDamaged adds gap to the log, unless one says already that p cannot be read. It reports whether it did.
 func (s *Store) MarkDamaged(ctx context.Context, p *Part, gap *logged.Decision) (marked bool, err error) {
 	err = s.withChain(ctx, func(c *chain) error {
-		const mark = "UPDATE decision_parts SET damage = 'see its gap' WHERE last_seq = $1 AND first_seq = $2 AND damage = ''"
+		const mark = "UPDATE decision_parts SET damage = 'see its gap' WHERE last_seq = $1 AND first_seq = $2 AND " +
+			"damage = ''"
 		marked, err = changesRows(c.ExecContext(ctx, mark, p.End.Seq, p.Before.Seq+1))
 		if !marked {
 			return err

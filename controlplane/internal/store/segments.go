@@ -60,7 +60,8 @@ func (s *Store) inTransaction(ctx context.Context, work func(*sql.Tx) error) err
 
 // Chunks returns count chunks of a segment joined, from the number first on. It stops short at one that is missing.
 func (s *Store) Chunks(ctx context.Context, digest string, first, count int64) (data []byte, err error) {
-	const query = "SELECT number, data FROM decision_chunks WHERE digest = $1 AND number >= $2 AND number < $3 ORDER BY number"
+	const query = "SELECT number, data FROM decision_chunks WHERE digest = $1 AND number >= $2 AND number < $3 " +
+		"ORDER BY number"
 	ctx, cancel := context.WithTimeout(ctx, 4*Timeout)
 	defer cancel()
 	data = make([]byte, 0, count*ChunkBytes)
@@ -101,7 +102,8 @@ func (s *Store) Forget(ctx context.Context, p *Part) error {
 func (s *Store) dropChunks(ctx context.Context, digest string, count int64) error {
 	for count > 0 {
 		count = max(count-8*chunksAtOnce, 0)
-		if err := s.exec(ctx, "DELETE FROM decision_chunks WHERE digest = $1 AND number >= $2", digest, count); err != nil {
+		if err := s.exec(ctx, "DELETE FROM decision_chunks WHERE digest = $1 AND number >= $2", digest,
+			count); err != nil {
 			return err
 		}
 	}
@@ -133,5 +135,6 @@ func (s *Store) Keep(ctx context.Context, run string, term time.Duration) (bool,
 	defer cancel()
 	const claim = "UPDATE decision_keeper SET run = $1, until = $2 WHERE run = $1 OR until < $3 OR until > $4"
 	now := time.Now()
-	return changesRows(s.db.ExecContext(ctx, claim, run, now.Add(term).UnixMicro(), now.UnixMicro(), now.Add(2*term).UnixMicro()))
+	return changesRows(s.db.ExecContext(ctx, claim, run, now.Add(term).UnixMicro(), now.UnixMicro(),
+		now.Add(2*term).UnixMicro()))
 }

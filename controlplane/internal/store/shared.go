@@ -40,7 +40,8 @@ func (s *Store) LockLog(ctx context.Context, wait time.Duration) (*LockedLog, er
 			return err
 		}
 		// Unlike a row's lock, this one is granted in the order of asking. The hint goes out only with a commit.
-		_, err = l.tx.ExecContext(ctx, "SELECT "+setIdleLimit+", pg_advisory_xact_lock("+database.LockKey("'telos head'")+"), pg_notify($1, $2)", channel, string(Appended))
+		_, err = l.tx.ExecContext(ctx, "SELECT "+setIdleLimit+", pg_advisory_xact_lock("+
+			database.LockKey("'telos head'")+"), pg_notify($1, $2)", channel, string(Appended))
 		if err == nil {
 			l.Head, err = Reader{l.tx}.Latest(ctx)
 		}

@@ -27,7 +27,9 @@ type SoleServer struct {
 // RegisterSoleServer tells every other server on its own that it is superseded. It returns the
 // servers and nodes that may still hold a lease. An earlier run on dataDir is not among them: it has ended, or this
 // process could not have locked the folder.
-func (s *Store) RegisterSoleServer(ctx context.Context, dataDir string, lease time.Duration) (*SoleServer, []Node, error) {
+func (s *Store) RegisterSoleServer(
+	ctx context.Context, dataDir string, lease time.Duration,
+) (*SoleServer, []Node, error) {
 	name, err := folderName(dataDir)
 	if err != nil {
 		return nil, nil, err
@@ -76,7 +78,8 @@ func folderName(dataDir string) (string, error) {
 		return "", err
 	}
 	host, _ := os.Hostname() // the time at which the lock was made tells machines apart too
-	return fmt.Sprintf("folder %x", sha256.Sum256(fmt.Appendf(nil, "%s %s %d", host, path, lock.ModTime().UnixNano()))), nil
+	return fmt.Sprintf("folder %x", sha256.Sum256(fmt.Appendf(nil, "%s %s %d", host, path, lock.ModTime().UnixNano()))),
+		nil
 }
 
 // Check returns ErrSuperseded if another server, or a cluster, has taken over.

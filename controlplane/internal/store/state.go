@@ -46,7 +46,9 @@ func (r Reader) StateOf(ctx context.Context, kind StateKind, name string, visit 
 	return r.readState(ctx, kind, visit, " AND id = $2", indexKey(name))
 }
 
-func (r Reader) readState(ctx context.Context, kind StateKind, visit func(Record), condition string, args ...any) error {
+func (r Reader) readState(
+	ctx context.Context, kind StateKind, visit func(Record), condition string, args ...any,
+) error {
 	query := "SELECT revision, body, secret FROM state WHERE kind = $1" + condition
 	return eachRow(ctx, r.from, func(rows *sql.Rows) error {
 		var (
@@ -109,12 +111,14 @@ func (s *Store) writeRows(ctx context.Context, tx *sql.Tx, entries []Entry, afte
 	for _, row := range kept {
 		if row.body != "" {
 			stored = append(stored, row)
-		} else if _, err := tx.ExecContext(ctx, "DELETE FROM state WHERE kind = $1 AND id = $2", string(row.kind), indexKey(row.id)); err != nil {
+		} else if _, err := tx.ExecContext(ctx, "DELETE FROM state WHERE kind = $1 AND id = $2", string(row.kind),
+			indexKey(row.id)); err != nil {
 			return err
 		}
 	}
 	return s.db.Insert(ctx, tx, "INSERT INTO state (kind, id, revision, body, secret)",
-		"ON CONFLICT (kind, id) DO UPDATE SET revision = excluded.revision, body = excluded.body, secret = excluded.secret",
+		"ON CONFLICT (kind, id) DO UPDATE SET revision = excluded.revision, body = excluded.body, secret = "+
+			"excluded.secret",
 		5, len(stored), func(i int) []any {
 			row := &stored[i]
 			return []any{string(row.kind), indexKey(row.id), int64(row.revision), row.body, row.secret}
@@ -138,7 +142,8 @@ func rowOf(e *Entry, after *policies.Snapshot) (stateRow, error) {
 		return withdrawalRow(r.Filter, after)
 	default:
 	}
-	if r.Kind == policies.Unreserve || r.Kind == policies.Unpresubscribe || r.Kind == policies.DeletePrincipal || r.Kind == RevokeToken {
+	if r.Kind == policies.Unreserve || r.Kind == policies.Unpresubscribe || r.Kind == policies.DeletePrincipal ||
+		r.Kind == RevokeToken {
 		row.body = ""
 	}
 	return row, nil
@@ -151,7 +156,9 @@ func withdrawalRow(filter policies.Filter, after *policies.Snapshot) (stateRow, 
 	if !ok {
 		return row, nil
 	}
-	body, err := json.Marshal(policies.Change{Kind: policies.Withdraw, Filter: filter, Purposes: w.Purposes, Note: w.Note})
+	body, err := json.Marshal(policies.Change{
+		Kind: policies.Withdraw, Filter: filter, Purposes: w.Purposes, Note: w.Note,
+	})
 	row.revision, row.body = w.Revision, string(body)
 	return row, err
 }

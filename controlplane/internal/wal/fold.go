@@ -19,8 +19,8 @@ type Folder struct {
 	table   logged.Table
 	shapes  logged.Shapes
 	encoded map[string]uint32 // the numbers of shapes by their bytes in a frame
-	// slots finds the first rows again, by the high half of their hash and one more than their place. It is small enough
-	// to stay in the cache. A fleet's other rows are brought together by sorting.
+	// slots finds the first rows again, by the high half of their hash and one more than their place. It is small
+	// enough to stay in the cache. A fleet's other rows are brought together by sorting.
 	slots  [4 * batch.MostUnsorted]uint32
 	sorter logged.Sorter
 }
@@ -138,7 +138,8 @@ func (f *Folder) foldNeighbours() {
 func (f *Folder) AddRow(d *logged.Decision) {
 	d.Node = f.node
 	row := logged.Row{
-		First: d.First.UnixMicro(), Last: d.Last.UnixMicro(), Count: d.Count, Shape: f.shapes.Number(logged.ShapeOf(d).Storable()),
+		First: d.First.UnixMicro(), Last: d.Last.UnixMicro(), Count: d.Count,
+		Shape: f.shapes.Number(logged.ShapeOf(d).Storable()),
 	}
 	f.table.Add(row, nil)
 }

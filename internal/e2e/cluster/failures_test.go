@@ -14,7 +14,9 @@ import (
 
 func (n *node) withdrawMarketing(t *testing.T) {
 	t.Helper()
-	n.insist(t, http.MethodPost, "/v1/withdrawals", harness.Object{"filter": "cars/#", "purposes": []string{"marketing"}})
+	n.insist(t, http.MethodPost, "/v1/withdrawals", harness.Object{
+		"filter": "cars/#", "purposes": []string{"marketing"},
+	})
 }
 
 func (n *node) awaitState(t *testing.T, name, state string) {
@@ -67,7 +69,9 @@ func TestFrozenNodeDeliversNothingThatWasWithdrawnMeanwhile(t *testing.T) {
 	car.Publish("cars/9", "still allowed", 1)
 	s.a.withdrawMarketing(t)
 	waiting.release()
-	localCar.Send(mqtttest.Packet{Type: mqtttest.Publish, Topic: "cars/8", Payload: "in the frozen node's socket", QoS: 1, ID: 1})
+	localCar.Send(mqtttest.Packet{
+		Type: mqtttest.Publish, Topic: "cars/8", Payload: "in the frozen node's socket", QoS: 1, ID: 1,
+	})
 	load.flowsFrom(load.publishers[:4], load.subscribers[:2])
 	s.c.Signal(syscall.SIGCONT)
 
@@ -190,7 +194,8 @@ func TestNodeThatIsLostForGood(t *testing.T) {
 	watcher.Subscribe("news", 1)
 	watcher.Expect("published on c")
 	equal(t, "removing a running node", s.a.Call(http.MethodDelete, "/v1/nodes/c", nil).Status, http.StatusConflict)
-	equal(t, "removing an unknown node", s.a.Call(http.MethodDelete, "/v1/nodes/nobody", nil).Status, http.StatusNotFound)
+	equal(t, "removing an unknown node", s.a.Call(http.MethodDelete, "/v1/nodes/nobody", nil).Status,
+		http.StatusNotFound)
 
 	s.c.Kill()
 	car := s.a.client(t)

@@ -56,7 +56,8 @@ func prepareOn(t *testing.T, nats *testenv.NATSServer) *site {
 }
 
 func (s *site) node(name string, flags ...string) *node {
-	server := harness.New(s.t, slices.Concat([]string{"--db", s.database, "--nats", "nats://" + s.nats.Addr(), "--node", name}, flags)...)
+	server := harness.New(s.t, slices.Concat([]string{"--db", s.database, "--nats", "nats://" + s.nats.Addr(), "--node",
+		name}, flags)...)
 	server.Env = []string{"TELOS_ADMIN_TOKEN=" + adminToken}
 	return &node{Server: server, name: name}
 }
@@ -119,12 +120,16 @@ func (n *node) address() string {
 
 func (n *node) awaitReady(t *testing.T, ready bool) {
 	t.Helper()
-	harness.Eventually(t, "/readyz of "+n.name+" changes", func() bool { return (n.Call(http.MethodGet, "/readyz", nil).Status == http.StatusOK) == ready })
+	harness.Eventually(t, "/readyz of "+n.name+" changes", func() bool {
+		return (n.Call(http.MethodGet, "/readyz", nil).Status == http.StatusOK) == ready
+	})
 }
 
 func (n *node) awaitReachable(t *testing.T, others float64) {
 	t.Helper()
-	harness.Eventually(t, n.name+" sees the others as they are", func() bool { return n.Metric("telos_cluster_nodes_reachable") == others })
+	harness.Eventually(t, n.name+" sees the others as they are", func() bool {
+		return n.Metric("telos_cluster_nodes_reachable") == others
+	})
 }
 
 // insist repeats a request while the answer is to try again, as a node that is short of its lease gives.

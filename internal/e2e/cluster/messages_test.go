@@ -23,14 +23,18 @@ func onOneSite(s *site, tests ...func(*testing.T, *site)) {
 		name := runtime.FuncForPC(reflect.ValueOf(test).Pointer()).Name()
 		s.t.Run(name[strings.LastIndexByte(name, '.')+1:], func(t *testing.T) {
 			view := func(n *node) *node { return &node{Server: n.For(t), name: n.name, mqtt: n.address()} }
-			test(t, &site{t: t, postgres: s.postgres, database: s.database, nats: s.nats, a: view(s.a), b: view(s.b), c: view(s.c)})
+			test(t, &site{
+				t: t, postgres: s.postgres, database: s.database, nats: s.nats, a: view(s.a), b: view(s.b),
+				c: view(s.c),
+			})
 		})
 	}
 }
 
 func TestMessages(t *testing.T) {
 	onOneSite(prepare(t, "max_payload: 64KB").start(longLease...),
-		travelOnlyWhereWanted, reachEveryNodeInOrder, keepOddTopicsAndProperties, passNATSMaxPayload, keepTheirRestrictions,
+		travelOnlyWhereWanted, reachEveryNodeInOrder, keepOddTopicsAndProperties, passNATSMaxPayload,
+		keepTheirRestrictions,
 		areRetainedEverywhere, areSharedAcrossNodes, endAtATakeover, haveOneWinnerAmongRivals)
 }
 
@@ -75,7 +79,10 @@ func reachEveryNodeInOrder(t *testing.T, s *site) {
 		car := s.a.client(t)
 		var burst []mqtttest.Packet
 		for _, payload := range numbers(500) {
-			burst = append(burst, mqtttest.Packet{Type: mqtttest.Publish, Topic: topic, Payload: payload, QoS: qos, ID: car.NextID() * uint16(min(qos, 1))})
+			burst = append(burst, mqtttest.Packet{
+				Type: mqtttest.Publish, Topic: topic, Payload: payload, QoS: qos,
+				ID: car.NextID() * uint16(min(qos, 1)),
+			})
 		}
 		car.Send(burst...)
 		for _, c := range subscribers {
@@ -86,7 +93,10 @@ func reachEveryNodeInOrder(t *testing.T, s *site) {
 }
 
 func keepOddTopicsAndProperties(t *testing.T, s *site) {
-	topics := []string{"odd/a.b", "odd/a b", "odd/*", "odd/>", "odd/.", "odd//", "odd/a/b", "odd/ünï 車", "odd/" + strings.Repeat("x", 5000)}
+	topics := []string{
+		"odd/a.b", "odd/a b", "odd/*", "odd/>", "odd/.", "odd//", "odd/a/b", "odd/ünï 車",
+		"odd/" + strings.Repeat("x", 5000),
+	}
 	c, car := s.b.client(t), s.c.client(t)
 	for _, topic := range topics {
 		c.Subscribe(topic, 1)
@@ -119,7 +129,8 @@ func keepTheirRestrictions(t *testing.T, s *site) {
 	research.Subscribe("!AP/home/#{research}", 1)
 	car.Publish("!AIP/home/power{research}", "narrowed", 1)
 	car.Retain("home/power", "last tenant")
-	equal(t, "purpose", fmt.Sprint(billing.Expect("last tenant")[0].Props.User("telos-purpose")), "[operational/billing]")
+	equal(t, "purpose", fmt.Sprint(billing.Expect("last tenant")[0].Props.User("telos-purpose")),
+		"[operational/billing]")
 	research.Expect("narrowed", "last tenant")
 
 	s.b.Reserve("home/#", "marketing", "")
@@ -127,7 +138,9 @@ func keepTheirRestrictions(t *testing.T, s *site) {
 	advertiser.Subscribe("!AP/home/#{marketing}", 1)
 	car.Publish("home/power", "next tenant", 1)
 	advertiser.Expect("next tenant")
-	harness.Eventually(t, "the delivering node has denied it", func() bool { return s.b.Metric("telos_messages_denied_total") >= 2 })
+	harness.Eventually(t, "the delivering node has denied it", func() bool {
+		return s.b.Metric("telos_messages_denied_total") >= 2
+	})
 	billing.ExpectNothing()
 }
 
@@ -179,14 +192,17 @@ func areSharedAcrossNodes(t *testing.T, s *site) {
 func endAtATakeover(t *testing.T, s *site) {
 	watcher := s.c.client(t)
 	watcher.Subscribe("wills/#", 1)
-	old := s.a.join(t, mqtttest.Options{ID: "twin", Persistent: true, Will: &mqtttest.Packet{Topic: "wills/twin", Payload: "gone", QoS: 1}})
+	old := s.a.join(t, mqtttest.Options{
+		ID: "twin", Persistent: true, Will: &mqtttest.Packet{Topic: "wills/twin", Payload: "gone", QoS: 1},
+	})
 	old.Subscribe("twins", 1)
 	fresh := s.b.join(t, mqtttest.Options{ID: "twin"})
 	equal(t, "session present", fresh.Connack.Present, false)
 	equal(t, "DISCONNECT", old.AwaitClose().Code, mqtttest.SessionTakenOver)
 	watcher.Expect("gone")
 	fresh.Disconnect()
-	equal(t, "session present after a clean start", s.a.join(t, mqtttest.Options{ID: "twin", Persistent: true}).Connack.Present, false)
+	equal(t, "session present after a clean start",
+		s.a.join(t, mqtttest.Options{ID: "twin", Persistent: true}).Connack.Present, false)
 }
 
 func haveOneWinnerAmongRivals(t *testing.T, s *site) {

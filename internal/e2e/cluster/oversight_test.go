@@ -35,7 +35,9 @@ func clientList(t *testing.T, s *site) {
 	}
 	s.c.client(t).Publish("nobody/reserved/this", "x", 1)
 	for _, n := range s.nodes() {
-		clients := slices.DeleteFunc(n.List("/v1/clients"), func(c harness.Object) bool { return fmt.Sprint(c["subscriptions"]) == "[]" })
+		clients := slices.DeleteFunc(n.List("/v1/clients"), func(c harness.Object) bool {
+			return fmt.Sprint(c["subscriptions"]) == "[]"
+		})
 		equal(t, "clients", pairs(clients, "id", "node"), "[on-a@a on-b@b on-c@c]")
 		equal(t, "nodes", pairs(n.List("/v1/nodes"), "name", "state"), "[a@up b@up c@up]")
 		contains(t, n.Must(http.MethodGet, "/v1/unreserved", nil).Body, "nobody/reserved/this")
@@ -59,7 +61,8 @@ func decisionLog(t *testing.T, s *site) {
 		c.Expect("x")
 	}
 	harness.Eventually(t, "the log has each node's delivery", func() bool {
-		return pairs(s.b.List("/v1/decisions?topic=logged/1&allowed=true&kind=delivery"), "client", "node") == "[lab-a@a lab-b@b lab-c@c]"
+		return pairs(s.b.List("/v1/decisions?topic=logged/1&allowed=true&kind=delivery"), "client",
+			"node") == "[lab-a@a lab-b@b lab-c@c]"
 	})
 	contains(t, s.c.Must(http.MethodPost, "/v1/audit/verify", harness.Object{}).Body, `"ok":true`)
 }

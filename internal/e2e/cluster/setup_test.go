@@ -76,7 +76,8 @@ func TestNATSWithTLSAndPassword(t *testing.T) {
 	const password = "s3cret-of-nats"
 	authority := harness.NewAuthority(t)
 	server, own := authority.Issue("127.0.0.1"), authority.Issue("telos")
-	s := prepare(t, fmt.Sprintf("tls { cert_file: %q, key_file: %q, ca_file: %q, verify: true, timeout: 20 }", server.File, server.KeyFile, authority.File),
+	s := prepare(t, fmt.Sprintf("tls { cert_file: %q, key_file: %q, ca_file: %q, verify: true, timeout: 20 }",
+		server.File, server.KeyFile, authority.File),
 		fmt.Sprintf("authorization { user: telos, password: %q, timeout: 20 }", password))
 	url, trust := "tls://telos:"+password+"@"+s.nats.Addr(), []string{"--nats-ca", authority.File}
 	secure := append([]string{"--nats", url, "--nats-cert", own.File, "--nats-key", own.KeyFile}, trust...)
@@ -140,13 +141,18 @@ func operatorMode(t *testing.T) (config []string, creds string) {
 	seed, err := user.Seed()
 	equal(t, "reading the seed", err, nil)
 	creds = filepath.Join(t.TempDir(), "telos.creds")
-	text := fmt.Sprintf("-----BEGIN NATS USER JWT-----\n%s\n------END NATS USER JWT------\n\n-----BEGIN USER NKEY SEED-----\n%s\n------END USER NKEY SEED------\n",
+	text := fmt.Sprintf("-----BEGIN NATS USER JWT-----\n%s\n------END NATS USER JWT------\n\n-----BEGIN USER NKEY "+
+		"SEED-----\n%s\n------END USER NKEY SEED------\n",
 		token(account, userID, `"type":"user",`+unlimited), seed)
 	equal(t, "writing the credentials", os.WriteFile(creds, []byte(text), 0o600), nil)
 	return []string{
-		fmt.Sprintf("operator: %q\nsystem_account: %q\nresolver: MEMORY", token(operator, operatorID, `"type":"operator"`), systemID),
-		fmt.Sprintf("resolver_preload { %s: %q, %s: %q }", systemID, token(operator, systemID, `"type":"account"`), accountID,
-			token(operator, accountID, `"type":"account","limits":{"conn":-1,"mem_storage":-1,"disk_storage":-1,"streams":-1,"consumer":-1,`+unlimited+`}`)),
+		fmt.Sprintf("operator: %q\nsystem_account: %q\nresolver: MEMORY",
+			token(operator, operatorID, `"type":"operator"`), systemID),
+		fmt.Sprintf("resolver_preload { %s: %q, %s: %q }", systemID, token(operator, systemID, `"type":"account"`),
+			accountID,
+			token(operator, accountID,
+				`"type":"account","limits":{"conn":-1,"mem_storage":-1,"disk_storage":-1,"streams":-1,"consumer":-1,`+
+					unlimited+`}`)),
 	}, creds
 }
 
@@ -162,7 +168,8 @@ func TestReplicasOutliveANATSServer(t *testing.T) {
 cluster { name: test, listen: %q, routes: ["nats://%s"] }`, i, route, strings.Join(routes, `", "nats://`)))
 		servers, urls = append(servers, server), append(urls, "nats://"+server.Addr())
 	}
-	s := prepareOn(t, servers[0]).start(append([]string{"--nats", strings.Join(urls, ","), "--nats-replicas", "3"}, longLease...)...)
+	s := prepareOn(t, servers[0]).start(append([]string{"--nats", strings.Join(urls, ","), "--nats-replicas", "3"},
+		longLease...)...)
 	load := s.startTraffic()
 	servers[0].Kill()
 	load.flows()

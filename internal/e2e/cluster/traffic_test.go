@@ -116,7 +116,10 @@ func (p *publisher) session(conn *mqtttest.Conn) error {
 	for p.pending != nil || !p.finish.Load() && p.acked.Load() < mostMessages {
 		if next := p.acked.Load() + 1; p.pending == nil {
 			time.Sleep(pace)
-			p.pending = &mqtttest.Packet{Type: mqtttest.Publish, Topic: p.topic, QoS: p.qos, ID: uint16(next), Payload: strconv.FormatInt(next, 10)}
+			p.pending = &mqtttest.Packet{
+				Type: mqtttest.Publish, Topic: p.topic, QoS: p.qos, ID: uint16(next),
+				Payload: strconv.FormatInt(next, 10),
+			}
 		}
 		err := conn.Send(*p.pending)
 		p.pending.Dup = p.pending.Type == mqtttest.Publish
@@ -162,7 +165,8 @@ func subscribe(t *testing.T, home *node, filter string) *subscriber {
 
 func (s *subscriber) session(conn *mqtttest.Conn) error {
 	if !s.subscribed.Load() {
-		if err := conn.Send(mqtttest.Packet{Type: mqtttest.Subscribe, ID: 1, Filters: []mqtttest.Filter{{Filter: s.filter, QoS: 2}}}); err != nil {
+		if err := conn.Send(mqtttest.Packet{Type: mqtttest.Subscribe, ID: 1,
+			Filters: []mqtttest.Filter{{Filter: s.filter, QoS: 2}}}); err != nil {
 			return err
 		}
 	}
@@ -215,13 +219,16 @@ type traffic struct {
 
 func (s *site) startTraffic() *traffic {
 	s.t.Helper()
-	s.a.insist(s.t, "PUT", "/v1/reservations", harness.Object{"filter": "cars/#", "allow": []string{"operational", "marketing"}})
+	s.a.insist(s.t, "PUT", "/v1/reservations", harness.Object{
+		"filter": "cars/#", "allow": []string{"operational", "marketing"},
+	})
 	tr := &traffic{t: s.t}
 	for _, n := range s.nodes() {
 		tr.subscribers = append(tr.subscribers, subscribe(s.t, n, "!AP/cars/load/#{operational/billing}"))
 	}
 	for _, n := range s.nodes() {
-		tr.publishers = append(tr.publishers, publish(s.t, n, "cars/load/1/"+n.name, 1), publish(s.t, n, "cars/load/2/"+n.name, 2))
+		tr.publishers = append(tr.publishers, publish(s.t, n, "cars/load/1/"+n.name, 1),
+			publish(s.t, n, "cars/load/2/"+n.name, 2))
 	}
 	tr.flows()
 	return tr
@@ -242,7 +249,9 @@ func (tr *traffic) flowsFrom(publishers []*publisher, subscribers []*subscriber)
 	}
 	for i, p := range publishers {
 		for _, s := range subscribers {
-			harness.Eventually(tr.t, fmt.Sprint(s.id, " has message ", goals[i], " on ", p.topic), func() bool { return s.has(p.topic) >= goals[i] })
+			harness.Eventually(tr.t, fmt.Sprint(s.id, " has message ", goals[i], " on ", p.topic), func() bool {
+				return s.has(p.topic) >= goals[i]
+			})
 		}
 	}
 }
@@ -257,7 +266,9 @@ func (tr *traffic) end() {
 	for _, p := range tr.publishers {
 		harness.Eventually(tr.t, "the publisher on "+p.topic+" has finished", p.finished.Load)
 		for _, s := range tr.subscribers {
-			harness.Eventually(tr.t, s.id+" has all of "+p.topic, func() bool { return s.has(p.topic) == p.acked.Load() })
+			harness.Eventually(tr.t, s.id+" has all of "+p.topic, func() bool {
+				return s.has(p.topic) == p.acked.Load()
+			})
 		}
 		total += p.acked.Load()
 	}

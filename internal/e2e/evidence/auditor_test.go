@@ -40,7 +40,8 @@ func TestExportsSayWhatTheySkip(t *testing.T) {
 	must(t, os.Truncate(segments[1], 100))
 	name := filepath.Base(segments[1])
 
-	telos(t, 0, on(s, "audit export --topic cars/#"), "warning: Up to 4 rows are left out", `"seq":0,"kind":"gap"`, name)
+	telos(t, 0, on(s, "audit export --topic cars/#"), "warning: Up to 4 rows are left out",
+		`"seq":0,"kind":"gap"`, name)
 	telos(t, 0, on(s, "audit export --evidence", t.TempDir()), "warning: 4 rows are left out", name)
 	telos(t, 0, on(s, "audit status"), "gap", name)
 	telos(t, 1, on(s, "audit verify"), "rows 405 to 408 cannot be read", name)

@@ -37,7 +37,8 @@ var build = sync.OnceValues(func() (string, error) {
 		return built, nil
 	}
 	path := filepath.Join(scratch, "telos")
-	output, err := exec.Command("go", "build", "-ldflags=-w", "-o", path, "github.com/telos-mqtt/telos/cmd/telos").CombinedOutput()
+	output, err := exec.Command("go", "build", "-ldflags=-w", "-o", path, "github.com/telos-mqtt/telos/cmd/telos").
+		CombinedOutput()
 	if err != nil {
 		return "", fmt.Errorf("building telos: %w\n%s", err, output)
 	}
@@ -83,7 +84,9 @@ func Shared(tb testing.TB, flags ...string) *Server {
 	key := fmt.Sprintf("%q", flags)
 	s := &Server{tb: tb, instance: shared.servers[key]}
 	if s.instance == nil {
-		s.instance = &instance{Flags: flags, binary: binary, Data: filepath.Join(scratch, fmt.Sprint("data", len(shared.servers)))}
+		s.instance = &instance{
+			Flags: flags, binary: binary, Data: filepath.Join(scratch, fmt.Sprint("data", len(shared.servers))),
+		}
 		s.Start()
 		shared.servers[key] = s.instance
 	}

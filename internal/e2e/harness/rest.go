@@ -96,7 +96,9 @@ func (s *Server) List(path string) []Object {
 // Reserve makes a reservation. Purposes are separated by commas.
 func (s *Server) Reserve(filter, allow, prohibit string) {
 	s.tb.Helper()
-	s.Must(http.MethodPut, "/v1/reservations", Object{"filter": filter, "allow": Split(allow), "prohibit": Split(prohibit)})
+	s.Must(http.MethodPut, "/v1/reservations", Object{
+		"filter": filter, "allow": Split(allow), "prohibit": Split(prohibit),
+	})
 }
 
 // Unreserve removes a reservation.

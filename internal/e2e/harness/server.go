@@ -49,7 +49,9 @@ type Addresses struct {
 // New returns a server with an empty data folder, yet to be started. It ends with the test.
 func New(tb testing.TB, flags ...string) *Server {
 	tb.Helper()
-	s := &Server{tb: tb, instance: &instance{Flags: flags, binary: Binary(tb), Data: filepath.Join(tb.TempDir(), "data")}}
+	s := &Server{
+		tb: tb, instance: &instance{Flags: flags, binary: Binary(tb), Data: filepath.Join(tb.TempDir(), "data")},
+	}
 	tb.Cleanup(s.Kill)
 	tb.Cleanup(s.reportFrom(0))
 	return s
@@ -88,7 +90,8 @@ func (s *Server) Start() {
 
 // TryStart is Start for a server that may refuse. The error holds what it printed.
 func (s *Server) TryStart() error {
-	cmd := Command(s.binary, slices.Concat([]string{"serve", "--data", s.Data, "--mqtt", AnyPort, "--http", AnyPort}, s.Flags)...)
+	cmd := Command(s.binary, slices.Concat([]string{"serve", "--data", s.Data, "--mqtt", AnyPort, "--http", AnyPort},
+		s.Flags)...)
 	cmd.Env = append(cmd.Env, s.Env...)
 	logged := len(s.Log())
 	p, err := spawn(cmd, &s.log)

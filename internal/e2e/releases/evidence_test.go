@@ -44,7 +44,8 @@ func TestAStoredLogBecomesEvidenceAndIsPruned(t *testing.T) {
 				s.Flags = append(s.Flags, "--audit-retention", "1s")
 				s.Restart()
 				harness.Eventually(t, "the rows of both versions are pruned", func() bool {
-					return verify(t, "--data", s.Data, "--checkpoint", data.path("checkpoint.json")).Pruned >= before.end()
+					return verify(t, "--data", s.Data, "--checkpoint", data.path("checkpoint.json")).Pruned >=
+						before.end()
 				})
 			})
 		}

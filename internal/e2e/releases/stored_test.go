@@ -134,7 +134,8 @@ func (s stored) repeatQuestions(t *testing.T, server *harness.Server) []string {
 // audit checks both logs against the release's checkpoint, and decides every row again.
 func (s stored) audit(t *testing.T, server *harness.Server) (breaks []string) {
 	t.Helper()
-	for _, args := range [][]string{{"audit", "verify", "--checkpoint", s.path("checkpoint.json")}, {"audit", "replay"}} {
+	for _, args := range [][]string{{"audit", "verify", "--checkpoint", s.path("checkpoint.json")},
+		{"audit", "replay"}} {
 		output, err := harness.Command(harness.Binary(t), append(args, "--data", server.Data)...).CombinedOutput()
 		if err != nil {
 			breaks = append(breaks, fmt.Sprintf("telos %q: %v\n%s", args, err, output))

@@ -96,7 +96,8 @@ func (s *story) addAccounts() {
 	s.Must(http.MethodDelete, "/v1/principals/removed", nil)
 	const salt = "twelve bytes"
 	digest, encode := sha512.Sum512([]byte(password+salt)), base64.StdEncoding.EncodeToString
-	s.Must(http.MethodPost, "/v1/principals/import?roles=service", "legacy:$6$"+encode([]byte(salt))+"$"+encode(digest[:]))
+	s.Must(http.MethodPost, "/v1/principals/import?roles=service", "legacy:$6$"+encode([]byte(salt))+"$"+
+		encode(digest[:]))
 
 	for _, token := range []harness.Object{
 		{"name": "consent-app", "scope": "reservations", "filters": []string{"cars/#"}, "expires_at": farFuture},
@@ -163,7 +164,8 @@ func (s *story) leaveMessages() {
 		visit
 		filter string
 	}{
-		{legacy, "cars/7/trips"}, {heir, "!AP/cars/9/state{operational}"}, {worker, "$share/g/!AP/cars/7/trips{research}"},
+		{legacy, "cars/7/trips"}, {heir, "!AP/cars/9/state{operational}"},
+		{worker, "$share/g/!AP/cars/7/trips{research}"},
 	} {
 		c := s.Join(session.options())
 		c.Subscribe(session.filter, 1)
@@ -215,7 +217,9 @@ func returns() []visit {
 		doing(ads, step{}),
 		doing(legacy, step{}),
 		{Client: "admin", User: "admin", Password: password, Steps: []step{
-			{Publish: "!PBAC/SET/prohibit_ancestors", Payload: "true"}, {Publish: "!PBAC/SET/declared_only", Payload: "false"},
+			{Publish: "!PBAC/SET/prohibit_ancestors", Payload: "true"}, {
+				Publish: "!PBAC/SET/declared_only", Payload: "false",
+			},
 			{Publish: "!PBAC/SET/mode", Payload: "hybrid"}, {Publish: "!PBAC/SET/strict", Payload: "false"},
 		}},
 		{Client: "stranger", User: "service", Password: "a wrong password"},

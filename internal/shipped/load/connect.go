@@ -42,7 +42,9 @@ func (r *run) connect(ctx context.Context) error {
 		})
 	}
 	for i := range r.Groups*r.Subscribers + r.Prohibited {
-		s := &subscriber{run: r, id: prefix + "s" + strconv.Itoa(i), seat: i % r.Subscribers, pong: make(chan struct{}, 1)}
+		s := &subscriber{
+			run: r, id: prefix + "s" + strconv.Itoa(i), seat: i % r.Subscribers, pong: make(chan struct{}, 1),
+		}
 		group := i / r.Subscribers
 		if group < r.Groups {
 			for _, p := range r.publishers[group*r.Publishers:][:r.Publishers] {

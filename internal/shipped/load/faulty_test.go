@@ -76,7 +76,8 @@ func (b *faultyBroker) answer(conn net.Conn, p packet) []byte {
 	case p.header == subscribe:
 		filter, purpose, _ := strings.Cut(strings.TrimPrefix(string(p.body[4:len(p.body)-1]), "!AP/"), "{")
 		if b.ignorePurpose || purpose != ProhibitedPurpose+"}" {
-			b.subscriptions[conn] = append(b.subscriptions[conn], strings.NewReplacer("+/+", "", "+", "", "PLUS", "", "HASH", "").Replace(filter))
+			b.subscriptions[conn] = append(b.subscriptions[conn],
+				strings.NewReplacer("+/+", "", "+", "", "PLUS", "", "HASH", "").Replace(filter))
 		}
 		return []byte{suback, 3, 0, 1, p.body[len(p.body)-1]}
 	case !p.isPublish():

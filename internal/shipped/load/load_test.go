@@ -63,13 +63,19 @@ func TestEachFaultIsCountedExactly(t *testing.T) {
 		broker *faultyBroker
 		want   Result
 	}{
-		"none":      {&faultyBroker{}, Result{}},
-		"dropped":   {&faultyBroker{spoil: at(3, func([]byte) [][]byte { return nil })}, Result{Lost: 3}},
-		"repeated":  {&faultyBroker{spoil: at(3, func(p []byte) [][]byte { return [][]byte{p, p} })}, Result{Duplicated: 3}},
+		"none":    {&faultyBroker{}, Result{}},
+		"dropped": {&faultyBroker{spoil: at(3, func([]byte) [][]byte { return nil })}, Result{Lost: 3}},
+		"repeated": {&faultyBroker{spoil: at(3, func(p []byte) [][]byte { return [][]byte{p, p} })},
+			Result{Duplicated: 3}},
 		"overtaken": {&faultyBroker{spoil: swapping()}, Result{OutOfOrder: 3}},
-		"altered":   {&faultyBroker{spoil: at(3, func(p []byte) [][]byte { p[30]++; return [][]byte{p} })}, Result{Lost: 3, Wrong: 3}},
-		"cut short": {&faultyBroker{spoil: at(3, func(p []byte) [][]byte { return [][]byte{p[:5]} })}, Result{Lost: 3, Wrong: 3}},
-		"unacked":   {&faultyBroker{withholdAck: func(s stamp) bool { return s.sequence == 1 }}, Result{Unacknowledged: 4}},
+		"altered": {&faultyBroker{spoil: at(3, func(p []byte) [][]byte { p[30]++; return [][]byte{p} })}, Result{
+			Lost: 3, Wrong: 3,
+		}},
+		"cut short": {&faultyBroker{spoil: at(3, func(p []byte) [][]byte { return [][]byte{p[:5]} })}, Result{
+			Lost: 3, Wrong: 3,
+		}},
+		"unacked": {&faultyBroker{withholdAck: func(s stamp) bool { return s.sequence == 1 }},
+			Result{Unacknowledged: 4}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -93,7 +99,8 @@ func TestForbiddenDeliveriesAreCounted(t *testing.T) {
 	if got := mustRun(t, c); got.Wrong != got.Published || got.Wrong == 0 || got.Faults() != got.Wrong {
 		t.Errorf("each message leaked to one prohibited subscriber, but got %+v", got)
 	}
-	if got := mustRun(t, small((&faultyBroker{crossGroups: true}).start(t))); got.Wrong != 3*got.Published || got.Wrong == 0 {
+	if got := mustRun(t, small((&faultyBroker{crossGroups: true}).start(t))); got.Wrong != 3*got.Published ||
+		got.Wrong == 0 {
 		t.Errorf("each message leaked to three subscribers of another group, but got %+v", got)
 	}
 }
@@ -144,19 +151,23 @@ func TestAgainstARealBroker(t *testing.T) {
 		t.Fatal(err)
 	}
 	server := mochi.New(&mochi.Options{Logger: slog.New(slog.DiscardHandler)})
-	if err := errors.Join(server.AddHook(new(auth.AllowHook), nil), server.AddListener(listeners.NewNet("tcp", listener)), server.Serve()); err != nil {
+	if err := errors.Join(server.AddHook(new(auth.AllowHook), nil),
+		server.AddListener(listeners.NewNet("tcp", listener)), server.Serve()); err != nil {
 		t.Fatal(err)
 	}
 	defer listener.Close()
 	for qos, payload := range []int{200_000, MinPayload, 100} {
 		c := small(Target{Address: listener.Addr().String()})
-		c.Prefix, c.QoS, c.Payload, c.SilentSubscriptions, c.Patience = "qos/"+string(rune('0'+qos)), byte(qos), payload, 2, 0
+		c.Prefix, c.QoS, c.Payload, c.SilentSubscriptions, c.Patience = "qos/"+string(rune('0'+qos)), byte(qos),
+			payload, 2, 0
 		c.Topics = 3 * qos
 		// A window of large messages takes several writes, so the run goes on until the broker has the first.
 		marks, before := 0, atomic.LoadInt64(&server.Info.MessagesReceived)
 		c.Mark = func() {
 			marks++
-			harness.Eventually(t, "the first windows arrive", func() bool { return atomic.LoadInt64(&server.Info.MessagesReceived) >= before+32 })
+			harness.Eventually(t, "the first windows arrive", func() bool {
+				return atomic.LoadInt64(&server.Info.MessagesReceived) >= before+32
+			})
 		}
 		if got := mustRun(t, c); got.Faults() != 0 || got.Published < 32 || marks != 2 {
 			t.Errorf("QoS %d: %d marks, %+v", qos, marks, got)
@@ -239,8 +250,13 @@ func TestAMessageAllocatesNothing(t *testing.T) {
 	r.QoS = 1
 	r.publishing.Store(true)
 	r.measuring.Store(true)
-	p := &publisher{Client: &Client{conn: discard{}}, run: r, topic: "t", template: publishPacket("t", 1, r.filler), reached: make([]atomic.Uint64, 1)}
-	s := &subscriber{Client: &Client{conn: discard{}, buf: make([]byte, 4096)}, run: r, sources: []source{{publisher: p}}}
+	p := &publisher{
+		Client: &Client{conn: discard{}}, run: r, topic: "t", template: publishPacket("t", 1, r.filler),
+		reached: make([]atomic.Uint64, 1),
+	}
+	s := &subscriber{
+		Client: &Client{conn: discard{}, buf: make([]byte, 4096)}, run: r, sources: []source{{publisher: p}},
+	}
 	p.acked.Store(math.MaxUint64)
 	p.wake()
 	allocations := testing.AllocsPerRun(100, func() {

@@ -18,7 +18,8 @@ const MaxReservations = 100_000
 // must call release, which removes all that may have been made.
 func Reserve(ctx context.Context, c Config, count int, progress func(done int)) (release func() error, err error) {
 	if count > MaxReservations {
-		return func() error { return nil }, fmt.Errorf("%d reservations are asked for; the limit is %d", count, MaxReservations)
+		return func() error { return nil }, fmt.Errorf("%d reservations are asked for; the limit is %d", count,
+			MaxReservations)
 	}
 	made := make([]bool, count)
 	var done atomic.Int64

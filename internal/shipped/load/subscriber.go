@@ -100,7 +100,8 @@ func (s *subscriber) receive(topic, payload []byte) {
 // identify returns the publisher of a message, or nil unless the message is
 // owed to s and is as it was sent.
 func (s *subscriber) identify(topic, payload []byte) (*source, stamp) {
-	if len(s.sources) == 0 || len(payload) != s.run.Payload || !bytes.Equal(payload[stampSize:], s.run.filler[stampSize:]) {
+	if len(s.sources) == 0 || len(payload) != s.run.Payload ||
+		!bytes.Equal(payload[stampSize:], s.run.filler[stampSize:]) {
 		return nil, stamp{}
 	}
 	stamp := readStamp(payload)
@@ -148,7 +149,9 @@ func (s *source) advance(sequence uint64) {
 func (s *source) recover(sequence uint64) bool {
 	for i, g := range slices.Backward(s.missing) {
 		if g.low <= sequence && sequence < g.high {
-			rest := slices.DeleteFunc([]gap{{g.low, sequence}, {sequence + 1, g.high}}, func(g gap) bool { return g.low == g.high })
+			rest := slices.DeleteFunc([]gap{{g.low, sequence}, {sequence + 1, g.high}}, func(g gap) bool {
+				return g.low == g.high
+			})
 			s.missing = slices.Replace(s.missing, i, i+1, rest...)
 			return true
 		}

@@ -15,14 +15,18 @@ func TestTelosBenchLeavesTheServerAsItFoundIt(t *testing.T) {
 	s := harness.Start(t)
 	s.Reserve("telos-bench/0/data/#", "research", "")
 	reservations := func() int { return len(s.List("/v1/reservations")) }
-	args := []string{"bench", "--purposes", "--groups", "3", "--reservations", "20", "--qos", "1", "--warmup", "0s", "--json", s.MQTT}
+	args := []string{
+		"bench", "--purposes", "--groups", "3", "--reservations", "20", "--qos", "1", "--warmup", "0s",
+		"--json", s.MQTT,
+	}
 
 	output, err := harness.Command(harness.Binary(t), append(args, "--duration", "200ms")...).Output()
 	var result struct {
 		Published int
 		Load      struct{ Prohibited int }
 	}
-	if err != nil || json.Unmarshal(output, &result) != nil || result.Published < 48 || result.Load.Prohibited != 3 || reservations() != 1 {
+	if err != nil || json.Unmarshal(output, &result) != nil || result.Published < 48 || result.Load.Prohibited != 3 ||
+		reservations() != 1 {
 		t.Fatalf("%v, with %d reservations left:\n%s", err, reservations(), output)
 	}
 
@@ -36,15 +40,18 @@ func TestTelosBenchLeavesTheServerAsItFoundIt(t *testing.T) {
 		t.Fatal(err)
 	}
 	if status := running.Wait(t); status != 1 || reservations() != 1 {
-		t.Errorf("an interrupted run gave status %d and left %d reservations:\n%s", status, reservations(), running.Output())
+		t.Errorf("an interrupted run gave status %d and left %d reservations:\n%s", status, reservations(),
+			running.Output())
 	}
 }
 
 func TestTelosBenchFailsWhenMessagesAreLost(t *testing.T) {
 	t.Parallel()
 	s := harness.Start(t, "--strict", "--mode", "publish") // it delivers nothing to a load without purposes
-	running := harness.Spawn(t, harness.Command(harness.Binary(t), "bench", "--groups", "1", "--warmup", "0s", "--duration", "10ms", s.MQTT))
-	if status := running.Wait(t); status != 3 || !strings.Contains(strings.Join(strings.Fields(running.Output()), " "), "Lost 16") {
+	running := harness.Spawn(t, harness.Command(harness.Binary(t), "bench", "--groups", "1", "--warmup", "0s",
+		"--duration", "10ms", s.MQTT))
+	if status := running.Wait(t); status != 3 || !strings.Contains(strings.Join(strings.Fields(running.Output()), " "),
+		"Lost 16") {
 		t.Errorf("status %d:\n%s", status, running.Output())
 	}
 }

@@ -126,5 +126,7 @@ func (s stamp) put(b []byte) {
 }
 
 func readStamp(b []byte) stamp {
-	return stamp{binary.LittleEndian.Uint32(b), binary.LittleEndian.Uint64(b[4:]), int64(binary.LittleEndian.Uint64(b[12:]))}
+	return stamp{
+		binary.LittleEndian.Uint32(b), binary.LittleEndian.Uint64(b[4:]), int64(binary.LittleEndian.Uint64(b[12:])),
+	}
 }

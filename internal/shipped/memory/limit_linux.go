@@ -33,7 +33,8 @@ func groupLimit() int64 {
 		file := map[string]string{"": "memory.max", "memory": "memory.limit_in_bytes"}[controller]
 		for group = path.Join("/", group, file); file != "" && group != "/"; {
 			group = path.Dir(group)
-			if most, err := strconv.ParseInt(textOf(path.Join("/sys/fs/cgroup", controller, group, file)), 10, 64); err == nil {
+			if most, err := strconv.ParseInt(textOf(path.Join("/sys/fs/cgroup", controller, group, file)), 10,
+				64); err == nil {
 				limit = min(limit, most)
 			}
 		}

@@ -113,7 +113,8 @@ func (r *records) readByte() (byte, error) {
 }
 
 func (r *records) misquoted() error {
-	return fmt.Errorf(`row %d: a quotation mark is out of place; put the whole cell in "quotes" and double those inside it`, r.row)
+	return fmt.Errorf(`row %d: a quotation mark is out of place; put the whole cell in "quotes" and double `+
+		`those inside it`, r.row)
 }
 
 func longCell(row int) error {

@@ -145,7 +145,8 @@ func (d *Dates) Warnings() (warnings []string) {
 			d.ordered, d.possible[0].inWords, orderHint))
 	}
 	if d.shortYear != "" {
-		warnings = append(warnings, fmt.Sprintf("years of two digits, as in %q, were read as 2000 to 2099", d.shortYear))
+		warnings = append(warnings, fmt.Sprintf("years of two digits, as in %q, were read as 2000 to 2099",
+			d.shortYear))
 	}
 	if d.counted != "" {
 		warnings = append(warnings, "numbers were read as dates, such as "+d.counted)

@@ -55,7 +55,8 @@ func Open(r io.Reader, options Options) (*File, error) {
 		f.workbook, err = xlsx.Open(in)
 		return f, err
 	case string(start) == oldOfficeMark:
-		return nil, errors.New("this is a workbook in the old .xls format, or one with a password; save it as .xlsx or CSV")
+		return nil, errors.New("this is a workbook in the old .xls format, or one with a password; save it as " +
+			".xlsx or CSV")
 	case bytes.HasPrefix(start, []byte("\x1f\x8b")):
 		return nil, errors.New("the file is compressed with gzip; unpack it first")
 	case options.Sheet != "":

@@ -50,7 +50,8 @@ func TestWesternTextIsAssumedAndOtherCodePagesAreNamed(t *testing.T) {
 		{"filter\nf\xfcr", "utf-8", "line 2 is not in the encoding utf-8"},
 		{"filter", "klingon", `"klingon" is not an encoding`},
 	} {
-		if rows, _ := tableOf(strings.NewReader(c.file), Options{Encoding: c.encoding}); !strings.HasPrefix(rows, c.want) {
+		if rows, _ := tableOf(strings.NewReader(c.file), Options{Encoding: c.encoding}); !strings.HasPrefix(rows,
+			c.want) {
 			t.Errorf("%q: got %q, want %q", c.file, rows, c.want)
 		}
 	}
@@ -65,7 +66,8 @@ func TestChunksSplitNoCharacterOrLineEnd(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			if got, err := io.ReadAll(file.text); string(got) != strings.ReplaceAll(text, "\r", "") || len(file.Warnings()) > 0 {
+			if got, err := io.ReadAll(file.text); string(got) != strings.ReplaceAll(text, "\r", "") ||
+				len(file.Warnings()) > 0 {
 				t.Errorf("shifted by %d, the text changed: %v %v", shift, err, file.Warnings())
 			}
 		}

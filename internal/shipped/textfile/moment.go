@@ -65,7 +65,9 @@ func splitMoment(cell string) (m moment) {
 
 func monthNamed(word string) int {
 	return 1 + slices.IndexFunc(monthNames, func(names []string) bool {
-		return len(word) >= 3 && slices.ContainsFunc(names, func(name string) bool { return strings.HasPrefix(name, word) })
+		return len(word) >= 3 && slices.ContainsFunc(names, func(name string) bool {
+			return strings.HasPrefix(name, word)
+		})
 	})
 }
 

@@ -48,7 +48,9 @@ func (f *File) Table(keyColumns ...string) (*Table, error) {
 }
 
 func newTable(f *File, rows rowSource, h header, overflowHint string) *Table {
-	t := &Table{Columns: h.columns, file: f, rows: rows, header: h, places: map[string]int{}, overflowHint: overflowHint}
+	t := &Table{
+		Columns: h.columns, file: f, rows: rows, header: h, places: map[string]int{}, overflowHint: overflowHint,
+	}
 	t.firstNamed = slices.IndexFunc(h.columns, func(column string) bool { return column != "" })
 	for i, column := range h.columns {
 		if t.Has(column) {
@@ -192,7 +194,8 @@ func (r Row) CheckName(columns ...string) error {
 // CheckText refuses the cell that Get returns if the file does not hold its value.
 func (r Row) CheckText(columns ...string) error {
 	if r.cell(columns).Kind == xlsx.Uncalculated {
-		return errors.New("the cell holds a formula without its result; open the workbook in a spreadsheet and save it again")
+		return errors.New("the cell holds a formula without its result; open the workbook in a spreadsheet and " +
+			"save it again")
 	}
 	return nil
 }

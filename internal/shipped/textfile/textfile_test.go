@@ -44,13 +44,19 @@ func TestTable(t *testing.T) {
 		"filter,expires_at\n'+/a,'1":                            "2:+/a='1",
 		"filter,ExpiresAt,x,X\n5\" disk,\"1\" ,2,3":             `2:5" disk=1`,
 		",filter,expires_at\n0,a,1\n# a remark\n1,#,2":          "2:a=1 4:#=2",
-		"filter,expires_at\n\"a\"b,1":                           `row 2: a quotation mark is out of place; put the whole cell in "quotes" and double those inside it`,
-		"filter\n#N/A":                                          "the cell holds #N/A, the result of a formula that failed",
-		"topic,expires_at\na,1":                                 "found no header row: one of the first rows must name a column filter",
-		"filter,Filter":                                         `row 1: the column "filter" is there twice`,
-		"filter,expires_at\n\na,1,2":                            "row 3 has 3 cells and the header has 2; put a cell that holds ',' in quotes",
-		"filter,expires_at,\na,1,2":                             "row 2 has 3 cells and the header has 2; put a cell that holds ',' in quotes",
-		"filter,expires_at\na,1\n\"b,2\nc,3":                    `row 3: a quotation mark is out of place; put the whole cell in "quotes" and double those inside it`,
+		"filter,expires_at\n\"a\"b,1": `row 2: a quotation mark is out of place; put the ` +
+			`whole cell in "quotes" and double those inside it`,
+		"filter\n#N/A": "the cell holds #N/A, the result of a formula " +
+			"that failed",
+		"topic,expires_at\na,1": "found no header row: one of the first rows must " +
+			"name a column filter",
+		"filter,Filter": `row 1: the column "filter" is there twice`,
+		"filter,expires_at\n\na,1,2": "row 3 has 3 cells and the header has 2; put a cell " +
+			"that holds ',' in quotes",
+		"filter,expires_at,\na,1,2": "row 2 has 3 cells and the header has 2; put a cell " +
+			"that holds ',' in quotes",
+		"filter,expires_at\na,1\n\"b,2\nc,3": `row 3: a quotation mark is out of place; put the ` +
+			`whole cell in "quotes" and double those inside it`,
 	} {
 		if got, _ := tableOf(strings.NewReader(file), Options{}); got != want {
 			t.Errorf("%q: got %q, want %q", file, got, want)

@@ -37,13 +37,15 @@ func (d *decoder) mend(text string) (string, error) {
 		}
 		western, plausible := readWestern(text, start, end)
 		if !plausible {
-			return "", fmt.Errorf("line %d is not UTF-8, and makes no sense as Windows-1252; save the file as UTF-8, or %s",
+			return "", fmt.Errorf("line %d is not UTF-8, and makes no sense as Windows-1252; save the file as "+
+				"UTF-8, or %s",
 				d.lineOf(text, start), encodingHint)
 		}
 		mended = append(mended, western...)
 	}
 	if d.assumption == "" {
-		d.assumption = fmt.Sprintf("the file is not UTF-8, so Windows-1252 was assumed, and line %d reads %.40q; if that is wrong, %s",
+		d.assumption = fmt.Sprintf("the file is not UTF-8, so Windows-1252 was assumed, and line %d reads %.40q; if "+
+			"that is wrong, %s",
 			d.lineOf(text, firstInText), wordAt(string(mended), firstInMended), encodingHint)
 	}
 	return string(mended), nil

@@ -33,7 +33,8 @@ func workbook(t *testing.T, replaced map[string]string, huge string) io.Reader {
 	}
 	parts := map[string]string{
 		"_rels/.rels": link("book", "officeDocument", index),
-		"xl/_rels/workbook.xml.rels": link("one", "worksheet", "worksheets/1.xml") + link("two", "worksheet", "/"+sheet2) +
+		"xl/_rels/workbook.xml.rels": link("one", "worksheet", "worksheets/1.xml") +
+			link("two", "worksheet", "/"+sheet2) +
 			link("text", "sharedStrings", "sharedStrings.xml") + link("looks", "styles", "styles.xml"),
 		"xl/styles.xml": `<styleSheet><numFmts><numFmt numFmtId="164" formatCode="dd\.mm\.yyyy"/>
 			<numFmt numFmtId="165" formatCode="[Red]0 &quot;days&quot;"/></numFmts><cellStyleXfs><xf numFmtId="14"/></cellStyleXfs>
@@ -91,7 +92,9 @@ func TestWorkbooks(t *testing.T) {
 			want: "2:a=", warning: `only "Consent" was read`},
 		"two sheets that fit": {parts: parts{index: twoSheets, sheet2: sheetOf("")},
 			want: "the sheets Notes, Consent could each be meant"},
-		"a sheet by name":     {parts: parts{index: twoSheets, sheet2: sheetOf(second(""))}, sheet: "notes", want: "2:a="},
+		"a sheet by name": {
+			parts: parts{index: twoSheets, sheet2: sheetOf(second(""))}, sheet: "notes", want: "2:a=",
+		},
 		"a sheet that is not": {sheet: "x", want: `the workbook has no sheet "x"; its sheets are Consent`},
 		"merged values":       {parts: merged("B2:B3"), want: "the cells B2:B3 are merged"},
 		"merged elsewhere":    {parts: merged("C2:C3"), want: "2:a="},

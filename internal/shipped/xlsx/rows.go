@@ -60,7 +60,8 @@ func (w *Workbook) Rows(sheet Sheet) (*Rows, error) {
 
 // Close ends the reading of a sheet. What was not unpacked no longer counts against the workbook's limit.
 func (r *Rows) Close() {
-	r.book.unpacked -= r.book.files[strings.ToLower(r.part.name)].UncompressedSize64 - uint64(r.part.decoder.InputOffset())
+	r.book.unpacked -= r.book.files[strings.ToLower(r.part.name)].UncompressedSize64 - uint64(
+		r.part.decoder.InputOffset())
 }
 
 // Next returns a row's number, counting from 1, and its cells. After the last it returns io.EOF.

@@ -61,7 +61,8 @@ func Open(r io.Reader) (*Workbook, error) {
 	case err != nil:
 		return nil, err
 	case len(data) > MaxPackedBytes:
-		return nil, fmt.Errorf("the workbook is larger than the limit of %d MiB; save the sheet as CSV", MaxPackedBytes>>20)
+		return nil, fmt.Errorf("the workbook is larger than the limit of %d MiB; save the sheet as CSV",
+			MaxPackedBytes>>20)
 	case bytes.Count(data, []byte("PK\x01\x02")) > maxParts: // each entry of the index begins so
 		return nil, fmt.Errorf("the workbook has more than the limit of %d parts", maxParts)
 	}

@@ -78,12 +78,16 @@ func (c column) count(name string, t restapi.Totals) *Node {
 }
 
 func (c column) sorted() []*Node {
-	return slices.SortedFunc(maps.Values(c.nodes), func(a, b *Node) int { return cmp.Compare(sortName(a.Name), sortName(b.Name)) })
+	return slices.SortedFunc(maps.Values(c.nodes), func(a, b *Node) int {
+		return cmp.Compare(sortName(a.Name), sortName(b.Name))
+	})
 }
 
 // busiest returns a column that names the heaviest.
 func busiest(weights map[string]uint64) column {
-	names := slices.SortedFunc(maps.Keys(weights), func(a, b string) int { return cmp.Or(cmp.Compare(weights[b], weights[a]), cmp.Compare(a, b)) })
+	names := slices.SortedFunc(maps.Keys(weights), func(a, b string) int {
+		return cmp.Or(cmp.Compare(weights[b], weights[a]), cmp.Compare(a, b))
+	})
 	c := column{map[string]int{}, map[string]*Node{}}
 	for _, name := range names[:min(len(names), MostNodes)] {
 		c.named[name] = 0
@@ -112,7 +116,8 @@ func NewFlow(flows []*restapi.Flow, keys []Key) Flow {
 		picture.join(topic, purpose, purpose.Colour, false, f.Delivered)
 		total += f.Delivered + f.Denied
 		if f.Delivered > 0 {
-			picture.join(purpose, clients.count(f.Client, restapi.Totals{Delivered: f.Delivered}), purpose.Colour, false, f.Delivered)
+			picture.join(purpose, clients.count(f.Client, restapi.Totals{Delivered: f.Delivered}), purpose.Colour,
+				false, f.Delivered)
 		}
 	}
 	picture.Topics, picture.Purposes, picture.Recipients = topics.sorted(), purposes.sorted(), clients.sorted()
@@ -157,7 +162,8 @@ func (f *Flow) place(scale float64) {
 			r.End = stopX
 		}
 		x, y := r.from.X, r.from.Y+leaving[r.from]
-		r.Path = fmt.Sprintf("M%.2[1]f %.1[2]fC%.2[3]f %.1[2]f %.2[3]f %.1[5]f %.2[4]f %.1[5]fV%.1[6]fC%.2[3]f %.1[6]f %.2[3]f %.1[7]f %.2[1]f %.1[7]fZ",
+		r.Path = fmt.Sprintf("M%.2[1]f %.1[2]fC%.2[3]f %.1[2]f %.2[3]f %.1[5]f %.2[4]f %.1[5]fV%.1[6]fC%.2[3]f "+
+			"%.1[6]f %.2[3]f %.1[7]f %.2[1]f %.1[7]fZ",
 			x, y, (x+r.End)/2, r.End, r.Y, r.Y+r.Size, y+r.Size)
 		leaving[r.from] += r.Size
 		entering[r.to] += r.Size

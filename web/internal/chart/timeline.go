@@ -40,7 +40,8 @@ func Legend(busiestFirst []*restapi.PurposeSeries) []Key {
 	rest := Key{Rest: true}
 	for _, s := range busiestFirst[Colours:] {
 		rest.Delivered, rest.Denied = rest.Delivered+s.Delivered, rest.Denied+s.Denied
-		rest.DeliveredSeries, rest.DeniedSeries = add(rest.DeliveredSeries, s.DeliveredSeries), add(rest.DeniedSeries, s.DeniedSeries)
+		rest.DeliveredSeries, rest.DeniedSeries = add(rest.DeliveredSeries, s.DeliveredSeries), add(rest.DeniedSeries,
+			s.DeniedSeries)
 	}
 	return append(keys, rest)
 }

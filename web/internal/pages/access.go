@@ -22,7 +22,8 @@ func principalRoute(name string) string { return "/v1/principals/" + url.PathEsc
 func principalPage(v *visit) error {
 	var roles restapi.Page[restapi.RoleView]
 	var status restapi.Status
-	if err := cmp.Or(v.requireScope(v.User.IsAdmin()), v.get(&roles, "/v1/roles"), v.get(&status, "/v1/status")); err != nil {
+	if err := cmp.Or(v.requireScope(v.User.IsAdmin()), v.get(&roles, "/v1/roles"),
+		v.get(&status, "/v1/status")); err != nil {
 		return err
 	}
 	if name := v.Form.Get("name"); name != "" && !v.posted() {
@@ -47,7 +48,8 @@ func putPrincipal(v *visit) (change, error) {
 		return change{}, refuse(http.StatusBadRequest, "name", "enter a name")
 	}
 	if revision == "" && v.get(&restapi.PrincipalView{}, principalRoute(name)) == nil {
-		return change{}, refuse(http.StatusConflict, "name", "there is a principal %.120q already; edit it from the list", name)
+		return change{}, refuse(http.StatusConflict, "name",
+			"there is a principal %.120q already; edit it from the list", name)
 	}
 	body := object{"roles": v.formList("roles")}
 	if password := v.Form.Get("password"); password != "" {
@@ -74,7 +76,9 @@ func deletePrincipal(v *visit) (change, error) {
 func tokensPage(v *visit) error { return showList[restapi.TokenView](v, "tokens", "/v1/tokens", nil) }
 
 func createToken(v *visit) (change, error) {
-	body := object{"name": v.Form.Get("name"), "scope": v.Form.Get("scope"), "filters": splitList(v.Form.Get("filters"), "\n")}
+	body := object{
+		"name": v.Form.Get("name"), "scope": v.Form.Get("scope"), "filters": splitList(v.Form.Get("filters"), "\n"),
+	}
 	expires, err := v.timeField("expires_at")
 	if expires != nil {
 		body["expires_at"] = expires

@@ -41,7 +41,9 @@ func decisionsPage(v *visit) error {
 	}
 	form := v.r.URL.Query()
 	form.Del("cursor")
-	return v.render("decisions", object{"List": list, "Filtered": len(v.decisionQuery()) > 0, "Export": withQuery(link("/audit/export"), form)})
+	return v.render("decisions", object{
+		"List": list, "Filtered": len(v.decisionQuery()) > 0, "Export": withQuery(link("/audit/export"), form),
+	})
 }
 
 func exportDecisions(v *visit) error {
@@ -49,7 +51,8 @@ func exportDecisions(v *visit) error {
 }
 
 func changesPage(v *visit) error {
-	return showList[restapi.ChangeView](v, "changes", "/v1/changes", restclient.Query("order", "newest"), "filter", "kind")
+	return showList[restapi.ChangeView](v, "changes", "/v1/changes", restclient.Query("order", "newest"),
+		"filter", "kind")
 }
 
 // reportsPage shows the form, or the report that it asks for.
@@ -91,13 +94,16 @@ func integrityPage(v *visit) error {
 	switch checkpoint := strings.Trim(v.Form.Get("checkpoint"), "\ufeff \t\r\n"); {
 	case !v.posted():
 	case v.Form.Has("replay"):
-		err = v.call(restclient.Request{Method: http.MethodPost, Path: "/v1/audit/replay", Query: restclient.Query("since", v.Form.Get("since"))}, &page.Replay)
+		err = v.call(restclient.Request{Method: http.MethodPost, Path: "/v1/audit/replay",
+			Query: restclient.Query("since", v.Form.Get("since"))}, &page.Replay)
 	case checkpoint == "":
 		err = v.call(restclient.Request{Method: http.MethodPost, Path: "/v1/audit/verify"}, &verified)
 	case !json.Valid([]byte(checkpoint)):
-		err = refuse(http.StatusBadRequest, "checkpoint", "the checkpoint is not JSON; paste the whole of a file that was exported here")
+		err = refuse(http.StatusBadRequest, "checkpoint",
+			"the checkpoint is not JSON; paste the whole of a file that was exported here")
 	default:
-		err = v.call(restclient.Request{Method: http.MethodPost, Path: "/v1/audit/verify", Body: object{"checkpoint": json.RawMessage(checkpoint)}}, &verified)
+		err = v.call(restclient.Request{Method: http.MethodPost, Path: "/v1/audit/verify",
+			Body: object{"checkpoint": json.RawMessage(checkpoint)}}, &verified)
 	}
 	if err := cmp.Or(v.keepRefusal(err), v.get(&page.Standing, "/v1/audit")); err != nil {
 		return err

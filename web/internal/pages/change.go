@@ -38,7 +38,9 @@ func submit(read func(*visit) (change, error), page handler) handler {
 		previewing, page := page != nil && v.Form.Has("preview"), page
 		if page == nil {
 			page = func(v *visit) error {
-				return v.finish(cmp.Or(c.then, link("/")), session.Notice{Text: sentence(v.Problem.Detail), Refused: true})
+				return v.finish(cmp.Or(c.then, link("/")), session.Notice{
+					Text: sentence(v.Problem.Detail), Refused: true,
+				})
 			}
 		}
 		if err != nil {
@@ -71,7 +73,8 @@ func (v *visit) showFormAgain(err error, page handler) error {
 		return err
 	}
 	if v.Problem.Status == http.StatusPreconditionFailed {
-		v.Problem.Detail = "someone changed this after you opened it, so nothing was saved; look at their change, then try again"
+		v.Problem.Detail = "someone changed this after you opened it, so nothing was saved; look at their change, " +
+			"then try again"
 	}
 	return page(v)
 }

@@ -24,7 +24,10 @@ func presubscriptionsPage(v *visit) error {
 
 func presubscribe(v *visit) (change, error) {
 	filter, err := v.typedFilter()
-	body := object{"client": v.Form.Get("client"), "filter": filter, "purpose": v.Form.Get("purpose"), "principal": v.Form.Get("principal")}
+	body := object{
+		"client": v.Form.Get("client"), "filter": filter, "purpose": v.Form.Get("purpose"),
+		"principal": v.Form.Get("principal"),
+	}
 	return change{
 		Request: restclient.Request{Method: http.MethodPut, Path: "/v1/presubscriptions", Body: body},
 		done:    "The presubscription was saved.", then: link("/clients/presubscriptions"),
@@ -34,7 +37,9 @@ func presubscribe(v *visit) (change, error) {
 func unpresubscribe(v *visit) (change, error) {
 	client, filter := v.Form.Get("client"), v.Form.Get("filter")
 	return change{
-		Request: restclient.Request{Method: http.MethodDelete, Path: "/v1/presubscriptions", Body: object{"client": client, "filter": filter}},
+		Request: restclient.Request{
+			Method: http.MethodDelete, Path: "/v1/presubscriptions", Body: object{"client": client, "filter": filter},
+		},
 		review: &review{
 			Question: "Remove the presubscription?", Subject: client + " on " + filter, Button: "Remove it",
 			Consequence: "The client's plain subscription is left without a purpose, and so gets no reserved topic.",

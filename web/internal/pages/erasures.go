@@ -15,7 +15,11 @@ func erasuresPage(v *visit) error {
 
 // erase shows who would be notified, and erases once that is confirmed.
 func erase(v *visit) error {
-	request := restclient.Request{Method: http.MethodPost, Path: "/v1/erasures", Body: object{"filter": v.Form.Get("filter"), "note": v.Form.Get("note")}}
+	request := restclient.Request{
+		Method: http.MethodPost, Path: "/v1/erasures", Body: object{
+			"filter": v.Form.Get("filter"), "note": v.Form.Get("note"),
+		},
+	}
 	confirmed := v.Form.Has("confirmed")
 	if !confirmed {
 		request.Query = restclient.Query("dry_run", "true")
@@ -27,7 +31,9 @@ func erase(v *visit) error {
 	if !confirmed {
 		return v.render("erasure", erasure)
 	}
-	return v.finish(link("/audit/erasures/one", "id", erasure.ID), session.Notice{Text: "The stored messages were erased.", Warnings: erasure.Warnings})
+	return v.finish(link("/audit/erasures/one", "id", erasure.ID), session.Notice{
+		Text: "The stored messages were erased.", Warnings: erasure.Warnings,
+	})
 }
 
 func (v *visit) erasureRoute() string { return "/v1/erasures/" + url.PathEscape(v.Form.Get("id")) }
@@ -43,8 +49,11 @@ func erasurePage(v *visit) error {
 func confirmErasure(v *visit) error {
 	body := object{"client": v.Form.Get("client"), "principal": v.Form.Get("principal")}
 	var erasure restapi.ErasureView
-	if err := v.call(restclient.Request{Method: http.MethodPost, Path: v.erasureRoute() + "/confirmations", Body: body}, &erasure); err != nil {
+	if err := v.call(restclient.Request{Method: http.MethodPost, Path: v.erasureRoute() + "/confirmations", Body: body},
+		&erasure); err != nil {
 		return v.showFormAgain(err, erasurePage)
 	}
-	return v.finish(link("/audit/erasures/one", "id", erasure.ID), session.Notice{Text: "The confirmation was recorded."})
+	return v.finish(link("/audit/erasures/one", "id", erasure.ID), session.Notice{
+		Text: "The confirmation was recorded.",
+	})
 }

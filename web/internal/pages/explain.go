@@ -107,7 +107,8 @@ func (a *answer) forPurpose(v *visit, hasSession bool) error {
 	a.Allowed, a.Grounds = g.Allowed, []explainedPurpose{g}
 	a.Sentence = fmt.Sprintf("%s %s this topic, because %s.", who, verb, g.Detail)
 	if client := v.Form.Get("client"); client != "" && !hasSession && v.Form.Get("principal") == "" {
-		a.Notes = append(a.Notes, fmt.Sprintf("%q has no session, so its roles were not looked at. Name its principal to include them.", client))
+		a.Notes = append(a.Notes, fmt.Sprintf("%q has no session, so its roles were not looked at. Name its "+
+			"principal to include them.", client))
 	}
 	return err
 }
@@ -127,7 +128,8 @@ func (a *answer) forSubscriptions(v *visit, sessions []restapi.ClientView) error
 			g.Subscription = &sub
 			if g.Allowed && sub.Paused {
 				g.Verdict = policies.Verdict{Reason: policies.ReasonPaused}
-				g.Detail = fmt.Sprintf("its subscription to %q is paused: in subscribe mode, one denied topic pauses the whole filter", sub.Filter)
+				g.Detail = fmt.Sprintf("its subscription to %q is paused: in subscribe mode, one denied topic pauses "+
+					"the whole filter", sub.Filter)
 			}
 			a.Grounds = append(a.Grounds, g)
 		}
@@ -173,7 +175,8 @@ func (a *answer) forNoSubscription(v *visit, hasSession bool) error {
 	refused := asked.Items[latest]
 	g, err := v.explain(refused.Purpose, hasSession)
 	a.Grounds = []explainedPurpose{g}
-	a.Sentence = fmt.Sprintf("%q does not get this topic, because its subscription to %q was refused: %s.", client, refused.Topic, refused.Detail)
+	a.Sentence = fmt.Sprintf("%q does not get this topic, because its subscription to %q was refused: %s.", client,
+		refused.Topic, refused.Detail)
 	a.Notes = []string{fmt.Sprintf("That was at revision %d. As things stand now, %s.", refused.Revision, g.Detail)}
 	return err
 }
@@ -184,10 +187,13 @@ func otherCauses(s restapi.ClientView, sub *restapi.SubscriptionView) (notes []s
 		notes = append(notes, "The client is offline. Messages at QoS 1 and 2 wait for it; those at QoS 0 do not.")
 	}
 	if sub.Group != "" {
-		notes = append(notes, fmt.Sprintf("The subscription is shared: each message goes to one member of the group %q.", sub.Group))
+		notes = append(notes,
+			fmt.Sprintf("The subscription is shared: each message goes to one member of the group %q.", sub.Group))
 	}
 	if s.Dropped > 0 {
-		notes = append(notes, fmt.Sprintf("The broker has dropped %s for this client; its log says why.", count(s.Dropped, "message")))
+		notes = append(notes, fmt.Sprintf("The broker has dropped %s for this client; its log says why.",
+			count(s.Dropped, "message")))
 	}
-	return append(notes, "One message can still be denied if its publisher narrowed its purposes, or if it was stored under stricter consent.")
+	return append(notes, "One message can still be denied if its publisher narrowed its purposes, or if it was "+
+		"stored under stricter consent.")
 }

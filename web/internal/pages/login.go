@@ -19,8 +19,9 @@ func cookieName(r *http.Request) string {
 
 func (v *visit) setCookie(id string, age time.Duration) {
 	http.SetCookie(v.w, &http.Cookie{
-		Name: cookieName(v.r), Value: id, Path: Root, MaxAge: int(age.Seconds()), HttpOnly: true, SameSite: http.SameSiteLaxMode,
-		Secure: v.r.TLS != nil || v.r.Header.Get("X-Forwarded-Proto") == "https",
+		Name: cookieName(v.r), Value: id, Path: Root, MaxAge: int(age.Seconds()), HttpOnly: true,
+		SameSite: http.SameSiteLaxMode,
+		Secure:   v.r.TLS != nil || v.r.Header.Get("X-Forwarded-Proto") == "https",
 	})
 }
 
@@ -55,7 +56,8 @@ func login(v *visit) error {
 		err = v.get(&user, "/v1/whoami")
 	}
 	if err == nil && !user.MayAudit() && !user.MayReserve() {
-		err = refuse(http.StatusForbidden, "token", "a token with the scope %s has nothing to see in the console", user.Scope)
+		err = refuse(http.StatusForbidden, "token", "a token with the scope %s has nothing to see in the console",
+			user.Scope)
 	}
 	if err != nil {
 		return v.showFormAgain(err, loginPage)
@@ -71,7 +73,8 @@ func login(v *visit) error {
 // ownPage returns address if it is one of the console's, and otherwise the overview's.
 func ownPage(address string) string {
 	page, _, _ := strings.Cut(address, "?")
-	if !strings.HasPrefix(page, Root+"/") || path.Clean(page) != strings.TrimSuffix(page, "/") || strings.ContainsAny(page, `\%`) {
+	if !strings.HasPrefix(page, Root+"/") || path.Clean(page) != strings.TrimSuffix(page, "/") ||
+		strings.ContainsAny(page, `\%`) {
 		return Root + "/"
 	}
 	return address

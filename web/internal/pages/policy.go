@@ -82,8 +82,11 @@ func setPolicy(v *visit) (change, error) {
 	modules := v.editedModules()
 	maps.DeleteFunc(modules, func(name, _ string) bool { return v.Has("drop", name) })
 	return change{
-		Request: restclient.Request{Method: http.MethodPut, Path: "/v1/policy", Body: object{"modules": modules}, IfMatch: v.Form.Get("revision")},
-		done:    "The policy was saved.", then: link("/purposes/policy"),
+		Request: restclient.Request{
+			Method: http.MethodPut, Path: "/v1/policy", Body: object{"modules": modules},
+			IfMatch: v.Form.Get("revision"),
+		},
+		done: "The policy was saved.", then: link("/purposes/policy"),
 	}, nil
 }
 
@@ -93,10 +96,13 @@ func policyHistoryPage(v *visit) error {
 
 func pastPolicyPage(v *visit) error {
 	var past, current restapi.PolicySource
-	if err := cmp.Or(v.get(&past, "/v1/policy", "revision", v.Form.Get("revision")), v.get(&current, "/v1/policy")); err != nil {
+	if err := cmp.Or(v.get(&past, "/v1/policy", "revision", v.Form.Get("revision")),
+		v.get(&current, "/v1/policy")); err != nil {
 		return err
 	}
-	return v.render("policy-past", policyView{past.Revision, regoFiles(past.Modules, nil), past.Revision == current.Revision})
+	return v.render("policy-past", policyView{
+		past.Revision, regoFiles(past.Modules, nil), past.Revision == current.Revision,
+	})
 }
 
 func rollBack(v *visit) (change, error) {
@@ -105,10 +111,13 @@ func rollBack(v *visit) (change, error) {
 		return change{}, refuse(http.StatusBadRequest, "revision", "name the revision to roll back to")
 	}
 	return change{
-		Request: restclient.Request{Method: http.MethodPost, Path: "/v1/policy/rollback", Body: object{"revision": revision}},
+		Request: restclient.Request{
+			Method: http.MethodPost, Path: "/v1/policy/rollback", Body: object{"revision": revision},
+		},
 		review: &review{
 			Question: fmt.Sprintf("Roll the policy back to revision %d?", revision), Button: "Roll back",
-			Consequence: "Its purposes, roles and rules are set again as a new revision. Reservations stay as they are, and so does the history.",
+			Consequence: "Its purposes, roles and rules are set again as a new revision. Reservations stay as they " +
+				"are, and so does the history.",
 		},
 		done: fmt.Sprintf("The policy of revision %d was set again.", revision), then: link("/purposes/history"),
 	}, nil

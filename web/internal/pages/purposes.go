@@ -63,7 +63,9 @@ func (v *visit) choices(fields ...string) ([]choice, error) {
 	declared, err := v.declaredPurposes()
 	rows := []choice{{Name: string(policies.AnyPurpose), Description: "Every purpose"}}
 	for _, d := range declared {
-		rows = append(rows, choice{Name: string(d.Name), Description: d.Description, Depth: min(strings.Count(string(d.Name), "/"), deepest)})
+		rows = append(rows, choice{
+			Name: string(d.Name), Description: d.Description, Depth: min(strings.Count(string(d.Name), "/"), deepest),
+		})
 	}
 	listed := map[string]bool{}
 	for _, row := range rows {

@@ -23,11 +23,13 @@ func (v *visit) searchOrOverlap() []string {
 }
 
 func reservationsPage(v *visit) error {
-	return showList[restapi.ReservationView](v, "reservations", "/v1/reservations", restclient.Query(append(v.searchOrOverlap(), "warnings", "true")...))
+	return showList[restapi.ReservationView](v, "reservations", "/v1/reservations",
+		restclient.Query(append(v.searchOrOverlap(), "warnings", "true")...))
 }
 
 func exportReservations(v *visit) error {
-	return v.relay(restclient.Request{Path: "/v1/reservations/export", Query: restclient.Query("format", "csv")}, "reservations.csv")
+	return v.relay(restclient.Request{Path: "/v1/reservations/export", Query: restclient.Query("format", "csv")},
+		"reservations.csv")
 }
 
 func withdrawalsPage(v *visit) error {
@@ -64,7 +66,8 @@ func onFilter[T any](v *visit, route, filter string, of func(T) policies.Filter,
 }
 
 func (v *visit) reservation(filter string) (*restapi.ReservationView, error) {
-	return onFilter(v, "/v1/reservations", filter, func(r restapi.ReservationView) policies.Filter { return r.Filter }, "warnings", "true")
+	return onFilter(v, "/v1/reservations", filter, func(r restapi.ReservationView) policies.Filter { return r.Filter },
+		"warnings", "true")
 }
 
 // filterView is everything that affects one filter.
@@ -84,19 +87,26 @@ func filterPage(v *visit) error {
 	}
 	var failed [5]error
 	f.Reservation, failed[0] = v.reservation(f.Filter)
-	f.Withdrawal, failed[1] = onFilter(v, "/v1/withdrawals", f.Filter, func(w policies.Withdrawal) policies.Filter { return w.Filter })
+	f.Withdrawal, failed[1] = onFilter(v, "/v1/withdrawals", f.Filter, func(w policies.Withdrawal) policies.Filter {
+		return w.Filter
+	})
 	if fitsInQuery(f.Filter) {
 		failed[2] = v.get(&f.Others, "/v1/reservations", "overlaps", f.Filter, "limit", "11")
 		failed[3] = v.get(&f.Withdrawn, "/v1/withdrawals", "overlaps", f.Filter, "limit", "11")
 		if v.User.MayAudit() {
-			f.History, failed[4] = readList[restapi.ChangeView](v, "/v1/changes", restclient.Query("filter", f.Filter, "order", "newest"))
+			f.History, failed[4] = readList[restapi.ChangeView](v, "/v1/changes", restclient.Query("filter", f.Filter,
+				"order", "newest"))
 		}
 	}
 	if err := cmp.Or(failed[:]...); err != nil {
 		return err
 	}
-	f.Others.Items = slices.DeleteFunc(f.Others.Items, func(r restapi.ReservationView) bool { return string(r.Filter) == f.Filter })
-	f.Withdrawn.Items = slices.DeleteFunc(f.Withdrawn.Items, func(w policies.Withdrawal) bool { return string(w.Filter) == f.Filter })
+	f.Others.Items = slices.DeleteFunc(f.Others.Items, func(r restapi.ReservationView) bool {
+		return string(r.Filter) == f.Filter
+	})
+	f.Withdrawn.Items = slices.DeleteFunc(f.Withdrawn.Items, func(w policies.Withdrawal) bool {
+		return string(w.Filter) == f.Filter
+	})
 	return v.render("filter", f)
 }
 
@@ -140,7 +150,8 @@ func (v *visit) typedFilter() (string, error) {
 	if strings.TrimSpace(filter) != filter && !v.Has("exact", filter) && v.Form.Get("revision") == "" {
 		v.Form.Set("exact", filter)
 		return "", refuse(http.StatusBadRequest, "filter",
-			"the filter %.120q begins or ends with a blank, which counts in MQTT; remove it, or send the form again if it is meant", filter)
+			"the filter %.120q begins or ends with a blank, which counts in MQTT; remove it, or send the form again "+
+				"if it is meant", filter)
 	}
 	return filter, nil
 }
@@ -151,13 +162,17 @@ func reserve(v *visit) (change, error) {
 	if err := cmp.Or(badFilter, badExpiry); err != nil {
 		return change{}, err
 	}
-	body := object{"filter": filter, "allow": v.formList("allow"), "prohibit": v.formList("prohibit"), "note": v.Form.Get("note")}
+	body := object{
+		"filter": filter, "allow": v.formList("allow"), "prohibit": v.formList("prohibit"), "note": v.Form.Get("note"),
+	}
 	if expires != nil {
 		body["expires_at"] = expires
 	}
 	c := change{
-		Request: restclient.Request{Method: http.MethodPut, Path: "/v1/reservations", Body: body, IfMatch: v.Form.Get("revision")},
-		done:    "The reservation was saved.", then: link("/reservations/filter", "filter", filter),
+		Request: restclient.Request{
+			Method: http.MethodPut, Path: "/v1/reservations", Body: body, IfMatch: v.Form.Get("revision"),
+		},
+		done: "The reservation was saved.", then: link("/reservations/filter", "filter", filter),
 	}
 	if c.IfMatch != "" || filter == "" {
 		return c, nil
@@ -166,7 +181,8 @@ func reserve(v *visit) (change, error) {
 	if existing != nil {
 		c.review = &review{
 			Question: "Replace the reservation?", Subject: filter, Button: "Replace it",
-			Consequence: "This filter is reserved already. What that reservation allows and prohibits gives way to what you entered.",
+			Consequence: "This filter is reserved already. What that reservation allows and prohibits gives way to " +
+				"what you entered.",
 		}
 	}
 	return c, err
@@ -175,11 +191,14 @@ func reserve(v *visit) (change, error) {
 func unreserve(v *visit) (change, error) {
 	filter := v.Form.Get("filter")
 	return change{
-		Request: restclient.Request{Method: http.MethodDelete, Path: "/v1/reservations", Body: object{"filter": filter}, IfMatch: v.Form.Get("revision")},
+		Request: restclient.Request{
+			Method: http.MethodDelete, Path: "/v1/reservations", Body: object{"filter": filter},
+			IfMatch: v.Form.Get("revision"),
+		},
 		review: &review{
 			Question: "Remove the reservation?", Subject: filter, Button: "Remove it",
-			Consequence: "Removing a reservation can open its topics: unless strict mode is on, those that nothing else covers go to any subscriber. " +
-				"To stop delivery, withdraw consent instead.",
+			Consequence: "Removing a reservation can open its topics: unless strict mode is on, those that nothing " +
+				"else covers go to any subscriber. To stop delivery, withdraw consent instead.",
 		},
 		done: "The reservation was removed.", then: link("/reservations/filter", "filter", filter),
 	}, nil
@@ -205,10 +224,14 @@ func withdraw(v *visit) (change, error) {
 func lift(v *visit) (change, error) {
 	filter := v.Form.Get("filter")
 	return change{
-		Request: restclient.Request{Method: http.MethodDelete, Path: "/v1/withdrawals", Body: object{"filter": filter}, IfMatch: v.Form.Get("revision")},
+		Request: restclient.Request{
+			Method: http.MethodDelete, Path: "/v1/withdrawals", Body: object{"filter": filter},
+			IfMatch: v.Form.Get("revision"),
+		},
 		review: &review{
 			Question: "Lift the withdrawal?", Subject: filter, Button: "Lift it",
-			Consequence: "Messages flow again for the withdrawn purposes, as far as the reservations allow them. Do this only if consent was given anew.",
+			Consequence: "Messages flow again for the withdrawn purposes, as far as the reservations allow them. Do " +
+				"this only if consent was given anew.",
 		},
 		done: "The withdrawal was lifted.", then: link("/reservations/filter", "filter", filter),
 	}, nil

@@ -117,7 +117,9 @@ func (v *visit) Tabs() []menuEntry {
 // visibleEntries returns the entries that the user may open, and marks as current the last one that the request's
 // path is in.
 func (v *visit) visibleEntries(places []menuEntry) []menuEntry {
-	places = slices.DeleteFunc(slices.Clone(places), func(p menuEntry) bool { return p.visibleTo != nil && !p.visibleTo(v.User) })
+	places = slices.DeleteFunc(slices.Clone(places), func(p menuEntry) bool {
+		return p.visibleTo != nil && !p.visibleTo(v.User)
+	})
 	for i, p := range slices.Backward(places) {
 		if path := v.r.URL.Path; path == Root+p.Path || strings.HasPrefix(path, Root+p.Path+"/") {
 			places[i].Current = true

@@ -64,7 +64,9 @@ func New(rest http.Handler, log *slog.Logger) http.Handler {
 		method, path, _ := strings.Cut(pattern, " ")
 		s.mux.HandleFunc(method+" "+Root+path, s.guarded(handle))
 	}
-	s.mux.HandleFunc(Root+"/", s.guarded(func(*visit) error { return refuse(http.StatusNotFound, "", "there is no such page") }))
+	s.mux.HandleFunc(Root+"/", s.guarded(func(*visit) error {
+		return refuse(http.StatusNotFound, "", "there is no such page")
+	}))
 
 	origins := http.NewCrossOriginProtection()
 	origins.SetDenyHandler(s.open(func(*visit) error {
@@ -115,7 +117,8 @@ func (s *server) guarded(handle handler) http.HandlerFunc {
 		}
 		sent := []byte(v.r.PostForm.Get("csrf"))
 		if v.posted() && subtle.ConstantTimeCompare(sent, []byte(v.Session.CSRF)) != 1 {
-			return refuse(http.StatusForbidden, "", "this form is not from your present session, so nothing was done; open its page again")
+			return refuse(http.StatusForbidden, "",
+				"this form is not from your present session, so nothing was done; open its page again")
 		}
 		return handle(v)
 	})
@@ -150,7 +153,8 @@ func (v *visit) fail(err error) {
 	problem, safe := errors.AsType[*restapi.Problem](err)
 	if !safe {
 		v.server.log.Error("a console page failed", "path", v.r.URL.Path, "error", err)
-		problem = refuse(http.StatusInternalServerError, "", "something went wrong in the server; its log has the cause")
+		problem = refuse(http.StatusInternalServerError, "",
+			"something went wrong in the server; its log has the cause")
 	}
 	v.Problem = problem
 	if v.live() || v.render("error", http.StatusText(problem.Status)) != nil {
@@ -160,7 +164,8 @@ func (v *visit) fail(err error) {
 
 // keepRefusal keeps a refusal of what the user typed, to be shown above the form, and returns any other error.
 func (v *visit) keepRefusal(err error) error {
-	if problem, ok := errors.AsType[*restapi.Problem](err); ok && (v.posted() || problem.Status == http.StatusBadRequest) {
+	if problem, ok := errors.AsType[*restapi.Problem](err); ok &&
+		(v.posted() || problem.Status == http.StatusBadRequest) {
 		v.Problem = problem
 		return nil
 	}

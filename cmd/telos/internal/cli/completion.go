@@ -31,7 +31,8 @@ func (a *API) Complete(path, field string) cobra.CompletionFunc {
 		var page restapi.Page[map[string]any]
 		_ = client.Get(ctx, path, query, &page) // a failure leaves the page empty
 		for _, item := range page.Items {
-			if value, _ := item[field].(string); strings.HasPrefix(earlier+value, typed) && output.Text(value) == value {
+			if value, _ := item[field].(string); strings.HasPrefix(earlier+value, typed) &&
+				output.Text(value) == value {
 				offers = append(offers, earlier+value)
 			}
 		}

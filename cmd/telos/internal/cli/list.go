@@ -79,7 +79,9 @@ func FetchList[T any](cmd *cobra.Command, a *API, path string, query url.Values,
 
 // ListingCommand returns a command such as "telos tokens", which does the same as its subcommand "list".
 // newList makes that subcommand, and others are the remaining ones.
-func ListingCommand(use, short, example string, newList func() *cobra.Command, others ...*cobra.Command) *cobra.Command {
+func ListingCommand(
+	use, short, example string, newList func() *cobra.Command, others ...*cobra.Command,
+) *cobra.Command {
 	cmd := newList()
 	cmd.Use, cmd.Short, cmd.Example, cmd.Args = use, short, example, nil
 	cmd.AddCommand(newList())

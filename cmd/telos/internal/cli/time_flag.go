@@ -36,7 +36,8 @@ func (f *TimeFlag) Set(text string) error {
 	}
 	span, err := restapi.ParseAge(text)
 	if err != nil || span <= 0 {
-		return errors.New("give a time such as 2030-01-31T12:00:00Z, a date such as 2030-01-31, or a span such as 12h or 30d")
+		return errors.New("give a time such as 2030-01-31T12:00:00Z, a date such as 2030-01-31, or a span such " +
+			"as 12h or 30d")
 	}
 	if f.Past {
 		span = -span

@@ -62,7 +62,8 @@ func newRecipients() []*recipient {
 func (s *story) join(ctx context.Context, name, role string) (mqtt.Client, error) {
 	password := rand.Text()
 	account := map[string]any{"password": password, "roles": []string{role}}
-	if err := s.API.Do(ctx, restclient.Request{Method: http.MethodPut, Path: "/v1/principals/" + name, Body: account}, nil); err != nil {
+	if err := s.API.Do(ctx, restclient.Request{Method: http.MethodPut, Path: "/v1/principals/" + name, Body: account},
+		nil); err != nil {
 		return nil, err
 	}
 	client := mqtt.NewClient(mqtt.NewClientOptions().AddBroker("tcp://" + s.MQTT).
@@ -76,7 +77,8 @@ func (s *story) startCar(ctx context.Context, c *car) (err error) {
 	if err != nil {
 		return err
 	}
-	for _, terms := range []string{"location/HASH" + c.consent, "battery{operational/maintenance,operational/routing,research}"} {
+	for _, terms := range []string{"location/HASH" + c.consent,
+		"battery{operational/maintenance,operational/routing,research}"} {
 		if err := await(ctx, c.client.Publish("!RESERVE/"+c.topic(terms), 1, false, "")); err != nil {
 			return err
 		}
@@ -150,7 +152,8 @@ func (s *story) mark(ctx context.Context) (map[string]bool, error) {
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		case <-time.After(patience):
-			return nil, fmt.Errorf("%s no longer hears from %s; was the policy changed during the story?", r.name, first.name)
+			return nil, fmt.Errorf("%s no longer hears from %s; was the policy changed during the story?",
+				r.name, first.name)
 		}
 	}
 	return located, nil

@@ -75,7 +75,8 @@ func (s *story) reserve(ctx context.Context) error {
 }
 
 func (s *story) subscribe(ctx context.Context) error {
-	s.say("2. %d services subscribe to the whole fleet. All but dispatch say what for:\n\n   SUBSCRIBE !AP/country1/HASH{%s}",
+	s.say("2. %d services subscribe to the whole fleet. All but dispatch say what for:\n\n   SUBSCRIBE "+
+		"!AP/country1/HASH{%s}",
 		len(s.recipients), s.recipients[0].purpose)
 	for _, r := range s.recipients {
 		if err := s.startRecipient(ctx, r); err != nil {
@@ -88,14 +89,16 @@ func (s *story) subscribe(ctx context.Context) error {
 func (s *story) presubscribe(ctx context.Context) error {
 	r := s.recipients[len(s.recipients)-1]
 	r.purpose = "operational/routing"
-	s.say("3. Nobody can change the old %s program, so the operator gives it a purpose:\n\n   telos presubscribe %[1]s 'country1/#' %s", r.name, r.purpose)
+	s.say("3. Nobody can change the old %s program, so the operator gives it a purpose:\n\n   telos presubscribe "+
+		"%[1]s 'country1/#' %s", r.name, r.purpose)
 	body := map[string]string{"client": r.name, "filter": "country1/#", "purpose": r.purpose}
 	return s.API.Do(ctx, restclient.Request{Method: http.MethodPut, Path: "/v1/presubscriptions", Body: body}, nil)
 }
 
 func (s *story) withdraw(ctx context.Context) error {
 	filter := s.fleet[0].topic("location/#")
-	s.say("4. The driver withdraws consent to marketing. It holds from the next message on:\n\n   telos withdraw '%s' marketing", filter)
+	s.say("4. The driver withdraws consent to marketing. It holds from the next message on:\n\n   telos withdraw "+
+		"'%s' marketing", filter)
 	body := map[string]any{"filter": filter, "purposes": []string{"marketing"}}
 	return s.API.Do(ctx, restclient.Request{Method: http.MethodPost, Path: "/v1/withdrawals", Body: body}, nil)
 }
@@ -114,7 +117,8 @@ func (s *story) showDeliveries(ctx context.Context) error {
 	for _, r := range s.recipients {
 		var verdict policies.Verdict
 		question := map[string]string{"topic": s.fleet[0].topic("location"), "purpose": r.purpose}
-		if err := s.API.Do(ctx, restclient.Request{Method: http.MethodPost, Path: "/v1/explain", Body: question}, &verdict); err != nil {
+		if err := s.API.Do(ctx, restclient.Request{Method: http.MethodPost, Path: "/v1/explain", Body: question},
+			&verdict); err != nil {
 			return err
 		}
 		outcome := "withheld"

@@ -32,7 +32,8 @@ func TestProgressReportsBytesUntilStopped(t *testing.T) {
 	reader, writer := io.Pipe()
 	p := startProgress(writer, "copying", 4096, time.Millisecond, "%s\n", "")
 	_, _ = p.Write(make([]byte, 2048))
-	for lines := bufio.NewScanner(reader); lines.Scan() && !strings.HasPrefix(lines.Text(), "copying: 2.0 KiB of 4.0 KiB, "); {
+	for lines := bufio.NewScanner(reader); lines.Scan() &&
+		!strings.HasPrefix(lines.Text(), "copying: 2.0 KiB of 4.0 KiB, "); {
 		if strings.Contains(lines.Text(), "KiB") {
 			t.Fatalf("got %q", lines.Text())
 		}

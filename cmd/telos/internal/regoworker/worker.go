@@ -81,7 +81,10 @@ func launch() (regopolicy.Worker, error) {
 	}
 	var lastWords head
 	// It gets none of the server's environment. Few threads keep its address space small.
-	cmd := &exec.Cmd{Path: program, Args: []string{os.Args[0], marker}, Env: []string{"GOMAXPROCS=2", "MALLOC_ARENA_MAX=1"}, Stderr: &lastWords}
+	cmd := &exec.Cmd{
+		Path: program, Args: []string{os.Args[0], marker}, Env: []string{"GOMAXPROCS=2", "MALLOC_ARENA_MAX=1"},
+		Stderr: &lastWords,
+	}
 	in, err := cmd.StdinPipe()
 	if err != nil {
 		return nil, err
@@ -106,7 +109,8 @@ func passedLimit(lastWords string) string {
 	if strings.Contains(lastWords, "stack overflow") {
 		return "the limit on nesting"
 	}
-	for _, sign := range []string{"out of memory", "cannot allocate memory", "pthread_create failed", "makeslice", "growslice"} {
+	for _, sign := range []string{"out of memory", "cannot allocate memory", "pthread_create failed", "makeslice",
+		"growslice"} {
 		if strings.Contains(lastWords, sign) {
 			return fmt.Sprintf("the limit of %d MiB of memory", memoryLimit>>20)
 		}

@@ -54,25 +54,29 @@ func peakMiB(t *testing.T, who int) int64 {
 }
 
 func TestRegoThatBalloonsIsRefusedAndCostsItsCallerNothing(t *testing.T) {
-	limit := regexp.MustCompile(`^p.rego:4: (the policy passed the limit of 512 MiB of memory|purposes ran out of time)`)
+	limit := regexp.MustCompile(`^p.rego:4: (the policy passed the limit of 512 MiB of memory|purposes ran ` +
+		`out of time)`)
 	for name, line := range map[string]string{
-		"a range":               `x := numbers.range(1, 10000000000)`,
-		"a network":             `x := net.cidr_expand("::/0")`,
-		"string doubling":       doubling(40, `concat("", [V, V])`),
-		"nested comprehensions": `r := numbers.range(1, 1000); x := [[[sprintf("%9999d", [c]) | some c in r] | some b in r] | some a in r]`,
-		"sprintf widths":        `x := sprintf(concat("", ["%999999[1]d" | some _ in numbers.range(1, 9000)]), [1])`,
-		"one huge allocation":   `s := sprintf("%100000d", [1]); x := replace(s, " ", s)`,
-		"a huge number":         `x := bits.lsh(1, 40000000000)`,
+		"a range":         `x := numbers.range(1, 10000000000)`,
+		"a network":       `x := net.cidr_expand("::/0")`,
+		"string doubling": doubling(40, `concat("", [V, V])`),
+		"nested comprehensions": `r := numbers.range(1, 1000); x := [[[sprintf("%9999d", [c]) | some c in r] | some ` +
+			`b in r] | some a in r]`,
+		"sprintf widths":      `x := sprintf(concat("", ["%999999[1]d" | some _ in numbers.range(1, 9000)]), [1])`,
+		"one huge allocation": `s := sprintf("%100000d", [1]); x := replace(s, " ", s)`,
+		"a huge number":       `x := bits.lsh(1, 40000000000)`,
 	} {
 		t.Run(name, func(t *testing.T) {
-			_, err := regopolicy.Compile(t.Context(), policy("purposes[\"ok\"] := {}\npurposes[\"a\"] := {\"description\": x} if {\n"+line+" }"))
+			_, err := regopolicy.Compile(t.Context(),
+				policy("purposes[\"ok\"] := {}\npurposes[\"a\"] := {\"description\": x} if {\n"+line+" }"))
 			if _, ok := errors.AsType[*regopolicy.CompileError](err); !ok || !limit.MatchString(err.Error()) {
 				t.Errorf("got %v", err)
 			}
 		})
 	}
 	// The program itself and the heap it starts with come on top of the limit.
-	if self, workers := peakMiB(t, syscall.RUSAGE_SELF), peakMiB(t, syscall.RUSAGE_CHILDREN); self > 200 || workers > 512+128 {
+	if self, workers := peakMiB(t, syscall.RUSAGE_SELF), peakMiB(t, syscall.RUSAGE_CHILDREN); self > 200 ||
+		workers > 512+128 {
 		t.Errorf("this process grew to %d MiB, and a worker to %d MiB", self, workers)
 	}
 	if !compile(t, `purposes["a"] := {}`).Policy().Hierarchy.Declares("a") {
@@ -83,8 +87,10 @@ func TestRegoThatBalloonsIsRefusedAndCostsItsCallerNothing(t *testing.T) {
 func TestOtherExcessIsRefused(t *testing.T) {
 	for body, want := range map[string]string{
 		"x := " + strings.Repeat("[", 1<<20): "p.rego:2: syntax error",
-		`purposes[sprintf("p%d", [i])] := {"description": sprintf("%4000d", [i])} if some i in numbers.range(1, 5000)`: "more than the limit of 16 MiB",
-		`refuse contains "x" if { r := numbers.range(1, 1000); some a in r; some b in r; some c in r; a + b + c < 0 }`: "p.rego:2: refuse ran out of time",
+		`purposes[sprintf("p%d", [i])] := {"description": sprintf("%4000d", [i])} if some i in ` +
+			`numbers.range(1, 5000)`: "more than the limit of 16 MiB",
+		`refuse contains "x" if { r := numbers.range(1, 1000); some a in r; some b in r; some c in r; a + ` +
+			`b + c < 0 }`: "p.rego:2: refuse ran out of time",
 	} {
 		if _, err := regopolicy.Compile(t.Context(), policy(body)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %.300v, want %s", err, want)
@@ -145,7 +151,8 @@ func TestProgramsShareAWorkerAndKeepTheirOwnRules(t *testing.T) {
 }
 
 func BenchmarkRefuse(b *testing.B) {
-	program, err := regopolicy.Compile(b.Context(), policy(`refuse contains "no" if startswith(input.reservation.filter, "health/")`))
+	program, err := regopolicy.Compile(b.Context(),
+		policy(`refuse contains "no" if startswith(input.reservation.filter, "health/")`))
 	if err != nil {
 		b.Fatal(err)
 	}

@@ -39,10 +39,14 @@ type Options struct {
 // AddFlags binds o to --server, --token, --ca-file and --data.
 func (o *Options) AddFlags(flags *pflag.FlagSet) {
 	// The variables are not the flags' defaults, or help would print the token.
-	flags.StringVar(&o.Server, "server", "", "`URL` of the server (TELOS_SERVER; default: the one running on the data folder)")
-	flags.StringVar(&o.Token, "token", "", "API `token` (TELOS_TOKEN or TELOS_ADMIN_TOKEN; default: the data folder's admin token)")
-	flags.StringVar(&o.CAFile, "ca-file", "", "PEM `file` of the authority that signed the server's certificate (TELOS_CA_FILE)")
-	flags.StringVar(&o.DataDir, "data", "", "data `folder` of a local server (TELOS_DATA; default: "+strings.Join(defaultDataDirs, ", then ")+")")
+	flags.StringVar(&o.Server, "server", "", "`URL` of the server (TELOS_SERVER; default: the one running on the "+
+		"data folder)")
+	flags.StringVar(&o.Token, "token", "", "API `token` (TELOS_TOKEN or TELOS_ADMIN_TOKEN; default: the data "+
+		"folder's admin token)")
+	flags.StringVar(&o.CAFile, "ca-file", "", "PEM `file` of the authority that signed the server's certificate "+
+		"(TELOS_CA_FILE)")
+	flags.StringVar(&o.DataDir, "data", "",
+		"data `folder` of a local server (TELOS_DATA; default: "+strings.Join(defaultDataDirs, ", then ")+")")
 }
 
 // Connect finds the server and the token. It sends nothing yet.
@@ -101,10 +105,11 @@ func (o *Options) discover() error {
 		return exit.Errorf(exit.Denied, "no token for that server: give --token or set TELOS_TOKEN")
 	}
 	if slices.ContainsFunc(dirs, diskfull.At) {
-		return exit.Errorf(exit.Unavailable, "the disk of %s is full, so no server could start there or leave its address; "+
-			"make room, or give --server", strings.Join(dirs, " or "))
+		return exit.Errorf(exit.Unavailable, "the disk of %s is full, so no server could start there or leave "+
+			"its address; make room, or give --server", strings.Join(dirs, " or "))
 	}
-	return exit.Errorf(exit.Unavailable, `no server is running on %s: start one with "telos serve", or name one with --data or --server`, strings.Join(dirs, " or "))
+	return exit.Errorf(exit.Unavailable, `no server is running on %s: start one with "telos serve", or name one with `+
+		`--data or --server`, strings.Join(dirs, " or "))
 }
 
 func readAddress(dir string) (string, error) {
@@ -148,7 +153,8 @@ func parseServer(server string) (*url.URL, error) {
 	}
 	base, err := url.Parse(server)
 	if err != nil || base.Host == "" || base.User != nil || base.Scheme != "http" && base.Scheme != "https" {
-		return nil, exit.Errorf(exit.Usage, "--server must be a URL such as http://127.0.0.1:8080, without a user name or password")
+		return nil, exit.Errorf(exit.Usage, "--server must be a URL such as http://127.0.0.1:8080, without a user "+
+			"name or password")
 	}
 	return &url.URL{Scheme: base.Scheme, Host: base.Host, Path: strings.TrimRight(base.Path, "/")}, nil
 }

@@ -127,7 +127,8 @@ func TestListFollowsPagesAndKeepsItsQuery(t *testing.T) {
 		if r.Header.Get("Authorization") != "Bearer secret" || r.FormValue("filter") != "a/+/#" {
 			t.Errorf("got %v with %v", r.URL, r.Header)
 		}
-		fmt.Fprint(w, map[string]string{"": `{"items":[1,2],"next":"a b"}`, "a b": `{"items":[],"next":"c"}`, "c": `{"items":[3],"next":""}`}[r.FormValue("cursor")])
+		fmt.Fprint(w, map[string]string{"": `{"items":[1,2],"next":"a b"}`, "a b": `{"items":[],"next":"c"}`,
+			"c": `{"items":[3],"next":""}`}[r.FormValue("cursor")])
 	})
 	var got []int
 	for item, err := range restclient.List[int](t.Context(), client, "/v1/x", url.Values{"filter": {"a/+/#"}}) {
@@ -156,7 +157,8 @@ func TestCAFile(t *testing.T) {
 	}
 	wantError(t, get(""), exit.Unavailable, "give --ca-file")
 	wantError(t, get(write(t, dir, "empty.pem", "")), exit.Usage, "no PEM certificate")
-	if err := get(write(t, dir, "ca.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw})))); err != nil {
+	if err := get(write(t, dir, "ca.pem",
+		string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw})))); err != nil {
 		t.Error(err)
 	}
 }

@@ -55,7 +55,8 @@ func (s *Server) announce() error {
 	a := s.Addresses
 	settings := s.Plane.Snapshot().Settings()
 	s.log.Info("ready", "version", s.version, "revision", s.Plane.Snapshot().Revision(), "mode", settings.Mode,
-		"strict", settings.Strict, "prohibit_ancestors", settings.ProhibitAncestors, "declared_only", settings.DeclaredOnly,
+		"strict", settings.Strict, "prohibit_ancestors", settings.ProhibitAncestors, "declared_only",
+		settings.DeclaredOnly,
 		"http", a.HTTP, "mqtt", a.MQTT, "mqtts", a.MQTTS, "ws", a.WS, "wss", a.WSS)
 	return nil
 }
@@ -84,18 +85,21 @@ func (s *Server) warnOfRisks() {
 	o, a := s.options, s.Addresses
 	public := func(addresses ...string) bool {
 		for _, address := range addresses {
-			if parsed, err := netip.ParseAddrPort(strings.TrimPrefix(address, "http://")); err == nil && !parsed.Addr().IsLoopback() {
+			if parsed, err := netip.ParseAddrPort(strings.TrimPrefix(address, "http://")); err == nil &&
+				!parsed.Addr().IsLoopback() {
 				return true
 			}
 		}
 		return false
 	}
 	if o.HivePBACCompat {
-		s.log.Warn("--hivepbac-compat is unsafe: any client may change settings and clear all reservations, and failed commands are acknowledged")
+		s.log.Warn("--hivepbac-compat is unsafe: any client may change settings and clear all reservations, and " +
+			"failed commands are acknowledged")
 	}
 	switch exposed := public(a.MQTT, a.MQTTS, a.WS, a.WSS); {
 	case exposed && o.AllowAnonymous:
-		s.log.Warn("--allow-anonymous beyond loopback: whoever can connect may claim any purpose and change any reservation")
+		s.log.Warn("--allow-anonymous beyond loopback: whoever can connect may claim any purpose and change any " +
+			"reservation")
 	case exposed && s.Plane.Snapshot().Counts().Principals == 0 && o.JWT.JWKS == "" && o.JWT.Issuer == "":
 		s.log.Warn("no client can connect beyond loopback yet: add a principal, or give --allow-anonymous")
 	}

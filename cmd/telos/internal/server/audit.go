@@ -25,11 +25,14 @@ func (a *auditOptions) flags(f *pflag.FlagSet) {
 	f.BoolVar(&a.enabled, "audit", true, "keep the decision log")
 	f.BoolVar(&a.Unreserved, "audit-unreserved", false, "also log deliveries on unreserved topics")
 	f.Var((*size)(&a.SpoolBytes), "audit-spool", "disk space for decisions that are not yet in the database")
-	f.Var((*overflow)(&a.Hold), "audit-overflow", "what to do when --audit-spool is full: hold (deliveries wait) or gap (they go on, unrecorded)")
+	f.Var((*overflow)(&a.Hold), "audit-overflow", "what to do when --audit-spool is full: hold (deliveries wait) or "+
+		"gap (they go on, unrecorded)")
 	f.Var((*retention)(&a.Retention), "audit-retention", "age at which decisions are deleted; 0 keeps them for ever")
 	f.StringVar(&a.Archive, "audit-archive", "", "where sealed segments go: file:///folder or s3://bucket/prefix")
-	f.DurationVar(&a.SealAfter, "audit-seal-after", controlplane.DefaultAuditSealAfter, "age at which decisions are sealed into a segment")
-	f.StringVar(&a.KeyFile, "audit-key", "", "`file` of the key that signs checkpoints; audit-key in the data folder if empty")
+	f.DurationVar(&a.SealAfter, "audit-seal-after", controlplane.DefaultAuditSealAfter,
+		"age at which decisions are sealed into a segment")
+	f.StringVar(&a.KeyFile, "audit-key", "", "`file` of the key that signs checkpoints; audit-key in the data "+
+		"folder if empty")
 }
 
 func (a *auditOptions) config() controlplane.AuditConfig {

@@ -36,9 +36,11 @@ func (s *Server) Greet(w io.Writer) {
 	}
 	_, port, err := net.SplitHostPort(a.MQTT)
 	if x := o.Syntax; err == nil {
-		fmt.Fprintf(w, "\nTry, in another terminal:\n\n  mosquitto_pub -p %s -q 1 -n -t '%s/home/%s%soperational%smarketing%s'\n",
+		fmt.Fprintf(w, "\nTry, in another terminal:\n\n  mosquitto_pub -p %s -q 1 -n -t "+
+			"'%s/home/%s%soperational%smarketing%s'\n",
 			port, x.Reserve, x.Hash, x.Open, x.Prohibit, x.Close)
-		fmt.Fprintf(w, "  mosquitto_sub -p %s -v -t '%s/home/%s%soperational/billing%s' &\n", port, x.AP, x.Hash, x.Open, x.Close)
+		fmt.Fprintf(w, "  mosquitto_sub -p %s -v -t '%s/home/%s%soperational/billing%s' &\n", port, x.AP, x.Hash,
+			x.Open, x.Close)
 		fmt.Fprintf(w, "  mosquitto_pub -p %s -t home/power -m 3142\n", port)
 	}
 	fmt.Fprintln(w)

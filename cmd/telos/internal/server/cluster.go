@@ -44,16 +44,20 @@ type clusterOptions struct {
 
 func (c *clusterOptions) flags(f *pflag.FlagSet) {
 	c.Replicas = 1
-	f.StringVar(&c.NATS, "nats", "", "`URL` of NATS with JetStream, or several with commas; makes this a node of the cluster that shares --db")
+	f.StringVar(&c.NATS, "nats", "", "`URL` of NATS with JetStream, or several with commas; makes this a node of the "+
+		"cluster that shares --db")
 	f.StringVar(&c.role, "role", roleAll, "all, broker (no API or console) or control (no MQTT)")
-	f.StringVar(&c.Node, "node", "", "`name` of this node (default: made at the first start and kept in the data folder)")
+	f.StringVar(&c.Node, "node", "", "`name` of this node (default: made at the first start and kept in the "+
+		"data folder)")
 	f.StringVar(&c.Name, "cluster", "main", "`name` that keeps this cluster apart from others on the same NATS")
-	f.DurationVar(&c.lease, "lease", controlplane.DefaultLease, "how long this node goes on delivering without the database, and how long a change waits for it")
+	f.DurationVar(&c.lease, "lease", controlplane.DefaultLease,
+		"how long this node goes on delivering without the database, and how long a change waits for it")
 	f.StringVar(&c.Credentials, "nats-creds", "", "NATS credentials `file`")
 	f.StringVar(&c.ca, "nats-ca", "", "PEM `file` of the authorities that vouch for NATS")
 	f.StringVar(&c.cert, "nats-cert", "", "PEM `file` with the certificate to show to NATS; read again when it changes")
 	f.StringVar(&c.key, "nats-key", "", "PEM `file` with that certificate's key")
-	f.Var((*count)(&c.Replicas), "nats-replicas", "number of NATS servers that store each message that passes between nodes")
+	f.Var((*count)(&c.Replicas), "nats-replicas",
+		"number of NATS servers that store each message that passes between nodes")
 }
 
 // checkCluster refuses flags that make no sense together, before anything is opened.
@@ -65,7 +69,8 @@ func (o *Options) checkCluster() error {
 		return fmt.Errorf("--role is all, broker or control, not %q", c.role)
 	}
 	if c.NATS == "" {
-		for _, name := range []string{"role", "node", "cluster", "lease", "nats-creds", "nats-ca", "nats-cert", "nats-key", "nats-replicas"} {
+		for _, name := range []string{"role", "node", "cluster", "lease", "nats-creds", "nats-ca", "nats-cert",
+			"nats-key", "nats-replicas"} {
 			if flag := o.flags.Lookup(name); flag.Value.String() != flag.DefValue {
 				return fmt.Errorf("--%s is for a node of a cluster: give --nats and --db too", name)
 			}
@@ -163,7 +168,9 @@ func (s *Server) natsTLS() (config *tls.Config, err error) {
 		if err := pair.reload(); err != nil {
 			return nil, fmt.Errorf("--nats-cert and --nats-key: %w", err)
 		}
-		config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return pair.get(nil) }
+		config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+			return pair.get(nil)
+		}
 	}
 	return config, nil
 }
@@ -225,6 +232,7 @@ func (c *clusterOptions) forRole(all http.Handler) http.Handler {
 		w.Header().Set("Content-Type", "application/problem+json")
 		w.WriteHeader(http.StatusNotFound)
 		fmt.Fprintln(w, `{"type":"about:blank","title":"Not Found","status":404,`+
-			`"detail":"this node has --role broker, and serves only /healthz, /readyz and /metrics; ask one with --role control or all"}`)
+			`"detail":"this node has --role broker, and serves only /healthz, /readyz and /metrics; ask one with `+
+			`--role control or all"}`)
 	})
 }

@@ -43,7 +43,10 @@ var settingFlags = map[string]string{
 
 // NewOptions returns the defaults, bound to new flags in f.
 func NewOptions(f *pflag.FlagSet) *Options {
-	o := &Options{flags: f, Syntax: broker.DefaultSyntax(), Limits: broker.DefaultLimits(), MaxHTTPBody: controlplane.DefaultMaxBodyBytes}
+	o := &Options{
+		flags: f, Syntax: broker.DefaultSyntax(), Limits: broker.DefaultLimits(),
+		MaxHTTPBody: controlplane.DefaultMaxBodyBytes,
+	}
 	f.SortFlags = false
 	f.StringVar(&o.ConfigFile, "config", "", "YAML `file` with flags as keys")
 	f.StringVar(&o.DataDir, "data", "telos-data", "`folder` for sessions, messages, the admin token and SQLite")
@@ -57,10 +60,12 @@ func NewOptions(f *pflag.FlagSet) *Options {
 	o.syntaxFlags(f)
 	o.limitFlags(f)
 	f.DurationVar(&o.SysInterval, "sys-interval", 10*time.Second, "time between updates of the $SYS topics; 0 for none")
-	f.DurationVar(&o.DrainTimeout, "drain-timeout", 5*time.Second, "time that subscribers get to take their messages at shutdown")
+	f.DurationVar(&o.DrainTimeout, "drain-timeout", 5*time.Second,
+		"time that subscribers get to take their messages at shutdown")
 	f.StringVar(&o.LogLevel, "log-level", "info", "debug, info, warn or error")
 	f.StringVar(&o.LogFormat, "log-format", "text", "text or json")
-	f.StringVar(&o.CPUProfile, "cpu-profile", "", "`file` to write a CPU profile to, from ready to shutdown, for go tool pprof")
+	f.StringVar(&o.CPUProfile, "cpu-profile", "", "`file` to write a CPU profile to, from ready to shutdown, for "+
+		"go tool pprof")
 	return o
 }
 
@@ -72,7 +77,8 @@ func (o *Options) listenerFlags(f *pflag.FlagSet) {
 	f.StringSliceVar(&o.Origins, "ws-origin", nil, "`origins` of other web sites that may open a WebSocket; * for any")
 	f.StringVar(&o.HTTP, "http", "127.0.0.1:8080", "`address` for the REST API and the console")
 	f.BoolVar(&o.HTTPS, "https", false, "serve --http over TLS")
-	f.StringVar(&o.TLSCert, "tls-cert", "", "PEM `file` with the server's certificate chain; read again when it changes")
+	f.StringVar(&o.TLSCert, "tls-cert", "",
+		"PEM `file` with the server's certificate chain; read again when it changes")
 	f.StringVar(&o.TLSKey, "tls-key", "", "PEM `file` with the server's key")
 }
 
@@ -83,16 +89,20 @@ func (o *Options) decisionFlags(f *pflag.FlagSet) {
 	f.Bool("declared-only", false, "refuse purposes that the policy does not declare")
 	f.StringVar(&o.Index, "index", "tree", "how reservations are looked up: tree, or flat to try each one in turn")
 	f.BoolVar(&o.NoCache, "no-cache", false, "do not cache decisions")
-	f.BoolVar(&o.HivePBACCompat, "hivepbac-compat", false, "run programs written for HivePBAC; unsafe, since any client may clear everything")
+	f.BoolVar(&o.HivePBACCompat, "hivepbac-compat", false,
+		"run programs written for HivePBAC; unsafe, since any client may clear everything")
 }
 
 func (o *Options) identityFlags(f *pflag.FlagSet) {
-	f.BoolVar(&o.AllowAnonymous, "allow-anonymous", false, "let clients in without credentials, on every listener and even if there are principals")
-	f.StringVar(&o.TLSClientCA, "tls-client-ca", "", "PEM `file` of the authorities whose client certificates name a principal")
+	f.BoolVar(&o.AllowAnonymous, "allow-anonymous", false,
+		"let clients in without credentials, on every listener and even if there are principals")
+	f.StringVar(&o.TLSClientCA, "tls-client-ca", "", "PEM `file` of the authorities whose client certificates name "+
+		"a principal")
 	f.BoolVar(&o.TLSRequireClientCert, "tls-require-client-cert", false,
 		"refuse clients on --mqtts and --wss that have no certificate from --tls-client-ca")
 	f.StringVar(&o.JWT.JWKS, "jwt-jwks", "", "`URL` or file of the keys that sign JWTs")
-	f.StringVar(&o.JWT.Issuer, "jwt-issuer", "", "`URL` of the JWTs' issuer; without --jwt-jwks its keys are discovered")
+	f.StringVar(&o.JWT.Issuer, "jwt-issuer", "",
+		"`URL` of the JWTs' issuer; without --jwt-jwks its keys are discovered")
 	f.StringVar(&o.JWT.Audience, "jwt-audience", "", "`audience` that a JWT must be for")
 	f.StringVar(&o.JWT.NameClaim, "jwt-name-claim", "sub", "`claim` that names the principal")
 	f.StringVar(&o.JWT.RolesClaim, "jwt-roles-claim", "roles", "`claim` that lists the principal's roles")
@@ -118,7 +128,8 @@ func (o *Options) limitFlags(f *pflag.FlagSet) {
 	l := &o.Limits
 	f.Var((*size)(&l.PacketSize), "max-packet-size", "largest MQTT packet")
 	f.Var((*count)(&l.TopicDepth), "max-topic-depth", "most levels in a topic or filter")
-	f.Var((*count)(&l.PurposesPerReservation), "max-purposes", "most purposes in one reservation, withdrawal or message")
+	f.Var((*count)(&l.PurposesPerReservation), "max-purposes",
+		"most purposes in one reservation, withdrawal or message")
 	f.Var((*count)(&l.Connections), "max-connections", "most connected MQTT clients")
 	f.Var((*count)(&l.Sessions), "max-sessions", "most MQTT sessions, connected or not")
 	f.Var((*count)(&l.Subscriptions), "max-subscriptions", "most subscriptions of one session")
@@ -128,7 +139,8 @@ func (o *Options) limitFlags(f *pflag.FlagSet) {
 	f.Var((*count)(&l.CommandRate), "max-command-rate", "most commands a second on one connection")
 	f.Var((*size)(&o.MaxHTTPBody), "max-http-body", "largest HTTP request body; an imported file may be 32 times that")
 	f.Var((*count)(&l.ReceiveMaximum), "receive-maximum", "most unacknowledged messages from one MQTT 5 client")
-	f.DurationVar(&l.ConnectTimeout, "connect-timeout", l.ConnectTimeout, "time that a new connection has to send CONNECT")
+	f.DurationVar(&l.ConnectTimeout, "connect-timeout", l.ConnectTimeout,
+		"time that a new connection has to send CONNECT")
 }
 
 // settings returns the settings that the operator gave. The others keep what was last set over REST.

@@ -13,7 +13,8 @@ import (
 var update = flag.Bool("update", false, "rewrite the table of flags in docs/configuration.md")
 
 func TestManualListsEveryFlag(t *testing.T) {
-	const page, marker = "../../../../docs/configuration.md", "<!-- The table is made from the flags: go test ./cmd/telos/internal/server -update -->\n"
+	const page, marker = "../../../../docs/configuration.md", "<!-- The table is made from the flags: go test " +
+		"./cmd/telos/internal/server -update -->\n"
 	flags := pflag.NewFlagSet("serve", pflag.ContinueOnError)
 	NewOptions(flags)
 	var table strings.Builder

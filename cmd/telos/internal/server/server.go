@@ -37,7 +37,8 @@ type Server struct {
 func Start(ctx context.Context, o *Options, version string, log *slog.Logger) (*Server, error) {
 	s := &Server{options: o, version: version, log: log, metrics: prometheus.NewRegistry()}
 	allocateBallast()
-	s.metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	s.metrics.MustRegister(collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	if err := s.startWithRoom(ctx); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
@@ -88,7 +89,8 @@ func (s *Server) openPlane(ctx context.Context) error {
 	plane, err := controlplane.Open(ctx, controlplane.Config{
 		DataDir: o.DataDir, DatabaseURL: o.Database, AdminToken: o.AdminToken, PolicyDir: o.PolicyDir,
 		Settings: o.settings(), Snapshot: snapshot, Limits: o.Limits.Limits, MaxBodyBytes: int64(o.MaxHTTPBody),
-		HivePBACCompat: o.HivePBACCompat, JWT: o.JWT, Audit: o.audit.config(), Version: s.version, Logger: s.log, Metrics: s.metrics,
+		HivePBACCompat: o.HivePBACCompat, JWT: o.JWT, Audit: o.audit.config(), Version: s.version, Logger: s.log,
+		Metrics: s.metrics,
 		Cluster: o.cluster.planeConfig(),
 	})
 	if err != nil {

@@ -27,16 +27,22 @@ func complete(t *testing.T, file string, env map[string]string, args ...string) 
 }
 
 func TestFlagBeatsVariableBeatsFile(t *testing.T) {
-	o, err := complete(t, "mqtt: file:1\nhttp: file:2\nws: file:3\nstrict: yes\nmax_queue_bytes: 2MiB\nws-origin: [a, b]\nconnect-timeout: 3s\n",
-		map[string]string{"TELOS_MQTT": "env:1", "TELOS_HTTP": "env:2", "TELOS_MODE": "publish", "TELOS_DB": "", "TELOS_ADMIN_TOKEN": "t"},
+	o, err := complete(t, "mqtt: file:1\nhttp: file:2\nws: file:3\nstrict: yes\nmax_queue_bytes: 2MiB\nws-origin: "+
+		"[a, b]\nconnect-timeout: 3s\n",
+		map[string]string{
+			"TELOS_MQTT": "env:1", "TELOS_HTTP": "env:2", "TELOS_MODE": "publish", "TELOS_DB": "",
+			"TELOS_ADMIN_TOKEN": "t",
+		},
 		"--mqtt", "flag:1")
 	if err != nil {
 		t.Fatal(err)
 	}
-	if got := []string{o.MQTT, o.HTTP, o.WS, o.AdminToken}; !slices.Equal(got, []string{"flag:1", "env:2", "file:3", "t"}) {
+	if got := []string{o.MQTT, o.HTTP, o.WS, o.AdminToken}; !slices.Equal(got,
+		[]string{"flag:1", "env:2", "file:3", "t"}) {
 		t.Errorf("got %q", got)
 	}
-	if o.Limits.QueueBytes != 2<<20 || o.Limits.ConnectTimeout != 3*time.Second || !slices.Equal(o.Origins, []string{"a", "b"}) {
+	if o.Limits.QueueBytes != 2<<20 || o.Limits.ConnectTimeout != 3*time.Second ||
+		!slices.Equal(o.Origins, []string{"a", "b"}) {
 		t.Errorf("got %+v and origins %q", o.Limits, o.Origins)
 	}
 	if want := map[string]string{"mode": "publish", "strict": "true"}; !maps.Equal(o.settings(), want) {
@@ -76,7 +82,8 @@ func TestBadConfigNamesItsCause(t *testing.T) {
 			t.Errorf("%q gives %v, want %q in it", file, err, want)
 		}
 	}
-	if _, err := complete(t, "", map[string]string{"TELOS_MAX_SESSIONS": "many"}); err == nil || !strings.Contains(err.Error(), "TELOS_MAX_SESSIONS") {
+	if _, err := complete(t, "", map[string]string{"TELOS_MAX_SESSIONS": "many"}); err == nil ||
+		!strings.Contains(err.Error(), "TELOS_MAX_SESSIONS") {
 		t.Errorf("a bad variable gives %v", err)
 	}
 }

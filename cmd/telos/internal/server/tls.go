@@ -58,7 +58,8 @@ func (k *keyPair) reload() error {
 func (o *Options) tlsConfigs(log *slog.Logger) (web, mqtt *tls.Config, err error) {
 	switch {
 	case o.TLSRequireClientCert && o.TLSClientCA == "":
-		return nil, nil, errors.New("--tls-require-client-cert needs --tls-client-ca, which says whose certificates count")
+		return nil, nil, errors.New("--tls-require-client-cert needs --tls-client-ca, which says whose " +
+			"certificates count")
 	case o.TLSClientCA != "" && o.MQTTS == "" && o.WSS == "":
 		return nil, nil, errors.New("--tls-client-ca needs a listener with TLS: give --mqtts or --wss")
 	case o.MQTTS == "" && o.WSS == "" && !o.HTTPS:

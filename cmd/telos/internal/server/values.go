@@ -7,7 +7,8 @@ import (
 	"strings"
 )
 
-// count is a flag that takes a number above zero. Zero is refused because some read it as "none" and others as "no limit".
+// count is a flag that takes a number above zero. Zero is refused because some read it as "none" and others as "no
+// limit".
 type count int
 
 func (*count) Type() string     { return "number" }

@@ -27,7 +27,8 @@ func (t *Taxonomy) readDPVTable(table *textfile.Table) error {
 			return fmt.Errorf("%s has no term", t.rowName(row))
 		}
 		t.terms = append(t.terms, term{
-			name: name, iri: row.Get("iri"), description: cmp.Or(row.Get("definition"), row.Get("label")), where: t.rowName(row),
+			name: name, iri: row.Get("iri"), description: cmp.Or(row.Get("definition"), row.Get("label")),
+			where:      t.rowName(row),
 			isProperty: strings.EqualFold(row.Get("type"), "property"),
 			types:      t.splitList(row.Get("dpv_type")), broader: t.splitList(row.Get("has_broader")),
 		})
@@ -155,7 +156,8 @@ func (t *Taxonomy) partNamesakes(terms []*term, nodeOf map[*term]*node) {
 			taken[at] = tm
 		case extensionOf(tm.iri) != extensionOf(first.iri):
 			n.name += "-" + extensionOf(tm.iri)
-			t.warn(n.where, "%s is named %s, since %s has another purpose of that name in the same place", tm.name, n.name,
+			t.warn(n.where, "%s is named %s, since %s has another purpose of that name in the same place",
+				tm.name, n.name,
 				first.where)
 		}
 	}

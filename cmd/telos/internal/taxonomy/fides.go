@@ -63,7 +63,8 @@ func (t *Taxonomy) readYAML(file *textfile.File) error {
 		case errors.Is(err, io.EOF):
 			return nil
 		case bytes.Contains(text, []byte("\n\t")):
-			err = fmt.Errorf("not valid YAML: %s; indent with spaces, not tabs", strings.TrimPrefix(err.Error(), "yaml: "))
+			err = fmt.Errorf("not valid YAML: %s; indent with spaces, not tabs",
+				strings.TrimPrefix(err.Error(), "yaml: "))
 		default:
 			err = fmt.Errorf("not valid YAML: %s", strings.TrimPrefix(err.Error(), "yaml: "))
 		}
@@ -94,7 +95,8 @@ func (t *Taxonomy) addYAMLEntries(entries []*yaml.Node) error {
 	for _, entry := range entries {
 		use := dataUse{where: t.place("line", entry.Line)}
 		if entry.Decode(&use) != nil {
-			return fmt.Errorf("%s: an entry must have fides_key and may have parent_key, name and description, each once and as text", use.where)
+			return fmt.Errorf("%s: an entry must have fides_key and may have parent_key, name and description, each "+
+				"once and as text", use.where)
 		}
 		t.uses = append(t.uses, use)
 		if err := t.count(); err != nil {
@@ -138,7 +140,8 @@ func (t *Taxonomy) addUses() error {
 		case parent != "" && !strings.EqualFold(parent, cmp.Or(prefix, fidesRoot)):
 			t.warn(use.where, "%s names the parent %s, which does not fit its key; the dotted key decides", key, parent)
 		case prefix != "" && !keys[strings.ToLower(prefix)]:
-			t.warn(use.where, "%s is under %s, which is not in the file; it is declared without a description", key, prefix)
+			t.warn(use.where, "%s is under %s, which is not in the file; it is declared without a description",
+				key, prefix)
 		}
 		t.Purposes = append(t.Purposes, Purpose{
 			Path: strings.ReplaceAll(key, ".", "/"), Description: cmp.Or(oneLine(use.Description), oneLine(use.Name)),

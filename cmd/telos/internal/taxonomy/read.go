@@ -80,8 +80,8 @@ func (t *Taxonomy) readFile(content io.Reader, options textfile.Options) error {
 	case file.IsEmpty():
 		return errors.New("the file is empty")
 	case otherRDF.MatchString(file.Head()):
-		return errors.New("this is Turtle, XML or a web page; of DPV, take the file of the same name that ends in .csv or " +
-			".jsonld, such as dpv/modules/purposes.csv")
+		return errors.New("this is Turtle, XML or a web page; of DPV, take the file of the same name that ends " +
+			"in .csv or .jsonld, such as dpv/modules/purposes.csv")
 	case file.IsJSON():
 		err = t.readJSON(file.JSON())
 	case looksLikeYAML.MatchString(strings.ReplaceAll(file.Head(), "\u00a0", " ")):

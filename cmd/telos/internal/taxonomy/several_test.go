@@ -11,8 +11,9 @@ func dpvFile(namespace string, terms ...string) string {
 	file := "term,iri,dpvtype,hasbroader\n"
 	for _, term := range terms {
 		name, broader, _ := strings.Cut(term, " < ")
-		file += name + "," + core + namespace + "#" + name + "," + core + "#Purpose," + core + strings.ReplaceAll(broader,
-			"; ", ";"+core) + "\n"
+		file += name + "," + core + namespace + "#" + name + "," + core + "#Purpose," + core +
+			strings.ReplaceAll(broader,
+				"; ", ";"+core) + "\n"
 	}
 	return file
 }
@@ -44,8 +45,11 @@ b, row 4: Cover is named Cover-finance, since c, row 3 has another purpose of th
 			"cover\ncover/repairs\nfleet\nfleet/vans\nfleet/vans/tyres\nservice"},
 		"a second file adds details": {[]string{"purpose,description\na,One",
 			"purpose,description,legal basis\nA,Two,consent"},
-			"a: One; consent\n" + `b, row 2: "a" is also in a, row 2; the two are taken as one purpose, and if they are not, rename one`},
-		"classes without a type": {[]string{core + "Bank,x#Bank,,x#Entity\nMail,x#Mail,,https://w3id.org/dpv#Service\n"},
+			"a: One; consent\n" + `b, row 2: "a" is also in a, row 2; the two are taken as one purpose, and if they ` +
+				`are not, rename one`},
+		"classes without a type": {[]string{
+			core + "Bank,x#Bank,,x#Entity\nMail,x#Mail,,https://w3id.org/dpv#Service\n",
+		},
 			"cover\nservice\nservice/mail\nnot purposes, so left out: Bank"},
 	} {
 		if got := imported(t, c.files...); got != c.want {
@@ -53,7 +57,8 @@ b, row 4: Cover is named Cover-finance, since c, row 3 has another purpose of th
 		}
 	}
 	_, err := read("purpose,legal basis\na,contract", "purpose,legal basis\na,consent")
-	if want := `b, row 2: purpose "a" is already in a, row 2, with other details; keep one`; err == nil || err.Error() != want {
+	if want := `b, row 2: purpose "a" is already in a, row 2, with other details; keep one`; err == nil ||
+		err.Error() != want {
 		t.Errorf("got %v, want %s", err, want)
 	}
 }

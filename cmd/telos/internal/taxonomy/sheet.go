@@ -70,11 +70,14 @@ func (t *Taxonomy) sheetColumns(table *textfile.Table) (read []string, err error
 		}
 	}
 	for _, column := range table.Columns {
-		if column == "" || slices.ContainsFunc(read, func(name string) bool { return textfile.SameColumn(name, column) }) {
+		if column == "" || slices.ContainsFunc(read, func(name string) bool {
+			return textfile.SameColumn(name, column)
+		}) {
 			continue
 		}
 		if i := slices.IndexFunc(missing, func(name string) bool { return textfile.Misspells(column, name) }); i >= 0 {
-			return nil, fmt.Errorf("unknown column %q; if it means %q, call it so, and else remove it", column, missing[i])
+			return nil, fmt.Errorf("unknown column %q; if it means %q, call it so, and else remove it",
+				column, missing[i])
 		}
 		unread = append(unread, column)
 	}
@@ -101,7 +104,9 @@ func (t *Taxonomy) addRows() error {
 		if len(parents) > 0 && row.path.Parent() == "" {
 			s.parent[row.node], parents = parents[0], parents[1:]
 		}
-		parents = slices.DeleteFunc(parents, func(parent string) bool { return endsWith(row.path.Parent(), normal(parent)) })
+		parents = slices.DeleteFunc(parents, func(parent string) bool {
+			return endsWith(row.path.Parent(), normal(parent))
+		})
 		nodes[i], references[i] = row.node, append(parents, row.further...)
 		s.add(row.node)
 	}
@@ -136,8 +141,9 @@ func (t *Taxonomy) addPrefixes(s sheet, named map[policies.Purpose]bool) error {
 		fitsPath := func(parent string) bool { return endsWith(row.path.Parent(), normal(parent)) }
 		known := hasRow[policies.Purpose(top)] || named[policies.Purpose(top)]
 		if isPath && !known && len(row.parents) > 0 && !slices.ContainsFunc(row.parents, fitsPath) {
-			return fmt.Errorf("%s: %q would make a purpose %q, since a / begins a level; if it is one name under %s, write %q, "+
-				"and else add a row for %q", row.where, row.name, top, row.parents[0], strings.ReplaceAll(row.name, "/", "-"), top)
+			return fmt.Errorf("%s: %q would make a purpose %q, since a / begins a level; if it is one name under "+
+				"%s, write %q, and else add a row for %q", row.where, row.name, top, row.parents[0],
+				strings.ReplaceAll(row.name, "/", "-"), top)
 		}
 		for prefix := row.path.Parent(); prefix != ""; prefix = prefix.Parent() {
 			if !hasRow[prefix] && !added[prefix] {

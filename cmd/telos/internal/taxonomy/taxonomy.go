@@ -51,7 +51,10 @@ func (t *Taxonomy) check() error {
 		first, repeated := byName[d.Name]
 		if !repeated {
 			byName[d.Name], names = p, append(names, d.Name)
-		} else if byName[d.Name], err = t.merge(first, p, d.Name); err != nil {
+			continue
+		}
+		byName[d.Name], err = t.merge(first, p, d.Name)
+		if err != nil {
 			return err
 		}
 	}
@@ -102,7 +105,8 @@ func (p Purpose) file() string { return p.where[:max(strings.LastIndex(p.where, 
 
 func (p Purpose) declaration() (d policies.Declaration, err error) {
 	if max(len(p.Description), len(p.LegalBasis)) > regopolicy.MaxTextBytes {
-		return d, fmt.Errorf("a description or legal basis is longer than the limit of %d bytes", regopolicy.MaxTextBytes)
+		return d, fmt.Errorf("a description or legal basis is longer than the limit of %d bytes",
+			regopolicy.MaxTextBytes)
 	}
 	if strings.ContainsRune(p.Description, 0) {
 		return d, errors.New("the description holds a NUL character")

@@ -59,7 +59,8 @@ tailoring: Tailoring
 row 6: Fines is under Promotion, which is not a purpose in this file; that link is left out
 not purposes, so left out: Purpose, Region, hasRegion`},
 		"Fideslang CSV": {fixture(t, "fides.csv"),
-			fides + "\nrow 5: fleet.repair.tyres names the parent workshop, which does not fit its key; the dotted key decides"},
+			fides + "\nrow 5: fleet.repair.tyres names the parent workshop, which does not fit its key; the dotted " +
+				"key decides"},
 		"Fideslang YAML":         {fixture(t, "fides.yml"), fides},
 		"Fideslang JSON":         {fixture(t, "fides.json"), fides},
 		"several YAML documents": {"---\ndata_use:\n- fides_key: a\n---\n- fides_key: b\n---\n", "a\nb"},
@@ -73,7 +74,8 @@ operational/billing <finance: Charging for trips, fuel and tolls; contract
 operational/billing/reminders: Mahnungen für Kunden; contract
 row 6: "marketing/analytics" makes a purpose "marketing", which has no row, since a / begins a level`},
 		"a slash without a parent": {"purpose\nA/B testing\n",
-			"a\na/b testing\n" + `row 2: "A/B testing" makes a purpose "a", which has no row, since a / begins a level`},
+			"a\na/b testing\n" + `row 2: "A/B testing" makes a purpose "a", which has no row, since a / ` +
+				`begins a level`},
 		"JSON as people edit it":  {"// ours\n[{\"fides_key\": \"a\", \"tags\": [1,],},]", "a"},
 		"no-break spaces in YAML": {"-\u00a0fides_key:\u00a0a\n  description:\u00a0b\n", "a: b"},
 		"JSON Lines":              {"{\"fides_key\": \"a\"}\n{\"fides_key\": \"a.b\"}\n", "a\na/b"},
@@ -81,8 +83,9 @@ row 6: "marketing/analytics" makes a purpose "marketing", which has no row, sinc
 		"as Excel saves it": {"\ufeffOur purposes;;\r\n;;\r\nNAME; Parent ;Owner\r\na;;x\r\n;;\r\nb;A;\r\n",
 			"a\na/b\ncolumns left out: owner; those read are purpose, parent, also_under, description and legal_basis"},
 		"one name, two places": {"purpose,parent\na,\nb,\nx,a\nx,b\ny,b/x\n", "a\na/x\nb\nb/x\nb/x/y"},
-		"paths with parents": {"purpose,parent\na/b,a\na/c,d\nd,\ne,\"b; d\"\nf,a\n", "a\na/b\na/b/e <d\na/c <d\na/f\nd\n" +
-			`row 2: "a/b" makes a purpose "a", which has no row, since a / begins a level`},
+		"paths with parents": {"purpose,parent\na/b,a\na/c,d\nd,\ne,\"b; d\"\nf,a\n",
+			"a\na/b\na/b/e <d\na/c <d\na/f\nd\n" +
+				`row 2: "a/b" makes a purpose "a", which has no row, since a / begins a level`},
 		"a repeated row": {"purpose\na\nA\n", "a\nrow 3: skipped, since it repeats row 2"},
 		"text that is not Rego": {"purpose,description\na,\"\"\"}\nroles[\"\"x\"\"] := \\ <b>\ufeff.\"\n",
 			"a: \"} roles[\"x\"] := \\ <b>\ufeff."},
@@ -110,11 +113,13 @@ func TestFaultsNameTheirPlace(t *testing.T) {
 		"@prefix dpv: <https://w3id.org/dpv#> .":            "this is Turtle, XML or a web page; of DPV, take the file",
 		"purpose\n" + strings.Repeat("a\n", maxEntries+1):   "there are more than the limit of 20000 rows",
 		"data_use: [" + strings.Repeat("a,", 500_000):       "the YAML has more than the limit",
-		"purpose\n*":                                          `row 2: purpose "*" cannot be declared`,
-		"purpose,parent\na,\nb,c":                             `row 3: the parent "c" is not in the file`,
-		"purpose,parent\nc,a\na,b\nb,a":                       "row 3: the parents form a cycle: a is under b is under a",
-		"purpose,also under\na,b\nb,a":                        `row 2: purpose "a" is in a cycle`,
-		"purpose,parent\na/x,\nb/x,\ny,x":                     `row 4: the parent "x" could be that of row 2 or of row 3`,
+		"purpose\n*":              `row 2: purpose "*" cannot be declared`,
+		"purpose,parent\na,\nb,c": `row 3: the parent "c" is not in the file`,
+		"purpose,parent\nc,a\na,b\nb,a": "row 3: the parents form a cycle: a is under " +
+			"b is under a",
+		"purpose,also under\na,b\nb,a": `row 2: purpose "a" is in a cycle`,
+		"purpose,parent\na/x,\nb/x,\ny,x": `row 4: the parent "x" could be that of row 2 ` +
+			`or of row 3`,
 		"purpose,description\na,one\nA,two":                   `row 3: purpose "a" is already in row 2`,
 		"fides_key,name\ndata_category,Data\n":                "row 2: this is Fideslang's list of data_category",
 		"data_category:\n- fides_key: user":                   `the file has no entries under "data_use"`,

@@ -82,7 +82,8 @@ func promptTwice(cmd *cobra.Command) (string, error) {
 	terminal := int(os.Stdin.Fd())
 	state, err := term.GetState(terminal)
 	if err != nil {
-		return "", cli.UsageError(cmd, errors.New("there is no terminal to ask for the password on; give --password-stdin, --password-env or --no-password"))
+		return "", cli.UsageError(cmd, errors.New("there is no terminal to ask for the password on; give "+
+			"--password-stdin, --password-env or --no-password"))
 	}
 	var answers [2]string
 	for i, prompt := range []string{"Password: ", "Again: "} {

@@ -22,7 +22,8 @@ func NewPrincipalsCommand() *cobra.Command {
 	return cli.ListingCommand("principals", "Manage the accounts that MQTT clients log in as", `  telos principals
   telos principals add vehicle2342 --role car
   telos principals import mosquitto.passwd --role car`, newPrincipalsListCommand,
-		newPrincipalsAddCommand(), newPrincipalsSetCommand(), newPrincipalsRemoveCommand(), newPrincipalsImportCommand())
+		newPrincipalsAddCommand(), newPrincipalsSetCommand(), newPrincipalsRemoveCommand(),
+		newPrincipalsImportCommand())
 }
 
 func newPrincipalsListCommand() *cobra.Command {
@@ -37,7 +38,10 @@ func newPrincipalsListCommand() *cobra.Command {
 				Path: "/v1/principals", None: `There are no principals. "telos principals add" makes one.`,
 				Header: []string{"NAME", "ROLES", "PASSWORD", "REVISION"},
 				Rows: cli.EachRow(func(p restapi.PrincipalView) []string {
-					return []string{p.Name, output.List(p.Roles), map[bool]string{true: "set", false: "none"}[p.HasPassword], fmt.Sprint(p.Revision)}
+					return []string{
+						p.Name, output.List(p.Roles), map[bool]string{true: "set", false: "none"}[p.HasPassword],
+						fmt.Sprint(p.Revision),
+					}
 				}),
 			}.Print(cmd, &api)
 		},
@@ -64,7 +68,8 @@ clients are refused, unless the server runs with --allow-anonymous.`,
 			request := restclient.Request{Path: principalPath(args[0])}
 			err := api.Do(cmd, request, nil)
 			if err == nil {
-				return exit.Errorf(exit.Conflict, `there is a principal %q already; change it with "telos principals set"`, args[0])
+				return exit.Errorf(exit.Conflict,
+					`there is a principal %q already; change it with "telos principals set"`, args[0])
 			}
 			if refusal, ok := errors.AsType[*exit.Error](err); !ok || refusal.HTTP != http.StatusNotFound {
 				return err
@@ -136,7 +141,8 @@ func newPrincipalsRemoveCommand() *cobra.Command {
 		Args:              cli.Operands("NAME"),
 		ValidArgsFunction: cli.CompleteInTurn(api.CompletePrincipals(), cobra.NoFileCompletions),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return api.Change(cmd, restclient.Request{Method: http.MethodDelete, Path: principalPath(args[0])}, "removed the principal "+args[0])
+			return api.Change(cmd, restclient.Request{Method: http.MethodDelete, Path: principalPath(args[0])},
+				"removed the principal "+args[0])
 		},
 	})
 }
@@ -160,7 +166,8 @@ If any line is wrong, nothing is imported.`,
 			return api.Upload(cmd, args[0], "principal", request)
 		},
 	}
-	cmd.Flags().StringSliceVar(&roles, "role", nil, "`roles` for every principal in the file (default: existing principals keep theirs)")
+	cmd.Flags().StringSliceVar(&roles, "role", nil,
+		"`roles` for every principal in the file (default: existing principals keep theirs)")
 	cli.CompleteFlags(cmd, api.CompleteRoles(), "role")
 	cli.AddEncodingFlag(cmd, &encoding)
 	return api.WithWriteFlags(cmd)

@@ -29,10 +29,13 @@ func newTokensListCommand() *cobra.Command {
 		Args:    cli.Operands(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return cli.List[restapi.TokenView]{
-				Path: "/v1/tokens", None: `There are no tokens beside the admin token. "telos tokens create" makes one.`,
+				Path: "/v1/tokens", None: `There are no tokens beside the admin token. "telos tokens ` +
+					`create" makes one.`,
 				Header: []string{"NAME", "SCOPE", "FILTERS", "EXPIRES", "REVISION"},
 				Rows: cli.EachRow(func(t restapi.TokenView) []string {
-					return []string{t.Name, t.Scope, output.List(t.Filters), cli.ExpiryCell(t.ExpiresAt), fmt.Sprint(t.Revision)}
+					return []string{
+						t.Name, t.Scope, output.List(t.Filters), cli.ExpiryCell(t.ExpiresAt), fmt.Sprint(t.Revision),
+					}
 				}),
 			}.Print(cmd, &api)
 		},
@@ -59,7 +62,9 @@ func newTokensCreateCommand() *cobra.Command {
 				filters[i] = cli.FilterOperand(filters[i])
 			}
 			body := map[string]any{"name": args[0], "scope": scope, "filters": filters, "expires_at": expires.At}
-			result, done, err := api.Submit(cmd, restclient.Request{Method: http.MethodPost, Path: "/v1/tokens", Body: body})
+			result, done, err := api.Submit(cmd, restclient.Request{
+				Method: http.MethodPost, Path: "/v1/tokens", Body: body,
+			})
 			if done {
 				cmd.PrintErrf("made the token %s (revision %d); it cannot be shown again\n", args[0], result.Revision)
 				_, err = fmt.Fprintln(cmd.OutOrStdout(), result.Token)
@@ -67,8 +72,10 @@ func newTokensCreateCommand() *cobra.Command {
 			return err
 		},
 	}
-	cmd.Flags().StringVar(&scope, "scope", "", "what the token may do: admin, reservations, auditor or bundle (required)")
-	cmd.Flags().StringArrayVar(&filters, "filter", nil, "with --scope reservations, a `filter` in which the token may reserve and withdraw; may be repeated")
+	cmd.Flags().StringVar(&scope, "scope", "",
+		"what the token may do: admin, reservations, auditor or bundle (required)")
+	cmd.Flags().StringArrayVar(&filters, "filter", nil,
+		"with --scope reservations, a `filter` in which the token may reserve and withdraw; may be repeated")
 	cmd.Flags().Var(&expires, "expires", "time, date or span (90d) after which the token is refused")
 	cobra.CheckErr(cmd.MarkFlagRequired("scope"))
 	cli.CompleteFlags(cmd, cli.CompleteWords("admin", "reservations", "auditor", "bundle"), "scope")
@@ -85,7 +92,8 @@ func newTokensRevokeCommand() *cobra.Command {
 		Args:              cli.Operands("NAME"),
 		ValidArgsFunction: cli.CompleteInTurn(api.Complete("/v1/tokens", "name"), cobra.NoFileCompletions),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return api.Change(cmd, restclient.Request{Method: http.MethodDelete, Path: "/v1/tokens/" + url.PathEscape(args[0])}, "revoked the token "+args[0])
+			return api.Change(cmd, restclient.Request{Method: http.MethodDelete,
+				Path: "/v1/tokens/" + url.PathEscape(args[0])}, "revoked the token "+args[0])
 		},
 	})
 }

@@ -162,7 +162,8 @@ func (c *auditCall) downloadWithHeader(path string) (http.Header, error) {
 
 var (
 	auditSelection = []string{
-		"topic", "client", "principal", "purpose", "purpose-under", "allowed", "reason", "kind", "node", "since", "until",
+		"topic", "client", "principal", "purpose", "purpose-under", "allowed", "reason", "kind", "node",
+		"since", "until",
 	}
 	auditParameters = map[string]string{
 		"topic":         "only topics under this `filter`; repeat it for several",
@@ -198,13 +199,16 @@ func (c *auditCall) sayRow(w io.Writer, row restapi.Decision) {
 		reason += ": " + row.Detail
 	}
 	c.say(w, "%d\t%s\t%s\t%d\t%s\t%s\t%s\t%d\t%s",
-		row.Seq, row.Last, what, row.Count, cmp.Or(row.Client, "-"), cmp.Or(row.Topic, "-"), cmp.Or(row.Purpose, "-"), row.Revision, reason)
+		row.Seq, row.Last, what, row.Count, cmp.Or(row.Client, "-"), cmp.Or(row.Topic, "-"), cmp.Or(row.Purpose, "-"),
+		row.Revision, reason)
 }
 
 // latest returns the first items of a list as one JSON array: at most limit of them, or all if limit is 0.
 func (c *auditCall) latest(path string, limit uint) (json.RawMessage, error) {
 	const largestPage = 10_000
-	items, query := []json.RawMessage{}, url.Values{"limit": {fmt.Sprint(min(cmp.Or(limit, largestPage), largestPage-1) + 1)}}
+	items, query := []json.RawMessage{}, url.Values{
+		"limit": {fmt.Sprint(min(cmp.Or(limit, largestPage), largestPage-1) + 1)},
+	}
 	maps.Copy(query, c.query)
 	for item, err := range restclient.List[json.RawMessage](c.cmd.Context(), c.Client, path, query) {
 		if err != nil {
@@ -240,7 +244,8 @@ func newAuditListCommand() *cobra.Command {
 		var rows []restapi.Decision
 		return c.show(answer, &rows, func(w io.Writer) {
 			if len(rows) == 0 {
-				cmd.PrintErrln("No decision matches. Deliveries on unreserved topics are logged only with serve --audit-unreserved.")
+				cmd.PrintErrln("No decision matches. Deliveries on unreserved topics are logged only with serve " +
+					"--audit-unreserved.")
 				return
 			}
 			c.say(w, auditHeader)
@@ -259,7 +264,8 @@ func newAuditTailCommand() *cobra.Command {
 		Example: `  telos audit tail --allowed=false`,
 	}
 	c.offerJSON(cmd)
-	return c.bind(cmd, slices.DeleteFunc(slices.Clone(auditSelection), func(name string) bool { return name == "until" }), func([]string) error {
+	return c.bind(cmd, slices.DeleteFunc(slices.Clone(auditSelection),
+		func(name string) bool { return name == "until" }), func([]string) error {
 		if c.query.Has("since") {
 			c.query.Set("after", "0")
 		}
@@ -277,7 +283,8 @@ func newAuditTailCommand() *cobra.Command {
 			}
 		}
 		if cmd.Context().Err() == nil {
-			return exit.Errorf(exit.Unavailable, "the server ended the stream: it stopped, or the token is no longer valid")
+			return exit.Errorf(exit.Unavailable,
+				"the server ended the stream: it stopped, or the token is no longer valid")
 		}
 		return nil
 	})

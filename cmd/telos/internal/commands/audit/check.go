@@ -24,7 +24,10 @@ import (
 
 func newAuditStatusCommand() *cobra.Command {
 	var c auditCall
-	cmd := &cobra.Command{Use: "status", Short: "Show the state of the decision log, and its latest gaps", Example: "  telos audit status"}
+	cmd := &cobra.Command{
+		Use: "status", Short: "Show the state of the decision log, and its latest gaps",
+		Example: "  telos audit status",
+	}
 	c.offerJSON(cmd)
 	return c.bind(cmd, nil, func([]string) error {
 		var s restapi.Standing
@@ -44,11 +47,14 @@ func newAuditStatusCommand() *cobra.Command {
 			c.say(w, "state\t%s", state)
 			c.say(w, "rows\t%d, kept %s; %d pruned", s.Rows, kept, s.Pruned)
 			c.say(w, "spool\t%d of %d bytes; when full: %s", s.SpoolBytes, s.SpoolLimit, s.Overflow)
-			c.say(w, "database\t%d rows in %s, and %d yet to be sealed; %s", s.Sealed.Rows, output.Counted(s.Sealed.Parts, "segment"),
+			c.say(w, "database\t%d rows in %s, and %d yet to be sealed; %s", s.Sealed.Rows,
+				output.Counted(s.Sealed.Parts, "segment"),
 				s.Batches.Rows, output.Bytes(int64(s.Sealed.Bytes+s.Batches.Bytes)))
 			if s.Archive != "" || s.Archived.Parts > 0 {
-				c.say(w, "archive\t%d rows in %s; %s, in %s and in no backup", s.Archived.Rows, output.Counted(s.Archived.Parts, "segment"),
-					output.Bytes(int64(s.Archived.Bytes)), cmp.Or(s.Archive, "an archive that this server was not given"))
+				c.say(w, "archive\t%d rows in %s; %s, in %s and in no backup", s.Archived.Rows,
+					output.Counted(s.Archived.Parts, "segment"),
+					output.Bytes(int64(s.Archived.Bytes)),
+					cmp.Or(s.Archive, "an archive that this server was not given"))
 			}
 			if !s.SignedAt.IsZero() {
 				c.say(w, "signed\t%s, with %s", s.SignedAt, s.Key)
@@ -149,7 +155,8 @@ With DIR, check a folder from "telos audit export --evidence". That needs --key,
   telos audit verify may --key telos.pub`,
 		Args: cli.Operands("[DIR]"),
 	}
-	cmd.Flags().StringVar(&file, "checkpoint", "", "`file` from an earlier \"telos audit checkpoint\", or from the archive")
+	cmd.Flags().StringVar(&file, "checkpoint", "",
+		"`file` from an earlier \"telos audit checkpoint\", or from the archive")
 	cmd.Flags().StringArrayVar(&keys, "key", nil, "public `key` to trust, or a file with it; may be repeated")
 	c.offerJSON(cmd)
 	return c.bind(cmd, nil, func(args []string) error {
@@ -181,7 +188,8 @@ func (c *auditCall) verify(dir []string, checkpointFile string, keys []string) (
 	case len(dir) == 0:
 		return c.await("/v1/audit/verify", request)
 	case len(request.Keys) == 0:
-		return nil, cli.UsageError(c.cmd, errors.New(`a folder proves nothing without --key; "telos audit key" prints the server's`))
+		return nil, cli.UsageError(c.cmd,
+			errors.New(`a folder proves nothing without --key; "telos audit key" prints the server's`))
 	}
 	body, err := json.Marshal(request)
 	if err != nil {
@@ -196,7 +204,8 @@ func (c *auditCall) sayVerification(w io.Writer, v restapi.Verification) {
 	}
 	if v.OK {
 		c.say(w, "Both chains are intact: %s, %s of decisions, %s on record, %d pruned.",
-			output.Counted(v.Changes, "change"), output.Counted(v.Decisions, "row"), output.Counted(v.Gaps, "gap"), v.Pruned)
+			output.Counted(v.Changes, "change"), output.Counted(v.Decisions, "row"), output.Counted(v.Gaps, "gap"),
+			v.Pruned)
 	}
 	if s := v.Signed; v.OK && s.Checkpoints > 0 {
 		c.say(w, "They are signed up to revision %d and row %d, by %s since %s.",
@@ -254,7 +263,8 @@ func (c *auditCall) sayReplay(w io.Writer, r restapi.Replay) {
 	for _, d := range r.Disagreements {
 		c.say(w, "row %d, %s to %s: %s", d.Decision.Seq, d.Decision.Topic, d.Decision.Client, d.Message)
 	}
-	c.say(w, "Decided %d of %s again: %s.", r.Checked, output.Counted(r.Rows, "row"), output.Counted(r.DisagreementCount, "disagreement"))
+	c.say(w, "Decided %d of %s again: %s.", r.Checked, output.Counted(r.Rows, "row"),
+		output.Counted(r.DisagreementCount, "disagreement"))
 	for _, u := range r.Unchecked {
 		c.say(w, "  %s %s", output.Counted(u.Rows, "row"), u.Why)
 	}

@@ -71,7 +71,8 @@ func NewErasuresCommand() *cobra.Command {
 		return c.show(answer, &all, func(w io.Writer) {
 			c.say(w, "ID\tTIME\tFILTER\tBY\tCONFIRMED\tNOTE")
 			for _, e := range all {
-				c.say(w, "%d\t%s\t%s\t%s\t%d of %d\t%s", e.ID, e.Time, e.Filter, e.Author, e.Confirmed, e.Notified, e.Note)
+				c.say(w, "%d\t%s\t%s\t%s\t%d of %d\t%s", e.ID, e.Time, e.Filter, e.Author, e.Confirmed,
+					e.Notified, e.Note)
 			}
 		})
 	})
@@ -102,10 +103,12 @@ func (c *auditCall) fetchErasure(r restclient.Request) error {
 	var e restapi.ErasureView
 	err := c.fetch(r, &e, func(w io.Writer) {
 		if e.DryRun {
-			c.say(w, "Nothing was erased. Erasing %s would notify %s.", e.Filter, output.Counted(e.Notified, "recipient"))
+			c.say(w, "Nothing was erased. Erasing %s would notify %s.", e.Filter,
+				output.Counted(e.Notified, "recipient"))
 		} else {
 			c.say(w, "Erasure %d of %s dropped %d retained, %d queued and %d will messages. %d of %s confirmed.",
-				e.ID, e.Filter, e.Erased.Retained, e.Erased.Queued, e.Erased.Wills, e.Confirmed, output.Counted(e.Notified, "recipient"))
+				e.ID, e.Filter, e.Erased.Retained, e.Erased.Queued, e.Erased.Wills, e.Confirmed,
+				output.Counted(e.Notified, "recipient"))
 		}
 		if len(e.Recipients) > 0 {
 			c.say(w, "CLIENT\tPRINCIPAL\tRECEIVED\tCONFIRMED")

@@ -75,7 +75,8 @@ func (c *auditCall) saveEvidence(dir string) error {
 	progress.Stop()
 	// The key is not filled in: one that comes with the evidence proves nothing.
 	out := c.cmd.OutOrStdout()
-	c.say(out, "Wrote %s of decisions, the change log and the checkpoints to %s.", output.Counted(segments, "segment"), dir)
+	c.say(out, "Wrote %s of decisions, the change log and the checkpoints to %s.", output.Counted(segments, "segment"),
+		dir)
 	c.say(out, `To check them with the key from "telos audit key": telos audit verify %s --key KEY`, dir)
 	if segments == 0 {
 		cli.PrintWarnings(c.cmd, []string{"The log has no decision in that period."})
@@ -168,9 +169,10 @@ func (c *auditCall) printKey(r restclient.Request) error {
 func newAuditSealCommand() *cobra.Command {
 	var c auditCall
 	cmd := &cobra.Command{
-		Use:     "seal",
-		Short:   "Sign, seal and archive the decision log now",
-		Long:    "Do now what the server does by itself every few minutes: sign a checkpoint, seal the latest\ndecisions into a segment, and copy both to the archive if there is one.",
+		Use:   "seal",
+		Short: "Sign, seal and archive the decision log now",
+		Long: "Do now what the server does by itself every few minutes: sign a checkpoint, seal the " +
+			"latest\ndecisions into a segment, and copy both to the archive if there is one.",
 		Example: "  telos audit seal",
 	}
 	c.offerJSON(cmd)
@@ -181,9 +183,11 @@ func newAuditSealCommand() *cobra.Command {
 		return c.fetch(restclient.Request{Method: http.MethodPost, Path: "/v1/audit/seal"}, &done, func(w io.Writer) {
 			progress.Stop()
 			if done.Archive == "" {
-				c.say(w, "Sealed %s. There is no --audit-archive, so segments stay in the database.", output.Counted(done.Sealed, "new segment"))
+				c.say(w, "Sealed %s. There is no --audit-archive, so segments stay in the database.",
+					output.Counted(done.Sealed, "new segment"))
 			} else {
-				c.say(w, "Sealed %s, and moved %s to %s.", output.Counted(done.Sealed, "new segment"), output.Counted(done.Archived, "segment"), done.Archive)
+				c.say(w, "Sealed %s, and moved %s to %s.", output.Counted(done.Sealed, "new segment"),
+					output.Counted(done.Archived, "segment"), done.Archive)
 			}
 		})
 	})

@@ -81,13 +81,16 @@ TELOS_BENCH_PASSWORD.`,
 	flags.Uint8Var(&o.QoS, "qos", 0, "QoS of messages and subscriptions")
 	flags.IntVar(&o.Payload, "payload", 100, "bytes in a message")
 	flags.IntVar(&o.Window, "window", 16, "messages in flight for each publisher")
-	flags.BoolVar(&o.Persistent, "persistent", false, "give subscribers persistent sessions, and remove them afterwards")
+	flags.BoolVar(&o.Persistent, "persistent", false,
+		"give subscribers persistent sessions, and remove them afterwards")
 	flags.DurationVar(&o.Duration, "duration", 10*time.Second, "how long to measure")
 	flags.DurationVar(&o.Warmup, "warmup", time.Second, "how long to run before measuring")
 	flags.StringVar(&o.Prefix, "prefix", "telos-bench", "topic that the load stays below")
 	flags.BoolVar(&o.Purposes, "purposes", false, "reserve the topics and bind every subscriber to a purpose")
-	flags.IntVar(&o.reservations, "reservations", 0, "with --purposes, reservations to make (default one for each group)")
-	flags.IntVar(&o.Prohibited, "prohibited", 0, "with --purposes, further subscribers who must get nothing (default 5, or one for each group if fewer)")
+	flags.IntVar(&o.reservations, "reservations", 0,
+		"with --purposes, reservations to make (default one for each group)")
+	flags.IntVar(&o.Prohibited, "prohibited", 0, "with --purposes, further subscribers who must get nothing (default "+
+		"5, or one for each group if fewer)")
 	flags.StringVar(&o.Username, "username", "", "MQTT username")
 	flags.StringVar(&o.caFile, "ca", "", "for mqtts://, a PEM file of the authorities to trust instead of the system's")
 	flags.BoolVar(&o.json, "json", false, "print the result as JSON")
@@ -121,7 +124,8 @@ func (o *options) complete(cmd *cobra.Command, broker string) (err error) {
 		o.reservations = o.Groups
 	}
 	if o.Purposes && (o.reservations < o.Groups || o.reservations > load.MaxReservations) {
-		return fmt.Errorf("--reservations is %d; it must be from %d (one for each group) to %d", o.reservations, o.Groups, load.MaxReservations)
+		return fmt.Errorf("--reservations is %d; it must be from %d (one for each group) to %d", o.reservations,
+			o.Groups, load.MaxReservations)
 	}
 	// A random level keeps the load away from the topics and reservations that others use.
 	o.Prefix = strings.TrimSuffix(o.Prefix, "/") + "/" + strings.ToLower(rand.Text()[:8])
@@ -135,7 +139,8 @@ func brokerAddress(broker, caFile string) (string, *tls.Config, error) {
 	}
 	port, known := map[string]string{"mqtt": "1883", "tcp": "1883", "mqtts": "8883"}[strings.ToLower(scheme)]
 	if !known || address == "" || strings.ContainsAny(address, "/@") {
-		return "", nil, errors.New("name the broker as HOST:PORT, mqtt://HOST[:PORT] or mqtts://HOST[:PORT], with no user or path")
+		return "", nil, errors.New("name the broker as HOST:PORT, mqtt://HOST[:PORT] or mqtts://HOST[:PORT], with no " +
+			"user or path")
 	}
 	host, _, err := net.SplitHostPort(address)
 	if err != nil {
@@ -162,7 +167,8 @@ func (o *options) run(ctx context.Context, stdout, stderr io.Writer) (err error)
 	status := newStatusLine(stderr)
 	defer status.clear()
 	if o.Purposes {
-		status.say("Reserving %s to %s for %s; they are removed at the end.", o.Filter(0), o.Filter(o.reservations-1), load.Terms)
+		status.say("Reserving %s to %s for %s; they are removed at the end.", o.Filter(0),
+			o.Filter(o.reservations-1), load.Terms)
 		release, failure := load.Reserve(ctx, o.Config, o.reservations, func(done int) {
 			status.show("reserved %d of %d", done, o.reservations)
 		})

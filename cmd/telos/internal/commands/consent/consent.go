@@ -37,15 +37,20 @@ withdrawal of consent; "telos withdraw --lift" does that.`,
 		ValidArgsFunction: cli.CompleteInTurn(api.CompleteFilters(), cobra.NoFileCompletions),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			filter := cli.FilterOperand(args[0])
-			request := restclient.Request{Method: http.MethodDelete, Path: "/v1/reservations", Body: map[string]any{"filter": filter}}
+			request := restclient.Request{
+				Method: http.MethodDelete, Path: "/v1/reservations", Body: map[string]any{"filter": filter},
+			}
 			if remove {
 				return api.Change(cmd, request, "removed the reservation on "+filter)
 			}
 			if !cmd.Flags().Changed("allow") && !cmd.Flags().Changed("prohibit") {
-				return cli.UsageError(cmd, errors.New("give --allow, --prohibit or --remove; --allow '' reserves for no purpose at all"))
+				return cli.UsageError(cmd,
+					errors.New("give --allow, --prohibit or --remove; --allow '' reserves for no purpose at all"))
 			}
 			request.Method = http.MethodPut
-			request.Body = map[string]any{"filter": filter, "allow": allow, "prohibit": prohibit, "expires_at": expires.At, "note": note}
+			request.Body = map[string]any{
+				"filter": filter, "allow": allow, "prohibit": prohibit, "expires_at": expires.At, "note": note,
+			}
 			return api.Change(cmd, request, "reserved "+filter)
 		},
 	}
@@ -107,16 +112,19 @@ until the withdrawal is lifted.`,
 			if note != "" {
 				body["note"] = note
 			}
-			request, what := restclient.Request{Method: http.MethodPost, Path: "/v1/withdrawals", Body: body}, "withdrew "+purposes
+			request, what := restclient.Request{Method: http.MethodPost, Path: "/v1/withdrawals", Body: body},
+				"withdrew "+purposes
 			if lift {
-				request.Method, what = http.MethodDelete, strings.TrimSuffix("lifted the withdrawal of "+purposes, " of ")
+				request.Method, what = http.MethodDelete, strings.TrimSuffix("lifted the withdrawal of "+purposes,
+					" of ")
 			}
 			return api.Change(cmd, request, what+" on "+filter)
 		},
 	}
 	cmd.Flags().BoolVar(&list, "list", false, "list the withdrawals, or those that share a topic with FILTER")
 	cmd.Flags().BoolVar(&lift, "lift", false, "lift the withdrawal on FILTER, or only that of the purposes named")
-	cmd.Flags().StringVar(&note, "note", "", "`text` to keep with the withdrawal, such as how the consent was withdrawn")
+	cmd.Flags().StringVar(&note, "note", "",
+		"`text` to keep with the withdrawal, such as how the consent was withdrawn")
 	api.WithWriteFlags(cmd).MarkFlagsMutuallyExclusive("list", "lift")
 	cmd.MarkFlagsMutuallyExclusive("note", "list")
 	cmd.MarkFlagsMutuallyExclusive("note", "lift")
@@ -162,13 +170,17 @@ subscription that the client has already.`,
 			}
 			return cli.Operands("CLIENT", "FILTER", "PURPOSE")(cmd, args)
 		},
-		ValidArgsFunction: cli.CompleteInTurn(api.CompleteClients(), api.CompleteFilters(), api.CompletePurposes(), cobra.NoFileCompletions),
+		ValidArgsFunction: cli.CompleteInTurn(api.CompleteClients(), api.CompleteFilters(), api.CompletePurposes(),
+			cobra.NoFileCompletions),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if list {
 				return presubscriptionList(cli.OptionalOperand(args, 0), principal).Print(cmd, &api)
 			}
-			body := map[string]string{"client": args[0], "filter": cli.FilterOperand(args[1]), "purpose": cli.OptionalOperand(args, 2)}
-			request, subject := restclient.Request{Method: http.MethodDelete, Path: "/v1/presubscriptions", Body: body}, args[0]+" to "+body["filter"]
+			body := map[string]string{
+				"client": args[0], "filter": cli.FilterOperand(args[1]), "purpose": cli.OptionalOperand(args, 2),
+			}
+			request, subject := restclient.Request{Method: http.MethodDelete, Path: "/v1/presubscriptions", Body: body},
+				args[0]+" to "+body["filter"]
 			if remove {
 				return api.Change(cmd, request, "removed the presubscription of "+subject)
 			}
@@ -176,7 +188,8 @@ subscription that the client has already.`,
 			return api.Change(cmd, request, "presubscribed "+subject+" for "+args[2])
 		},
 	}
-	cmd.Flags().StringVar(&principal, "principal", "", "`name` of the client's principal (default: the one that its session has)")
+	cmd.Flags().StringVar(&principal, "principal", "",
+		"`name` of the client's principal (default: the one that its session has)")
 	cmd.Flags().BoolVar(&list, "list", false, "list the presubscriptions, or those of CLIENT")
 	cmd.Flags().BoolVar(&remove, "remove", false, "remove the presubscription")
 	cmd.MarkFlagsMutuallyExclusive("list", "remove")
@@ -187,7 +200,8 @@ subscription that the client has already.`,
 
 func presubscriptionList(client, principal string) cli.List[policies.Presubscription] {
 	return cli.List[policies.Presubscription]{
-		Path: "/v1/presubscriptions", Query: restclient.Query("client", client, "principal", principal), None: "No presubscriptions found.",
+		Path: "/v1/presubscriptions", Query: restclient.Query("client", client, "principal", principal),
+		None:   "No presubscriptions found.",
 		Header: []string{"CLIENT", "FILTER", "PURPOSE", "PRINCIPAL", "REVISION"},
 		Rows: cli.EachRow(func(p policies.Presubscription) []string {
 			return []string{p.Client, string(p.Filter), string(p.Purpose), p.Principal, fmt.Sprint(p.Revision)}

@@ -20,9 +20,11 @@ import (
 
 // NewReservationsCommand returns "telos reservations".
 func NewReservationsCommand() *cobra.Command {
-	return cli.ListingCommand("reservations", "List, import and export reservations", `  telos reservations --within 'cars/7/#'
+	return cli.ListingCommand("reservations", "List, import and export reservations",
+		`  telos reservations --within 'cars/7/#'
   telos reservations import consent.csv --dry-run
-  telos reservations export consent.csv`, newReservationsListCommand, newReservationsImportCommand(), newReservationsExportCommand())
+  telos reservations export consent.csv`, newReservationsListCommand, newReservationsImportCommand(),
+		newReservationsExportCommand())
 }
 
 func newReservationsListCommand() *cobra.Command {
@@ -37,11 +39,15 @@ func newReservationsListCommand() *cobra.Command {
 		Args:    cli.Operands(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return cli.List[policies.Reservation]{
-				Path: "/v1/reservations", Query: restclient.Query("within", within, "overlaps", overlaps, "search", search),
+				Path: "/v1/reservations", Query: restclient.Query("within", within, "overlaps", overlaps,
+					"search", search),
 				None:   `No reservations found. "telos reserve" makes one.`,
 				Header: []string{"FILTER", "ALLOW", "PROHIBIT", "EXPIRES", "REVISION", "NOTE"},
 				Rows: cli.EachRow(func(r policies.Reservation) []string {
-					return []string{string(r.Filter), output.List(r.Allow), output.List(r.Prohibit), cli.ExpiryCell(r.ExpiresAt), fmt.Sprint(r.Revision), r.Note}
+					return []string{
+						string(r.Filter), output.List(r.Allow), output.List(r.Prohibit), cli.ExpiryCell(r.ExpiresAt),
+						fmt.Sprint(r.Revision), r.Note,
+					}
 				}),
 			}.Print(cmd, &api)
 		},
@@ -65,8 +71,9 @@ func newReservationsImportCommand() *cobra.Command {
 		Long: `Import reservations from a CSV, .xlsx or JSON file (- for standard input) as one change.
 If any row is wrong, nothing is imported. Reservations on other filters stay as they are.
 The columns are filter, allow, prohibit, expires_at and note; only filter is required.`,
-		Example: "  telos reservations import consent.xlsx --dry-run\n  telos reservations import consent.csv --date-order dmy",
-		Args:    cli.Operands("FILE"),
+		Example: "  telos reservations import consent.xlsx --dry-run\n  telos reservations import consent.csv " +
+			"--date-order dmy",
+		Args: cli.Operands("FILE"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			query := restclient.Query("encoding", options.Encoding, "sheet", options.Sheet, "date_order", dateOrder)
 			request := restclient.Request{Method: http.MethodPost, Path: "/v1/reservations/import", Query: query}
@@ -100,7 +107,9 @@ func newReservationsExportCommand() *cobra.Command {
 			if format != "csv" && format != "json" {
 				return cli.UsageError(cmd, errors.New("--format is csv or json"))
 			}
-			request := restclient.Request{Path: "/v1/reservations/export", Query: restclient.Query("format", format, "within", within)}
+			request := restclient.Request{
+				Path: "/v1/reservations/export", Query: restclient.Query("format", format, "within", within),
+			}
 			return cli.SaveOperand(cmd, name, force, func(w io.Writer) error { return api.Download(cmd, request, w) })
 		},
 	}

@@ -29,8 +29,10 @@ func NewChangesCommand() *cobra.Command {
 		ValidArgsFunction: cli.CompleteInTurn(api.CompleteFilters(), cobra.NoFileCompletions),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return cli.List[restapi.ChangeView]{
-				Path: "/v1/changes", Query: restclient.Query("order", "newest", "filter", cli.OptionalOperand(args, 0), "kind", kind), Most: most,
-				Header: []string{"REVISION", "TIME", "AUTHOR", "VIA", "KIND", "WHAT"}, Rows: cli.EachRow(changeRow), None: "No changes found.",
+				Path: "/v1/changes", Query: restclient.Query("order", "newest", "filter", cli.OptionalOperand(args, 0),
+					"kind", kind), Most: most,
+				Header: []string{"REVISION", "TIME", "AUTHOR", "VIA", "KIND", "WHAT"}, Rows: cli.EachRow(changeRow),
+				None: "No changes found.",
 			}.Print(cmd, &api)
 		},
 	}
@@ -47,9 +49,11 @@ func changeRow(c restapi.ChangeView) []string {
 		return label + "=" + value
 	}
 	what := []string{
-		c.Client, string(c.Filter), string(c.Purpose), output.List(c.Purposes), c.Principal, c.Key, c.Value, c.Scope, output.List(c.Modules),
+		c.Client, string(c.Filter), string(c.Purpose), output.List(c.Purposes), c.Principal, c.Key, c.Value, c.Scope,
+		output.List(c.Modules),
 		labelled("allow", output.List(c.Allow)), labelled("prohibit", output.List(c.Prohibit)),
-		labelled("roles", output.List(c.Roles)), labelled("expires", output.Time(c.ExpiresAt)), labelled("note", c.Note),
+		labelled("roles", output.List(c.Roles)), labelled("expires", output.Time(c.ExpiresAt)),
+		labelled("note", c.Note),
 	}
 	what = slices.DeleteFunc(what, func(part string) bool { return part == "" })
 	via := strings.TrimSpace(c.Via + " " + c.AuthorClient)

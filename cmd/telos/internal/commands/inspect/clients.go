@@ -26,8 +26,10 @@ subscription gets all, some or none of the topics that its filter matches, or is
 		ValidArgsFunction: cli.CompleteInTurn(api.CompleteClients(), cobra.NoFileCompletions),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return cli.List[restapi.ClientView]{
-				Path: "/v1/clients", Query: restclient.Query("client", cli.OptionalOperand(args, 0), "principal", principal), None: "No sessions found.",
-				Header: []string{"CLIENT", "PRINCIPAL", "STATE", "QUEUED", "DROPPED", "SUBSCRIPTION", "PURPOSE", "RECEIVES"}, Rows: sessionRows,
+				Path: "/v1/clients", Query: restclient.Query("client", cli.OptionalOperand(args, 0), "principal",
+					principal), None: "No sessions found.",
+				Header: []string{"CLIENT", "PRINCIPAL", "STATE", "QUEUED", "DROPPED", "SUBSCRIPTION", "PURPOSE",
+					"RECEIVES"}, Rows: sessionRows,
 			}.Print(cmd, &api)
 		},
 	}
@@ -46,7 +48,9 @@ func sessionRows(sessions []restapi.ClientView) (rows [][]string) {
 			state += " (" + s.Node + ")"
 		}
 		add := func(filter, purpose, receives string) {
-			rows = append(rows, []string{s.ID, s.Principal, state, fmt.Sprint(s.Queued), fmt.Sprint(s.Dropped), filter, purpose, receives})
+			rows = append(rows, []string{
+				s.ID, s.Principal, state, fmt.Sprint(s.Queued), fmt.Sprint(s.Dropped), filter, purpose, receives,
+			})
 		}
 		if len(s.Subscriptions) == 0 {
 			add("", "", "")

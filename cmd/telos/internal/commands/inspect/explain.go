@@ -35,7 +35,10 @@ The exit status is 0 if it is delivered and %d if it is not.`, exit.NotDelivered
 		Args:              cli.Operands("TOPIC", "[PURPOSE]"),
 		ValidArgsFunction: cli.CompleteInTurn(cobra.NoFileCompletions, api.CompletePurposes(), cobra.NoFileCompletions),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			question := map[string]any{"topic": args[0], "purpose": cli.OptionalOperand(args, 1), "client": client, "principal": principal, "at": at.At}
+			question := map[string]any{
+				"topic": args[0], "purpose": cli.OptionalOperand(args, 1), "client": client, "principal": principal,
+				"at": at.At,
+			}
 			if cmd.Flags().Changed("revision") {
 				question["revision"] = revision
 			}
@@ -65,7 +68,8 @@ func printExplanation(w io.Writer, x policies.Explanation) error {
 	if x.Allowed {
 		verdict = "Allowed"
 	}
-	if _, err := fmt.Fprintf(w, "%s at revision %d: %s.\n", verdict, x.Revision, output.Text(x.Detail)); err != nil || len(x.Reservations) == 0 {
+	if _, err := fmt.Fprintf(w, "%s at revision %d: %s.\n", verdict, x.Revision, output.Text(x.Detail)); err != nil ||
+		len(x.Reservations) == 0 {
 		return err
 	}
 	rows := [][]string{{"KIND", "FILTER", "ALLOW", "PROHIBIT", "EFFECT", "REVISION"}}
@@ -76,7 +80,10 @@ func printExplanation(w io.Writer, x policies.Explanation) error {
 		} else if m.Expired {
 			kind = "expired reservation"
 		}
-		rows = append(rows, []string{kind, string(m.Filter), output.List(m.Allow), output.List(m.Prohibit), string(m.Effect), fmt.Sprint(m.Revision)})
+		rows = append(rows, []string{
+			kind, string(m.Filter), output.List(m.Allow), output.List(m.Prohibit), string(m.Effect),
+			fmt.Sprint(m.Revision),
+		})
 	}
 	fmt.Fprintln(w)
 	return output.Table(w, rows)

@@ -53,14 +53,18 @@ that signs checkpoints, nor the segments that have gone to --audit-archive.`,
 			}
 			var info controlplane.BackupInfo
 			err := cli.SaveOperand(cmd, args[0], force, func(w io.Writer) (err error) {
-				info, err = checkedBackup(cmd, w, func(w io.Writer) error { return takeBackup(cmd, w, api.Server, database, version) })
+				info, err = checkedBackup(cmd, w, func(w io.Writer) error {
+					return takeBackup(cmd, w, api.Server, database, version)
+				})
 				return err
 			})
 			if err != nil {
 				return err
 			}
 			if !info.Sessions {
-				cli.PrintWarnings(cmd, []string{"this backup has no sessions or retained messages: they are in the broker's data folder (--data)"})
+				cli.PrintWarnings(cmd, []string{
+					"this backup has no sessions or retained messages: they are in the broker's data folder (--data)",
+				})
 			}
 			return reportBackup(report, info, api.AsJSON, "saved")
 		},
@@ -71,7 +75,8 @@ that signs checkpoints, nor the segments that have gone to --audit-archive.`,
 	return cmd
 }
 
-// checkedBackup reads back what take writes on its way to w, so that only a backup that can be restored counts as taken.
+// checkedBackup reads back what take writes on its way to w, so that only a backup that can be restored counts as
+// taken.
 func checkedBackup(cmd *cobra.Command, w io.Writer, take func(io.Writer) error) (controlplane.BackupInfo, error) {
 	progress := output.StartProgress(cmd.ErrOrStderr(), "backing up", 0)
 	defer progress.Stop()
@@ -92,14 +97,19 @@ func checkedBackup(cmd *cobra.Command, w io.Writer, take func(io.Writer) error) 
 func takeBackup(cmd *cobra.Command, w io.Writer, server remote.Options, database, version string) error {
 	if database != "" || cmp.Or(server.Server, os.Getenv("TELOS_SERVER")) == "" {
 		named := cmp.Or(server.DataDir, os.Getenv("TELOS_DATA"))
-		config := controlplane.Config{DataDir: named, DatabaseURL: cmp.Or(database, os.Getenv("TELOS_DB")), Version: version}
+		config := controlplane.Config{
+			DataDir: named, DatabaseURL: cmp.Or(database, os.Getenv("TELOS_DB")), Version: version,
+		}
 		if named == "" && !cmd.Flags().Changed("data") {
 			config.DataDir = firstFolder(defaultDataDir, serviceDataDir)
 		}
 		if config.DataDir == "" && config.DatabaseURL == "" {
-			return fmt.Errorf("there is no data in %s or %s; give --data, --db or --server", defaultDataDir, serviceDataDir)
+			return fmt.Errorf("there is no data in %s or %s; give --data, --db or --server", defaultDataDir,
+				serviceDataDir)
 		}
-		err := controlplane.Backup(cmd.Context(), w, config, func() (io.ReadCloser, error) { return broker.CopyStore(config.DataDir) })
+		err := controlplane.Backup(cmd.Context(), w, config, func() (io.ReadCloser, error) {
+			return broker.CopyStore(config.DataDir)
+		})
 		if !errors.Is(err, controlplane.ErrInUse) {
 			return err
 		}
@@ -142,7 +152,8 @@ func reportBackup(w io.Writer, info controlplane.BackupInfo, asJSON bool, verb s
 	if info.Sessions {
 		contents += ", with sessions and retained messages"
 	}
-	_, err := fmt.Fprintf(w, "%s revision %d of %s: %s\n", verb, info.Revision, output.Time(info.Created), output.Text(contents))
+	_, err := fmt.Fprintf(w, "%s revision %d of %s: %s\n", verb, info.Revision, output.Time(info.Created),
+		output.Text(contents))
 	if err == nil {
 		_, err = io.WriteString(w, leftOut(info))
 	}
@@ -153,7 +164,8 @@ func reportBackup(w io.Writer, info controlplane.BackupInfo, asJSON bool, verb s
 func leftOut(info controlplane.BackupInfo) string {
 	text := "not in the backup: the key that signs checkpoints (audit-key in the data folder)\n"
 	if info.ArchivedSegments > 0 {
-		text += fmt.Sprintf("in the archive only: %s of decisions in %s; a restored server needs the same --audit-archive\n",
+		text += fmt.Sprintf("in the archive only: %s of decisions in %s; a restored server needs the same "+
+			"--audit-archive\n",
 			output.Counted(int(info.ArchivedRows), "row"), output.Counted(int(info.ArchivedSegments), "segment"))
 	}
 	return text
@@ -200,18 +212,23 @@ Withdrawals and erasures made after the backup are not in it. Make them again be
 			} else if err != nil {
 				return err
 			}
-			cli.PrintWarnings(cmd, []string{"withdrawals, erasures and revocations since " + output.Time(info.Created) + " are not in the backup; make them again"})
+			cli.PrintWarnings(cmd, []string{"withdrawals, erasures and revocations since " + output.Time(info.Created) +
+				" are not in the backup; make them again"})
 			return reportBackup(cmd.OutOrStdout(), info, asJSON, "restored")
 		},
 	}
-	cmd.Flags().StringVar(&target.DataDir, "data", "", "data `folder` to fill (TELOS_DATA; default: "+defaultDataDir+")")
-	cmd.Flags().StringVar(&target.DatabaseURL, "db", "", "Postgres `URL` to fill (TELOS_DB; default: SQLite in the data folder)")
+	cmd.Flags().StringVar(&target.DataDir, "data", "", "data `folder` to fill (TELOS_DATA; default: "+defaultDataDir+
+		")")
+	cmd.Flags().StringVar(&target.DatabaseURL, "db", "",
+		"Postgres `URL` to fill (TELOS_DB; default: SQLite in the data folder)")
 	cmd.Flags().BoolVar(&check, "check", false, "restore nothing, and only check that the backup is whole")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print what the backup holds as JSON")
 	return cmd
 }
 
-func readBackup(cmd *cobra.Command, name, doing string, read func(io.Reader) (controlplane.BackupInfo, error)) (controlplane.BackupInfo, error) {
+func readBackup(
+	cmd *cobra.Command, name, doing string, read func(io.Reader) (controlplane.BackupInfo, error),
+) (controlplane.BackupInfo, error) {
 	file, size, err := cli.OpenOperand(cmd, name)
 	if err != nil {
 		return controlplane.BackupInfo{}, err

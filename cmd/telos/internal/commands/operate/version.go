@@ -21,7 +21,9 @@ func NewVersionCommand(version string) *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			platform := runtime.GOOS + "/" + runtime.GOARCH
 			if asJSON {
-				return output.JSON(cmd.OutOrStdout(), map[string]string{"version": version, "go": runtime.Version(), "platform": platform})
+				return output.JSON(cmd.OutOrStdout(), map[string]string{
+					"version": version, "go": runtime.Version(), "platform": platform,
+				})
 			}
 			_, err := fmt.Fprintf(cmd.OutOrStdout(), "telos %s (%s, %s)\n", version, runtime.Version(), platform)
 			return err

@@ -61,11 +61,14 @@ it is the one before the current one. Reservations and withdrawals stay as they 
 			if len(args) > 0 {
 				revision, err := strconv.ParseUint(args[0], 10, 63)
 				if err != nil || revision == 0 {
-					return cli.UsageError(cmd, errors.New(`a revision is a number from 1; "telos policy history" lists them`))
+					return cli.UsageError(cmd,
+						errors.New(`a revision is a number from 1; "telos policy history" lists them`))
 				}
 				body["revision"] = revision
 			}
-			return writePolicy(cmd, &api, restclient.Request{Method: http.MethodPost, Path: "/v1/policy/rollback", Body: body})
+			return writePolicy(cmd, &api, restclient.Request{
+				Method: http.MethodPost, Path: "/v1/policy/rollback", Body: body,
+			})
 		},
 	}
 	return api.WithWriteFlags(cmd)

@@ -35,7 +35,8 @@ func newPolicyCheckCommand() *cobra.Command {
 				return output.JSON(cmd.OutOrStdout(), policy)
 			}
 			fmt.Fprintf(cmd.OutOrStdout(), "ok: %s and %s in %s\n",
-				output.Counted(len(policy.Hierarchy.Declarations()), "purpose"), output.Counted(len(policy.Roles), "role"), output.Counted(len(source.modules), "file"))
+				output.Counted(len(policy.Hierarchy.Declarations()), "purpose"), output.Counted(len(policy.Roles),
+					"role"), output.Counted(len(source.modules), "file"))
 			return nil
 		},
 	}
@@ -60,7 +61,8 @@ func newPolicyTestCommand() *cobra.Command {
 				return source.locateProblems(err)
 			}
 			if len(results) == 0 {
-				return errors.New("the policy compiles, but has no tests: write rules named test_... in package telos.policy_test")
+				return errors.New("the policy compiles, but has no tests: write rules named test_... in package " +
+					"telos.policy_test")
 			}
 			report, failure := reportPolicyTests(results)
 			if asJSON {

@@ -32,7 +32,8 @@ func NewPolicyCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
 	cmd.AddCommand(newPolicyCheckCommand(), newPolicyTestCommand(), newPolicyImportCommand(),
-		newPolicyDiffCommand(), newPolicyPushCommand(), newPolicyPullCommand(), newPolicyHistoryCommand(), newPolicyRollbackCommand())
+		newPolicyDiffCommand(), newPolicyPushCommand(), newPolicyPullCommand(), newPolicyHistoryCommand(),
+		newPolicyRollbackCommand())
 	return cmd
 }
 

@@ -13,7 +13,8 @@ import (
 
 func TestAPurposeShowsBelowEachParentAndItsChildrenOnce(t *testing.T) {
 	var got []string
-	for _, row := range purposeTree([]policies.Declaration{{Name: "a"}, {Name: "a/b", AlsoUnder: []policies.Purpose{"z"}}, {Name: "a/b/c"}, {Name: "a/d"}, {Name: "z"}}) {
+	for _, row := range purposeTree([]policies.Declaration{{Name: "a"},
+		{Name: "a/b", AlsoUnder: []policies.Purpose{"z"}}, {Name: "a/b/c"}, {Name: "a/d"}, {Name: "z"}}) {
 		got = append(got, row[0])
 	}
 	if got, want := strings.Join(got, "\n"), "a\n├─ a/b\n│  └─ a/b/c\n└─ a/d\nz\n└─ → a/b"; got != want {

@@ -50,7 +50,8 @@ overwritten only with --force, and no file is ever removed.`,
 				return err
 			}
 			cli.PrintWarnings(cmd, warnings)
-			fmt.Fprintf(cmd.OutOrStdout(), "%s has the policy of revision %d: %s\n", dir, stored.Revision, output.Counted(len(stored.Modules), "file"))
+			fmt.Fprintf(cmd.OutOrStdout(), "%s has the policy of revision %d: %s\n", dir, stored.Revision,
+				output.Counted(len(stored.Modules), "file"))
 			return nil
 		},
 	}
@@ -85,10 +86,12 @@ func writeModules(dir string, modules map[string]string, force bool) (warnings [
 	}
 	if len(differing) > 0 && !force {
 		return nil, exit.Errorf(exit.Conflict,
-			`%s has its own version of %s; compare with "telos policy diff", or overwrite with --force`, dir, strings.Join(differing, ", "))
+			`%s has its own version of %s; compare with "telos policy diff", or overwrite with --force`, dir,
+			strings.Join(differing, ", "))
 	}
 	for _, name := range slices.Concat(missing, differing) {
-		if err := errors.Join(root.MkdirAll(filepath.Dir(name), 0o755), root.WriteFile(name, []byte(modules[name]), 0o644)); err != nil {
+		if err := errors.Join(root.MkdirAll(filepath.Dir(name), 0o755), root.WriteFile(name, []byte(modules[name]),
+			0o644)); err != nil {
 			return nil, err
 		}
 	}

@@ -16,7 +16,8 @@ import (
 
 // NewSettingsCommand returns "telos settings".
 func NewSettingsCommand() *cobra.Command {
-	return cli.ListingCommand("settings", "Show or change how the broker decides", "  telos settings\n  telos settings set strict=true --dry-run",
+	return cli.ListingCommand("settings", "Show or change how the broker decides",
+		"  telos settings\n  telos settings set strict=true --dry-run",
 		newSettingsListCommand, newSettingsSetCommand())
 }
 
@@ -51,7 +52,8 @@ func newSettingsSetCommand() *cobra.Command {
 hybrid; strict, prohibit_ancestors and declared_only are true or false.`,
 		Example: "  telos settings set mode=publish\n  telos settings set strict=true declared_only=true --dry-run",
 		Args:    cli.Operands("KEY=VALUE..."),
-		ValidArgsFunction: cli.CompleteWords("mode=subscribe", "mode=publish", "mode=hybrid", "strict=true", "strict=false",
+		ValidArgsFunction: cli.CompleteWords("mode=subscribe", "mode=publish", "mode=hybrid", "strict=true",
+			"strict=false",
 			"prohibit_ancestors=true", "prohibit_ancestors=false", "declared_only=true", "declared_only=false"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			body := map[string]any{}
@@ -66,7 +68,8 @@ hybrid; strict, prohibit_ancestors and declared_only are true or false.`,
 					body[key] = value == "true"
 				}
 			}
-			return api.Change(cmd, restclient.Request{Method: http.MethodPut, Path: "/v1/settings", Body: body}, "set "+strings.Join(args, " "))
+			return api.Change(cmd, restclient.Request{Method: http.MethodPut, Path: "/v1/settings", Body: body},
+				"set "+strings.Join(args, " "))
 		},
 	})
 }

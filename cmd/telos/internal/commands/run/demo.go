@@ -58,8 +58,10 @@ It reads no config file, touches no data of yours, and removes its own when it e
 			return errors.Join(o.run(ctx, cmd, dir), os.RemoveAll(dir))
 		},
 	}
-	cmd.Flags().StringVar(&o.mqtt, "mqtt", "", "`address` for MQTT (default: as for serve, or a free port if that is taken)")
-	cmd.Flags().StringVar(&o.http, "http", "", "`address` for the console and the API (default: as for serve, or a free port if that is taken)")
+	cmd.Flags().StringVar(&o.mqtt, "mqtt", "", "`address` for MQTT (default: as for serve, or a free port if "+
+		"that is taken)")
+	cmd.Flags().StringVar(&o.http, "http", "", "`address` for the console and the API (default: as for serve, or a "+
+		"free port if that is taken)")
 	cmd.Flags().DurationVar(&o.pace, "pace", 5*time.Second, "time between two scenes")
 	cmd.Flags().BoolVar(&o.once, "once", false, "exit when the story is told")
 	return cmd
@@ -67,7 +69,8 @@ It reads no config file, touches no data of yours, and removes its own when it e
 
 func (o demoOptions) run(ctx context.Context, cmd *cobra.Command, dir string) (err error) {
 	options := server.NewOptions(pflag.NewFlagSet("demo", pflag.ContinueOnError))
-	options.DataDir, options.MQTT, options.HTTP = dir, demoAddress(o.mqtt, options.MQTT), demoAddress(o.http, options.HTTP)
+	options.DataDir, options.MQTT, options.HTTP = dir, demoAddress(o.mqtt, options.MQTT), demoAddress(o.http,
+		options.HTTP)
 	// Visitors may join in without a password, unless the broker is open to other machines.
 	address, err := net.ResolveTCPAddr("tcp", options.MQTT)
 	options.AllowAnonymous = err == nil && address.IP.IsLoopback()
