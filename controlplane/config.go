@@ -29,6 +29,7 @@ type Config struct {
 	// HivePBACCompat lets any MQTT client send HivePBAC's settings, Clear, Mark and Reload.
 	HivePBACCompat bool
 	JWT            JWTConfig
+	LoginKey       LoginKeyConfig
 	Audit          AuditConfig
 	Cluster        *ClusterConfig // nil for a server on its own
 	Version        string
@@ -43,6 +44,15 @@ type JWTConfig struct {
 	Audience   string // what aud must hold, if set
 	NameClaim  string // names the principal; "sub" by default
 	RolesClaim string // lists roles; "roles" by default
+}
+
+// LoginKeyConfig lets logins by password stay quick across restarts and nodes. The database then stores a quick hash
+// of each password, made with a key that is kept elsewhere.
+type LoginKeyConfig struct {
+	File string // holds the key, and is made if it is missing; "" stores no quick hash
+	// Optional puts off reading or making File until a password needs it. A failure is then only logged.
+	Optional bool
+	Forget   bool // deletes the stored quick hashes
 }
 
 // Broker is what a Plane puts its changes in force in.

@@ -23,6 +23,7 @@ import (
 	"github.com/telos-mqtt/telos/controlplane/internal/meant"
 	"github.com/telos-mqtt/telos/controlplane/internal/rest"
 	"github.com/telos-mqtt/telos/controlplane/internal/service"
+	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -69,10 +70,18 @@ func (p *Plane) open(ctx context.Context, config Config) error {
 	if jwt != nil && config.Snapshot.Anonymous == policies.AnonymousAtFirst {
 		config.Snapshot.Anonymous = policies.AnonymousNever
 	}
-	book, err := p.openLedger(ctx, config)
+	book, db, err := p.openLedger(ctx, config)
 	if err != nil {
 		return err
 	}
+	quick, err := identity.OpenQuickHashes(ctx, identity.QuickConfig{
+		KeyFile: config.LoginKey.File, KeyOptional: config.LoginKey.Optional, Forget: config.LoginKey.Forget,
+		Shared: config.Cluster != nil,
+	}, book, db, config.Logger)
+	if err != nil {
+		return err
+	}
+	p.opened = append(p.opened, quick)
 	p.adminToken = strings.TrimSpace(config.AdminToken)
 	if p.adminToken == "" {
 		p.adminToken, err = identity.AdminToken(config.DataDir)
@@ -81,7 +90,7 @@ func (p *Plane) open(ctx context.Context, config Config) error {
 		}
 	}
 	p.service = &service.Service{
-		Ledger: book, Logins: identity.NewLogins(book, jwt), Limits: config.Limits,
+		Ledger: book, Logins: identity.NewLogins(book, quick, jwt, config.Metrics), Limits: config.Limits,
 		HivePBACCompat: config.HivePBACCompat, Log: config.Logger,
 		Adviser: meant.NewAdviser(p.audit, p.audit.Sightings),
 	}
@@ -98,15 +107,15 @@ func (p *Plane) open(ctx context.Context, config Config) error {
 	return p.service.Start(ctx, config.PolicyDir, config.Settings)
 }
 
-func (p *Plane) openLedger(ctx context.Context, config Config) (*ledger.Ledger, error) {
+func (p *Plane) openLedger(ctx context.Context, config Config) (*ledger.Ledger, *store.Store, error) {
 	lock, err := database.LockFolder(config.DataDir)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	p.opened = append(p.opened, lock)
 	db, node, err := openStore(ctx, config)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	p.opened = append(p.opened, db)
 	if problem := db.EncodingProblem(); problem != "" {
@@ -116,13 +125,13 @@ func (p *Plane) openLedger(ctx context.Context, config Config) (*ledger.Ledger, 
 	}
 	book, err := p.loadLedger(ctx, config, db, node)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	p.opened = append(p.opened, book)
 	p.backups = &backup.Live{Store: db, Version: config.Version, Flush: func(ctx context.Context) error {
 		return p.audit.Flush(ctx)
 	}}
-	return book, p.openAudit(ctx, config, db, book)
+	return book, db, p.openAudit(ctx, config, db, book)
 }
 
 // Close finishes the commit under way, ends long polls, and gives up the database and the data folder.

@@ -22,7 +22,7 @@ const (
 )
 
 // harmless are the names that a folder may hold and still count as empty.
-var harmless = []string{lockFile, stageFolder, "admin-token", "audit-key", "lost+found"}
+var harmless = []string{lockFile, stageFolder, "admin-token", "audit-key", "login-key", "lost+found"}
 
 // Restore puts a backup in an empty data folder and, if url is set, an empty
 // Postgres database. If it fails they hold no data, and it can be tried again.

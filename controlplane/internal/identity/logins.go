@@ -1,16 +1,16 @@
 package identity
 
 import (
+	"cmp"
 	"context"
-	"crypto/hmac"
-	"crypto/rand"
-	"crypto/sha256"
 	"errors"
 	"runtime"
+	"strconv"
 	"sync"
 	"time"
 
-	"github.com/hashicorp/golang-lru/v2/simplelru"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/policies"
@@ -22,10 +22,6 @@ const (
 	// refusalTime is the least that a wrong login takes. It hides whether a hash
 	// was computed, and so whether the name exists, at no cost in CPU.
 	refusalTime = 150 * time.Millisecond
-	// mostHashWait bounds the queue for slow hashes.
-	mostHashWait = 20 * time.Second
-	// mostVerified is how many right passwords are remembered, so that they need no slow hash again.
-	mostVerified = 1_000_000
 )
 
 var errWrongLogin = policies.Refuse(policies.Unauthenticated, "the user name or password is wrong")
@@ -36,24 +32,25 @@ type Directory interface {
 	Account(name string) (ledger.Account, bool)
 }
 
-// Logins checks the credentials of MQTT clients. It never needs the database.
+// Logins checks the credentials of MQTT clients. It works without the database.
 type Logins struct {
-	directory Directory
-	jwt       *JWT // nil if not configured
-	throttle  *throttle
-	slots     chan struct{} // one for each slow hash under way; the other cores keep delivering
-	key       []byte        // keys the quick hashes; lives only in memory
-
-	mu       sync.Mutex                     // guards verified
-	verified *simplelru.LRU[digest, digest] // the quick hash of the right password, by its stored hash
+	directory  Directory
+	jwt        *JWT // nil if not configured
+	throttle   *throttle
+	counting   sync.Mutex // makes one step of checking the throttle and adding to it
+	quick      *QuickHashes
+	turns      *turns // for half the cores; the others keep delivering
+	slowChecks prometheus.Counter
 }
 
 // NewLogins returns Logins for the principals of directory and, unless jwt is nil, for bearers of tokens.
-func NewLogins(directory Directory, jwt *JWT) *Logins {
+func NewLogins(directory Directory, quick *QuickHashes, jwt *JWT, metrics prometheus.Registerer) *Logins {
 	return &Logins{
-		directory: directory, jwt: jwt, throttle: newThrottle(loginFailures, loginInterval),
-		slots: make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2)), key: []byte(rand.Text()),
-		verified: newLRU[digest](mostVerified),
+		directory: directory, jwt: jwt, throttle: newThrottle(loginFailures, loginInterval), quick: quick,
+		turns: newTurns(max(1, runtime.GOMAXPROCS(0)/2)),
+		slowChecks: promauto.With(metrics).NewCounter(prometheus.CounterOpts{
+			Name: "telos_slow_logins_total", Help: "Logins whose password needed its slow hash.",
+		}),
 	}
 }
 
@@ -120,14 +117,21 @@ func (l *Logins) byPassword(ctx context.Context, c policies.Credentials) (polici
 	// Failures count against an address and a name together. A client id that has
 	// logged in from there gets a count of its own, so that a neighbour with the
 	// same name and an old password cannot shut it out.
-	key, own := digestOf("name", network(c.Remote), c.Username), digestOf("client", network(c.Remote),
-		c.Username, c.Client)
+	from := network(c.Remote)
+	key, own := digestOf("name", from, c.Username), digestOf("client", from, c.Username, c.Client)
 	if l.throttle.trusts(own) {
 		key = own
 	}
-	earliestRefusal := time.Now().Add(refusalTime)
+	if err := l.throttled(key); err != nil {
+		return policies.Identity{}, err
+	}
+	began := time.Now()
 	account, _ := l.directory.Account(c.Username)
-	right, err := l.verify(ctx, key, account.Hash, c.Password)
+	right, waited, err := l.verify(ctx, attempt{
+		principal: c.Username, stored: account.Hash, password: c.Password, key: key,
+		// Those who keep failing wait apart, even from neighbours behind the same proxy.
+		sender: digestOf(from, strconv.FormatBool(l.throttle.hasFailed(key))),
+	})
 	if err != nil {
 		return policies.Identity{}, err
 	}
@@ -137,66 +141,76 @@ func (l *Logins) byPassword(ctx context.Context, c policies.Credentials) (polici
 		return policies.Identity{Principal: c.Username, Since: now.Since}, nil
 	}
 	select {
-	case <-time.After(time.Until(earliestRefusal)):
+	case <-time.After(time.Until(began.Add(waited + refusalTime))):
 	case <-ctx.Done():
 	}
 	return policies.Identity{}, errWrongLogin
 }
 
-// verify computes a slow hash only while the right password has not been seen.
-func (l *Logins) verify(ctx context.Context, key digest, stored string, password []byte) (bool, error) {
-	right, known, err := l.recall(key, stored, password)
-	if known || err != nil {
-		return right, err
+// attempt is one try of a password.
+type attempt struct {
+	principal string
+	stored    string // the principal's hash; "" if there is none
+	password  []byte
+	key       digest // what a failure counts against
+	sender    digest // whose turn a slow hash takes
+}
+
+// verify computes a slow hash only if the right password has never been seen. waited is the time in the queue for it.
+func (l *Logins) verify(ctx context.Context, a attempt) (right bool, waited time.Duration, err error) {
+	right, known := l.checkQuickly(ctx, a)
+	if known {
+		err = l.count(a.key, right)
+		if right || err != nil {
+			return right, 0, err
+		}
+		// It waits as if it needed a slow hash, or a long queue would show which names exist. Its turn takes no time.
+		waited, err = l.turns.take(ctx, a.sender, func() {})
+		return false, waited, err
 	}
-	release, err := l.acquire(ctx)
-	if err != nil {
+	var throttled error
+	waited, err = l.turns.take(ctx, a.sender, func() { right, throttled = l.checkSlowly(a) })
+	return right, waited, cmp.Or(err, throttled)
+}
+
+func (l *Logins) checkQuickly(ctx context.Context, a attempt) (right, known bool) {
+	if !isSlow(a.stored) {
+		return passwordMatches(a.stored, a.password), true
+	}
+	right, known = l.quick.check(a.stored, a.password)
+	if !known && l.quick.fetch(ctx, a.principal, a.stored) {
+		return l.quick.check(a.stored, a.password)
+	}
+	return right, known
+}
+
+func (l *Logins) checkSlowly(a attempt) (right bool, err error) {
+	if err := l.throttled(a.key); err != nil {
 		return false, err
 	}
-	defer release()
-	right, known, err = l.recall(key, stored, password)
-	if known || err != nil {
-		return right, err
+	right, known := l.quick.check(a.stored, a.password) // another login may have come first
+	if known {
+		return right, l.count(a.key, right)
 	}
-	if !passwordMatches(stored, password) {
-		l.throttle.fail(key)
-		return false, nil
+	l.slowChecks.Inc()
+	right = passwordMatches(a.stored, a.password)
+	if right {
+		l.quick.remember(a.stored, a.password)
+		l.quick.update(a.principal)
 	}
-	l.remember(stored, password)
-	return true, nil
+	return right, l.count(a.key, right)
 }
 
-// recall answers without a slow hash if it can. It holds mu throughout, so
-// that guesses sent together cannot all slip past the throttle.
-func (l *Logins) recall(key digest, stored string, password []byte) (right, known bool, err error) {
-	offered, slot := l.quickHash(stored, password), digestOf(stored)
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if err := l.throttled(key); err != nil {
-		return false, false, err
-	}
-	wanted, seen := l.verified.Get(slot)
-	if !seen && stored != "" {
-		return false, false, nil
-	}
-	right = seen && hmac.Equal(offered[:], wanted[:])
-	if !right {
+// count notes a failure, or refuses the attempt if key has run out of tries. It does both under one lock, so that
+// guesses sent together cannot all slip past the throttle.
+func (l *Logins) count(key digest, right bool) error {
+	l.counting.Lock()
+	defer l.counting.Unlock()
+	err := l.throttled(key)
+	if err == nil && !right {
 		l.throttle.fail(key)
 	}
-	return right, true, nil
-}
-
-func (l *Logins) remember(stored string, password []byte) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.verified.Add(digestOf(stored), l.quickHash(stored, password))
-}
-
-func (l *Logins) quickHash(stored string, password []byte) digest {
-	mac := hmac.New(sha256.New, l.key)
-	mac.Write([]byte(stored))
-	mac.Write(password)
-	return digest(mac.Sum(nil)[:16])
+	return err
 }
 
 func (l *Logins) throttled(key digest) error { return tooManyFailures(l.throttle.wait(key)) }
@@ -209,24 +223,15 @@ func tooManyFailures(wait time.Duration) error {
 		wait.Truncate(time.Second)+time.Second)
 }
 
-func (l *Logins) acquire(ctx context.Context) (release func(), err error) {
-	select {
-	case l.slots <- struct{}{}:
-		return func() { <-l.slots }, nil
-	case <-time.After(mostHashWait):
-	case <-ctx.Done():
-	}
-	return nil, policies.Refuse(policies.Unavailable, "too many passwords are waiting to be hashed; try again")
+// Hash returns the form of a new password that is stored. Call PasswordChanged once it is.
+func (l *Logins) Hash(ctx context.Context, password string) (stored string, err error) {
+	_, err = l.turns.take(ctx, digestOf("administrator"), func() {
+		stored = hashPassword([]byte(password))
+		l.quick.remember(stored, []byte(password))
+	})
+	return stored, err
 }
 
-// Hash returns the form of a new password that is stored.
-func (l *Logins) Hash(ctx context.Context, password string) (string, error) {
-	release, err := l.acquire(ctx)
-	if err != nil {
-		return "", err
-	}
-	defer release()
-	stored := hashPassword([]byte(password))
-	l.remember(stored, []byte(password))
-	return stored, nil
-}
+// PasswordChanged stores the quick hash of a principal's new password, or deletes that of the old one. No login
+// depends on it: the old one is void in any case.
+func (l *Logins) PasswordChanged(principal string) { l.quick.update(principal) }

@@ -28,6 +28,9 @@ const (
 	mostIterations  = 5_000_000
 )
 
+// mostCheapIterations is how much PBKDF2 a login may take without waiting its turn. Mosquitto 2.0 uses 101.
+const mostCheapIterations = 200
+
 // passwordHash is a stored hash, taken apart.
 type passwordHash struct {
 	salt, sum []byte
@@ -39,6 +42,26 @@ func hashPassword(password []byte) string {
 	sum := argon2.IDKey(password, salt, argonPasses, argonKiB, 1, 32)
 	encode := base64.RawStdEncoding.EncodeToString
 	return fmt.Sprintf("$argon2id$v=19$m=%d,t=%d,p=1$%s$%s", argonKiB, argonPasses, encode(salt), encode(sum))
+}
+
+// NewSecret returns a password of 130 random bits, and the form of it that is stored. Nobody can guess that many, so
+// the hash need not be slow. It is Mosquitto's salted SHA-512, which every release of Telos reads.
+func NewSecret() (secret, stored string) {
+	secret = rand.Text()
+	salt := make([]byte, 12)
+	rand.Read(salt)
+	encode := base64.StdEncoding.EncodeToString
+	return secret, "$6$" + encode(salt) + "$" + encode(saltedSHA512([]byte(secret), salt, sha512.Size))
+}
+
+// isSlow reports whether a stored hash takes too long to compute at every login.
+func isSlow(stored string) bool {
+	if rest, isPBKDF2 := strings.CutPrefix(stored, "$7$"); isPBKDF2 {
+		cost, _, _ := strings.Cut(rest, "$")
+		iterations, _ := strconv.Atoi(cost)
+		return iterations > mostCheapIterations
+	}
+	return stored != "" && !strings.HasPrefix(stored, "$6$")
 }
 
 func passwordMatches(stored string, password []byte) bool {

@@ -71,6 +71,14 @@ func (t *throttle) fail(key digest) {
 	limiter.ReserveN(t.now(), 1) // unlike AllowN, this counts a failure even when no token is left
 }
 
+// hasFailed reports whether key has failures that are not yet forgiven.
+func (t *throttle) hasFailed(key digest) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	limiter, failed := t.failing.Get(key)
+	return failed && limiter.TokensAt(t.now()) < float64(t.burst)
+}
+
 func (t *throttle) trust(key digest) {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -62,6 +62,9 @@ func (s *Service) PutPrincipal(ctx context.Context, w Write, in NewPrincipal) (r
 	}
 	old, _ := s.Ledger.State().Principal(in.Name)
 	result, err = s.write(ctx, w, proposal{records: []store.Record{record}, version: s.principalVersion(in.Name)})
+	if err == nil && !w.DryRun && record.NewPassword {
+		s.Logins.PasswordChanged(in.Name)
+	}
 	if in.Roles == nil && len(old.Roles) > 0 {
 		result.warn("roles was left out, so the principal no longer has %s", strings.Join(old.Roles, ", "))
 	}
@@ -78,7 +81,7 @@ func noPrincipal(name string) error {
 // DeletePrincipal removes a principal, and its presubscriptions lest a namesake inherit them.
 func (s *Service) DeletePrincipal(ctx context.Context, w Write, in Named) (Result, error) {
 	c := policies.Change{Kind: policies.DeletePrincipal, Principal: in.Name}
-	return s.write(ctx, w, proposal{records: one(c), version: s.principalVersion(in.Name),
+	result, err := s.write(ctx, w, proposal{records: one(c), version: s.principalVersion(in.Name),
 		finish: func(state *ledger.State) ([]store.Record, error) {
 			if _, ok := state.Principal(in.Name); !ok {
 				return nil, noPrincipal(in.Name)
@@ -93,6 +96,10 @@ func (s *Service) DeletePrincipal(ctx context.Context, w Write, in Named) (Resul
 			}
 			return records, nil
 		}})
+	if err == nil && !w.DryRun {
+		s.Logins.PasswordChanged(in.Name)
+	}
+	return result, err
 }
 
 func (s *Service) viewOf(p policies.Principal) PrincipalView {

@@ -92,6 +92,8 @@ func (s *Server) Start() {
 func (s *Server) TryStart() error {
 	cmd := Command(s.binary, slices.Concat([]string{"serve", "--data", s.Data, "--mqtt", AnyPort, "--http", AnyPort},
 		s.Flags)...)
+	// The login key then stays out of the configuration folder of whoever runs the tests.
+	cmd.Env = append(cmd.Env, "XDG_CONFIG_HOME="+s.Data+".config")
 	cmd.Env = append(cmd.Env, s.Env...)
 	logged := len(s.Log())
 	p, err := spawn(cmd, &s.log)

@@ -17,6 +17,7 @@ type Options struct {
 	TLSCert, TLSKey, TLSClientCA             string
 	TLSRequireClientCert                     bool
 	Origins                                  []string
+	LoginKey                                 string
 	JWT                                      controlplane.JWTConfig
 	AllowAnonymous, HivePBACCompat           bool
 	Index                                    string
@@ -96,6 +97,8 @@ func (o *Options) decisionFlags(f *pflag.FlagSet) {
 func (o *Options) identityFlags(f *pflag.FlagSet) {
 	f.BoolVar(&o.AllowAnonymous, "allow-anonymous", false,
 		"let clients in without credentials, on every listener and even if there are principals")
+	f.StringVar(&o.LoginKey, "login-key", "", "`file` of the key that keeps logins by password quick after a restart, "+
+		"or off (default: in the data folder with Postgres, and in the user's configuration folder with SQLite)")
 	f.StringVar(&o.TLSClientCA, "tls-client-ca", "", "PEM `file` of the authorities whose client certificates name "+
 		"a principal")
 	f.BoolVar(&o.TLSRequireClientCert, "tls-require-client-cert", false,

@@ -90,7 +90,7 @@ func (s *Server) openPlane(ctx context.Context) error {
 		DataDir: o.DataDir, DatabaseURL: o.Database, AdminToken: o.AdminToken, PolicyDir: o.PolicyDir,
 		Settings: o.settings(), Snapshot: snapshot, Limits: o.Limits.Limits, MaxBodyBytes: int64(o.MaxHTTPBody),
 		HivePBACCompat: o.HivePBACCompat, JWT: o.JWT, Audit: o.audit.config(), Version: s.version, Logger: s.log,
-		Metrics: s.metrics,
+		Metrics: s.metrics, LoginKey: o.loginKeyConfig(s.log),
 		Cluster: o.cluster.planeConfig(),
 	})
 	if err != nil {

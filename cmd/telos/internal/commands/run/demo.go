@@ -71,6 +71,7 @@ func (o demoOptions) run(ctx context.Context, cmd *cobra.Command, dir string) (e
 	options := server.NewOptions(pflag.NewFlagSet("demo", pflag.ContinueOnError))
 	options.DataDir, options.MQTT, options.HTTP = dir, demoAddress(o.mqtt, options.MQTT), demoAddress(o.http,
 		options.HTTP)
+	options.LoginKey = server.NoLoginKey // the demo leaves nothing behind
 	// Visitors may join in without a password, unless the broker is open to other machines.
 	address, err := net.ResolveTCPAddr("tcp", options.MQTT)
 	options.AllowAnonymous = err == nil && address.IP.IsLoopback()
