@@ -22,7 +22,8 @@ func (s *site) reservationsUndated() string {
 }
 
 func TestFilesReadAlikeHoweverTheyWereSaved(t *testing.T) {
-	const clean = "filter,allow,prohibit,expires_at,note\ncar/+/#,\"operational,marketing\",marketing/analytics,2999-01-02T00:00:00Z,für Jörg\nb,,,,\n"
+	const clean = "filter,allow,prohibit,expires_at,note\n" +
+		"car/+/#,\"operational,marketing\",marketing/analytics,2999-01-02T00:00:00Z,für Jörg\nb,,,,\n"
 	notepad := []byte{0xFF, 0xFE}
 	for _, unit := range utf16.Encode([]rune(clean)) {
 		notepad = binary.LittleEndian.AppendUint16(notepad, unit)
