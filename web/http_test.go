@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/telos-mqtt/telos/internal/e2e/harness"
+	"github.com/telos-mqtt/telos/internal/mqtttest"
 )
 
 // visitor keeps cookies, runs no script and follows no redirect.
@@ -162,4 +163,19 @@ func TestDownloadsAndTheirRefusals(t *testing.T) {
 			t.Errorf("the refusal of %s is a download", page)
 		}
 	}
+}
+
+func TestGeneratedSecretsAreDownloadedAndNotShown(t *testing.T) {
+	s := harness.Start(t)
+	v := newVisitor(t, s)
+	form := v.signIn(s.Token) + "&roles=billing&names=car1%0D%0Acar2"
+	header, file := v.expect(200, "/console/access/secrets", form)
+	holds(t, header.Get("Content-Disposition"), "secrets.csv")
+	secret := regexp.MustCompile(`\ncar2,(\w+)\n`).FindStringSubmatch(file)[1]
+	_, page := v.expect(409, "/console/access/secrets", form)
+	holds(t, page, "already", "The secrets were downloaded")
+	if strings.Contains(page, secret) {
+		t.Error("the page shows a secret")
+	}
+	s.Join(mqtttest.Options{Username: "car2", Password: secret}).Subscribe("!AP/#{operational/billing}", 1)
 }

@@ -81,6 +81,7 @@ var sights = []sight{
 	{"presubscriptions", "/clients/presubscriptions", "NAME cars/# operational/billing", false},
 	{"principals", "/access", "NAME-account car", false},
 	{"principal", "/access/principal?name=NAME-account", "Edit the principal", true},
+	{"secrets", "/access/secrets", "Generate and download", true},
 	{"roles", "/access/roles", "+/+/{username}/#", false},
 	{"tokens", "/access/tokens", "app reservations cars/NAME/#", true},
 	{"explain", "/explain?client=ads&topic=cars/NAME/location", "Denied ads cars/NAME/location", false},

@@ -135,6 +135,8 @@ func identityRoutes(s *server) {
 		x.DeletePrincipal)
 	write(s, route{"importPasswords", post, "/v1/principals/import", "Import a Mosquitto password file", onlyAdmins},
 		x.ImportPasswords)
+	write(s, route{"generateSecrets", post, "/v1/principals/generate",
+		"Make a principal with a random secret for each name in a list", onlyAdmins}, x.GenerateSecrets)
 	list(s, route{"getPrincipal", get, "/v1/principals/{name}", "Get a principal", auditors}, x.Principal)
 	list(s, route{"listPrincipals", get, "/v1/principals", "List principals", auditors}, x.Principals)
 

@@ -3,6 +3,7 @@ package service
 import (
 	"cmp"
 	"context"
+	"slices"
 	"strings"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/input"
@@ -68,10 +69,17 @@ func (s *Service) PutPrincipal(ctx context.Context, w Write, in NewPrincipal) (r
 	if in.Roles == nil && len(old.Roles) > 0 {
 		result.warn("roles was left out, so the principal no longer has %s", strings.Join(old.Roles, ", "))
 	}
-	if strings.ContainsAny(in.Name, "/+#") {
-		result.warn("the name holds /, + or #, so grants with {username} give it nothing")
-	}
+	result.warnOfWildNames(in.Name)
 	return result, err
+}
+
+func (r *Result) warnOfWildNames(names ...string) {
+	switch i := slices.IndexFunc(names, func(name string) bool { return strings.ContainsAny(name, "/+#") }); {
+	case i >= 0 && len(names) == 1:
+		r.warn("the name holds /, + or #, so grants with {username} give it nothing")
+	case i >= 0:
+		r.warn("names such as %.120q hold /, + or #, so grants with {username} give them nothing", names[i])
+	}
 }
 
 func noPrincipal(name string) error {

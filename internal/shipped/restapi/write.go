@@ -10,6 +10,13 @@ type Result struct {
 	Violations []Violation `json:"violations,omitempty" doc:"On a policy: the reservations that its refuse rules object to."`
 	Imported   *int        `json:"imported,omitempty" doc:"On an import: how many rows were taken."`
 	Token      string      `json:"token,omitempty" doc:"A new token. It is not shown again."`
+	Secrets    []Secret    `json:"secrets,omitempty" doc:"Generated passwords. They are not shown again."`
+}
+
+// Secret is the password that Telos has generated for a principal.
+type Secret struct {
+	Name   string `json:"name"`
+	Secret string `json:"secret"`
 }
 
 // Impact is what happens to one subscription.

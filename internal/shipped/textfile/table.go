@@ -61,6 +61,9 @@ func newTable(f *File, rows rowSource, h header, overflowHint string) *Table {
 	return t
 }
 
+// HeaderRow returns the number of the header's row. The rows above it were taken for titles.
+func (t *Table) HeaderRow() int { return t.header.row }
+
 // Has reports whether the table has the column.
 func (t *Table) Has(column string) bool {
 	_, found := t.places[squeeze(column)]

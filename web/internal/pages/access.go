@@ -19,11 +19,22 @@ func rolesPage(v *visit) error { return showList[restapi.RoleView](v, "roles", "
 
 func principalRoute(name string) string { return "/v1/principals/" + url.PathEscape(name) }
 
-func principalPage(v *visit) error {
+// principalForm is what the forms that make principals show.
+type principalForm struct {
+	Roles []restapi.RoleView
+	First bool // there is no principal yet
+}
+
+func newPrincipalForm(v *visit) (principalForm, error) {
 	var roles restapi.Page[restapi.RoleView]
 	var status restapi.Status
-	if err := cmp.Or(v.requireScope(v.User.IsAdmin()), v.get(&roles, "/v1/roles"),
-		v.get(&status, "/v1/status")); err != nil {
+	err := cmp.Or(v.requireScope(v.User.IsAdmin()), v.get(&roles, "/v1/roles"), v.get(&status, "/v1/status"))
+	return principalForm{Roles: roles.Items, First: status.Principals == 0}, err
+}
+
+func principalPage(v *visit) error {
+	form, err := newPrincipalForm(v)
+	if err != nil {
 		return err
 	}
 	if name := v.Form.Get("name"); name != "" && !v.posted() {
@@ -35,11 +46,11 @@ func principalPage(v *visit) error {
 	}
 	// A role that the policy no longer defines is offered too, or saving the form would drop it.
 	for _, name := range v.Form["roles"] {
-		if !slices.ContainsFunc(roles.Items, func(r restapi.RoleView) bool { return r.Name == name }) {
-			roles.Items = append(roles.Items, restapi.RoleView{Name: name})
+		if !slices.ContainsFunc(form.Roles, func(r restapi.RoleView) bool { return r.Name == name }) {
+			form.Roles = append(form.Roles, restapi.RoleView{Name: name})
 		}
 	}
-	return v.render("principal", object{"Roles": roles.Items, "First": status.Principals == 0})
+	return v.render("principal", form)
 }
 
 func putPrincipal(v *visit) (change, error) {

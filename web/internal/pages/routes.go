@@ -40,6 +40,8 @@ func routes() map[string]handler {
 		"GET /access":                principalsPage,
 		"GET /access/principal":      principalPage,
 		"POST /access/principal":     submit(putPrincipal, principalPage),
+		"GET /access/secrets":        secretsPage,
+		"POST /access/secrets":       generateSecrets,
 		"POST /access/remove":        submit(deletePrincipal, nil),
 		"GET /access/roles":          rolesPage,
 		"GET /access/tokens":         tokensPage,

@@ -14,6 +14,8 @@ import (
 	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
 
+const dryRunNotice = "This was a dry run: nothing has changed."
+
 // API is how a command calls the REST API. It holds the flags that all such commands share.
 type API struct {
 	Server remote.Options
@@ -83,6 +85,15 @@ func (a *API) Ask(cmd *cobra.Command, request restclient.Request, view any) erro
 // and otherwise its warnings and the impact of a dry run. done is true if the change was made and the caller has yet
 // to say so.
 func (a *API) Write(cmd *cobra.Command, request restclient.Request) (result restapi.Result, done bool, err error) {
+	err = a.Ask(cmd, a.withTerms(cmd, request), &result)
+	if err != nil || a.AsJSON {
+		return result, false, err
+	}
+	err = PrintResult(cmd, result)
+	return result, err == nil && !a.dryRun, err
+}
+
+func (a *API) withTerms(cmd *cobra.Command, request restclient.Request) restclient.Request {
 	if a.dryRun {
 		query := url.Values{"dry_run": {"true"}}
 		maps.Copy(query, request.Query)
@@ -91,19 +102,36 @@ func (a *API) Write(cmd *cobra.Command, request restclient.Request) (result rest
 	if cmd.Flags().Changed("if-revision") {
 		request.IfMatch = EntityTag(a.ifRevision)
 	}
-	err = a.Ask(cmd, request, &result)
-	if err != nil || a.AsJSON {
-		return result, false, err
+	return request
+}
+
+// Send is Write for an answer with secrets. It prints nothing, so the caller can save them and then call Report.
+func (a *API) Send(cmd *cobra.Command, request restclient.Request) (result restapi.Result, err error) {
+	err = a.Do(cmd, a.withTerms(cmd, request), &result)
+	return result, err
+}
+
+// Report prints the result of Send as Change would.
+func (a *API) Report(cmd *cobra.Command, result restapi.Result, what string) error {
+	if a.AsJSON {
+		return output.JSON(cmd.OutOrStdout(), result)
 	}
-	err = PrintResult(cmd, result)
-	return result, err == nil && !a.dryRun, err
+	err := PrintResult(cmd, result)
+	switch {
+	case err != nil:
+	case a.dryRun:
+		_, err = fmt.Fprintln(cmd.OutOrStdout(), dryRunNotice)
+	default:
+		err = reportDone(cmd, result, what)
+	}
+	return err
 }
 
 // Submit is Write, and after a dry run it adds that nothing has changed.
 func (a *API) Submit(cmd *cobra.Command, request restclient.Request) (result restapi.Result, done bool, err error) {
 	result, done, err = a.Write(cmd, request)
 	if err == nil && a.dryRun && !a.AsJSON {
-		fmt.Fprintln(cmd.OutOrStdout(), "This was a dry run: nothing has changed.")
+		fmt.Fprintln(cmd.OutOrStdout(), dryRunNotice)
 	}
 	return result, done, err
 }

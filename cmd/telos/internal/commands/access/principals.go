@@ -21,9 +21,10 @@ func principalPath(name string) string { return "/v1/principals/" + url.PathEsca
 func NewPrincipalsCommand() *cobra.Command {
 	return cli.ListingCommand("principals", "Manage the accounts that MQTT clients log in as", `  telos principals
   telos principals add vehicle2342 --role car
+  telos principals generate cars.txt secrets.csv --role car
   telos principals import mosquitto.passwd --role car`, newPrincipalsListCommand,
 		newPrincipalsAddCommand(), newPrincipalsSetCommand(), newPrincipalsRemoveCommand(),
-		newPrincipalsImportCommand())
+		newPrincipalsGenerateCommand(), newPrincipalsImportCommand())
 }
 
 func newPrincipalsListCommand() *cobra.Command {
