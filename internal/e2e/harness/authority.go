@@ -11,14 +11,15 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"testing"
 	"time"
+
+	"github.com/telos-mqtt/telos/internal/testenv"
 )
 
 // Authority is a throwaway certificate authority.
 type Authority struct {
 	Certificate
-	tb testing.TB
+	tb testenv.Owner
 }
 
 // Certificate is a certificate with its key, loaded and as PEM files.
@@ -28,7 +29,7 @@ type Certificate struct {
 }
 
 // NewAuthority makes an authority whose files last as long as the test.
-func NewAuthority(tb testing.TB) *Authority {
+func NewAuthority(tb testenv.Owner) *Authority {
 	tb.Helper()
 	a := &Authority{tb: tb}
 	a.Certificate = a.sign(&x509.Certificate{
