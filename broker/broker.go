@@ -49,6 +49,9 @@ func Open(ctx context.Context, config Config, snapshot *policies.Snapshot) (*Bro
 	err = b.listen(config)
 	if err != nil {
 		b.closeListeners()
+		if b.front != nil {
+			b.front.Close(nil)
+		}
 		return nil, errors.Join(err, b.nodes.Close())
 	}
 	return b, nil

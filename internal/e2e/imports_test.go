@@ -108,7 +108,8 @@ func TestBrokerPackagesKeepToTheirJobs(t *testing.T) {
 		"sessionstore": {"codec journal message wire", "the disk format must not depend on live sessions"},
 		"message":      {"codec wire", "a message means the same in memory, on disk and on another node"},
 		"ackqueue":     {"journal wire", "the gate writes it without a decision, so it must hold no message"},
-		"front":        {"link wire", "mochi must not see sessions or messages"},
+		"front":        {"buffers link poller wire", "mochi must not see sessions or messages"},
+		"link":         {"buffers poller", "it knows nothing of MQTT"},
 	}
 	for _, p := range packages(t) {
 		name, inBroker := strings.CutPrefix(p.ImportPath, folder)

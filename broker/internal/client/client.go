@@ -56,6 +56,7 @@ func (c *client) Closed() {
 func (c *client) awaitLease() *wire.Error {
 	const poll = 10 * time.Millisecond
 	for c.engine.Gate.Stale() {
+		c.conn.WillWait()
 		c.Idle()
 		if c.conn.Ending() {
 			return gate.ErrStale

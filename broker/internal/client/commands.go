@@ -30,6 +30,7 @@ func (c *client) runCommand(p *wire.Publish, topic string, parsed command.Comman
 	}
 	r := result{OK: true, Command: topic}
 	if err == nil {
+		c.conn.WillWait()
 		c.Idle() // messages that are queued for others need not wait for the database
 		err = c.execute(p, parsed, &r)
 	}

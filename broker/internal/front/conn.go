@@ -2,11 +2,9 @@ package front
 
 import (
 	"crypto/x509"
-	"net"
 	"net/netip"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/telos-mqtt/telos/broker/internal/link"
 	"github.com/telos-mqtt/telos/broker/internal/wire"
@@ -20,13 +18,11 @@ const mostUnread = 4 << 20
 type Conn struct {
 	server *Server
 	link   *link.Link
-	alias  string // the client id that mochi knows it by
 
-	// These belong to the reading goroutine.
+	// These belong to whichever goroutine has the connection's turn.
 	reader
 	peer     Peer
 	clientID string
-	connack  wire.Connack
 	dialect  wire.Dialect
 	accepted bool // the CONNACK is written
 	ended    bool // the client has closed the connection or sent DISCONNECT
@@ -44,8 +40,8 @@ type Conn struct {
 
 func newConn(server *Server, l *link.Link) *Conn {
 	c := &Conn{server: server, link: l}
-	c.watch(server.config.ConnectTimeout, wire.Errorf(wire.ProtocolError, "no CONNECT within %s (--connect-timeout)",
-		server.config.ConnectTimeout))
+	c.beginWaiting()
+	c.watch(server.config.ConnectTimeout)
 	return c
 }
 
@@ -66,6 +62,10 @@ func (c *Conn) Blocked() bool { return c.link.Blocked() }
 
 // OnReady sets what to call each time a Blocked connection has caught up.
 func (c *Conn) OnReady(ready func()) { c.link.OnReady(func() { c.Guard(ready) }) }
+
+// WillWait must be called by a Peer before it waits for anything but a lock. Other connections may be queued behind it
+// on the same goroutine, and would be held up for some milliseconds.
+func (c *Conn) WillWait() { c.link.Detach() }
 
 // Output is the only way for another package to write to a Conn.
 type Output struct{ conn *Conn }
@@ -119,9 +119,18 @@ func (c *Conn) Finish(cause *wire.Error) {
 // Ending reports whether Stop or Finish has been called.
 func (c *Conn) Ending() bool { return c.cause.Load() != nil }
 
+// end closes the connection. It is the last step of the last turn.
+func (c *Conn) end() {
+	c.link.EndTurns()
+	c.Guard(c.finish)
+	c.release()
+	c.server.leave(c)
+	c.link.Close()
+}
+
 // finish tells the Peer, and then the client, that the connection is over.
 func (c *Conn) finish() {
-	c.watch(0, nil)
+	c.watch(0)
 	if c.peer != nil {
 		c.peer.Closed()
 	}
@@ -146,20 +155,3 @@ func (c *Conn) report(cause *wire.Error) {
 	}
 	log(what, "client", c.clientID, "remote", c.Remote().String(), "cause", cause.Reason)
 }
-
-// mochiConn is the Conn as mochi sees it. Deadlines and closing are not
-// mochi's to decide: its keep-alive overflows past 12 hours and would not see
-// the packets that pass it by.
-type mochiConn struct{ *Conn }
-
-func (c mochiConn) Write(p []byte) (int, error) {
-	c.send(p)
-	return len(p), nil
-}
-
-func (c mochiConn) RemoteAddr() net.Addr           { return net.TCPAddrFromAddrPort(c.Remote()) }
-func (mochiConn) LocalAddr() net.Addr              { return &net.TCPAddr{} }
-func (mochiConn) Close() error                     { return nil }
-func (mochiConn) SetDeadline(time.Time) error      { return nil }
-func (mochiConn) SetReadDeadline(time.Time) error  { return nil }
-func (mochiConn) SetWriteDeadline(time.Time) error { return nil }

@@ -1,110 +1,72 @@
 package front
 
 import (
-	"io"
+	"errors"
 	"time"
 
+	"github.com/telos-mqtt/telos/broker/internal/buffers"
+	"github.com/telos-mqtt/telos/broker/internal/link"
 	"github.com/telos-mqtt/telos/broker/internal/wire"
 )
 
 const (
-	// The read buffer follows the traffic between these sizes, and past them for one large packet.
-	smallestBuffer = 512
-	largestBuffer  = 64 << 10
+	// runBytes is the most that is read at once, unless one packet is larger.
+	runBytes = 64 << 10
+	// growth is by how much a full buffer grows towards the size of a large packet. So the memory that a client can
+	// make the broker hold follows the bytes that came, and not the size announced.
+	growth = 16
 	// mostConnectBytes is all that a client can make the broker hold before it has logged in.
 	mostConnectBytes = 256 << 10
 )
 
 // reader cuts the stream into packets.
 type reader struct {
-	buffer     []byte
-	from, to   int    // the unread part of buffer
-	quietReads int    // reads in a row that used little of buffer
-	body       []byte // of the packet that mochi is reading
-	forMochi   []byte // what mochi has yet to read of it
-	connected  bool   // the CONNECT has been read
-	bridge     bool   // it was a bridge's
-	busy       bool   // packets were handled since the last Idle
+	buffer     *buffers.Buffer // nil while a connection that takes turns has nothing unread
+	from       int             // where the unread part of buffer begins
+	wanted     int             // the size of the packet that has begun to arrive; 0 if that is not known
+	quietReads int             // reads in a row that used little of buffer
+	takesTurns bool            // reads do not wait; see link.TakeTurns
+	connected  bool            // the CONNECT has been read
+	busy       bool            // packets were handled since the last Idle
 	publish    wire.Publish
 }
 
-// Read gives mochi one packet at a time, and only those that are its to
-// decode. Messages and their acknowledgements go straight to the Peer: mochi
-// would copy each several times, and acknowledge before it is on disk.
-func (c mochiConn) Read(p []byte) (int, error) {
-	for len(c.forMochi) == 0 {
-		packet, header, err := c.next()
-		if err != nil {
-			return 0, err
-		}
-		if refused := c.dispatch(packet, header); refused != nil {
-			c.Stop(refused)
-			return 0, refused
-		}
+// pending returns the bytes that have been read from the link and not yet handled.
+func (r *reader) pending() []byte {
+	if r.buffer == nil {
+		return nil
 	}
-	n := copy(p, c.forMochi)
-	c.forMochi = c.forMochi[n:]
-	return n, nil
+	return r.buffer.Bytes[r.from:]
 }
 
-func (c *Conn) dispatch(packet []byte, header int) *wire.Error {
-	version, body := c.dialect.Version, packet[header:]
-	t := wire.Type(packet[0] >> 4)
-	if version == wire.V31 && t != wire.TypePublish {
-		packet[0] &^= 8 // MQTT 3.1 marks any resent packet as a duplicate
-	}
-	if !c.connected {
-		c.bridge = wire.TakeBridgeBit(body)
-		c.dialect = wire.ConnectDialect(body)
-	}
-	switch {
-	case header > 2 && packet[header-1] == 0 && c.dialect.Version == wire.V5:
-		return wire.Errorf(wire.Malformed, "the remaining length takes more bytes than it needs")
-	case !c.connected:
-		c.connected = true
-	case t == wire.TypePublish:
-		if err := c.publish.Decode(version, packet[0], body); err != nil {
-			return err
-		}
-		return c.peer.Publish(&c.publish)
-	case t >= wire.TypePuback && t <= wire.TypePubcomp:
-		ack, err := wire.DecodeAck(version, packet[0], body)
-		if err != nil {
-			return err
-		}
-		return c.peer.Ack(ack)
-	case t == wire.TypeConnect:
-		return wire.Errorf(wire.ProtocolError, "a second CONNECT")
-	default:
-		c.peer.Idle() // earlier answers go out before this packet's
-	}
-	c.forMochi, c.body = packet, body
-	return wire.Vet(version, packet[0], body)
-}
+// over reports whether nothing more is to be read.
+func (c *Conn) over() bool { return c.ended || c.stopped.Load() }
 
-// next returns the next whole packet, valid until it is called again, and the size of its fixed header.
-func (c *Conn) next() (packet []byte, header int, err error) {
-	for !c.stopped.Load() && !c.ended {
-		unread := c.buffer[c.from:c.to]
-		header, total, refused := wire.Frame(unread)
-		if refused == nil && len(unread) > 0 {
-			refused = c.admit(wire.Type(unread[0]>>4), total)
-		}
-		switch {
-		case refused != nil:
-			c.Stop(refused)
-		case total > 0 && total <= len(unread):
-			c.from += total
-			if !c.busy {
-				c.busy = true
-				c.waitingSince.Store(0)
-			}
-			return unread[:total], header, nil
-		default:
-			c.fill(total)
-		}
+// next returns the next packet and the size of its fixed header, or nil if none has arrived whole. The packet is
+// valid until the buffer is filled or put away.
+func (c *Conn) next() (packet []byte, header int) {
+	unread := c.pending()
+	if len(unread) == 0 || c.over() {
+		return nil, 0
 	}
-	return nil, 0, io.EOF
+	header, total, refused := wire.Frame(unread)
+	if refused == nil {
+		refused = c.admit(wire.Type(unread[0]>>4), total)
+	}
+	if refused != nil {
+		c.Stop(refused)
+		return nil, 0
+	}
+	if total == 0 || total > len(unread) {
+		c.wanted = total
+		return nil, 0
+	}
+	c.from, c.wanted = c.from+total, 0
+	if !c.busy {
+		c.busy = true
+		c.waitingSince.Store(0)
+	}
+	return unread[:total:total], header
 }
 
 // admit judges a packet by its fixed header, before any room is made for it.
@@ -123,46 +85,91 @@ func (c *Conn) admit(t wire.Type, size int) *wire.Error {
 	return nil
 }
 
-// fill waits for more of a packet of the given size, 0 if that is not known yet.
-func (c *Conn) fill(size int) {
-	if c.busy && c.peer != nil {
-		c.peer.Idle()
+// fill reads more. It reports false if nothing has arrived, which only a connection that takes turns does not wait for.
+func (c *Conn) fill() bool {
+	c.makeRoom()
+	data := c.buffer.Bytes
+	before, end := len(data), min(cap(data), max(runBytes, c.wanted))
+	var err error
+	// TLS returns one record at a time.
+	for more := true; more; more = c.takesTurns && err == nil && len(data) < end {
+		var n int
+		n, err = c.link.Read(data[len(data):end])
+		data = data[:len(data)+n]
 	}
-	if c.busy || c.buffer == nil || c.peer != nil {
-		c.busy = false
-		c.waitingSince.Store(int64(time.Since(start)))
-	}
-	c.makeRoom(size)
-	n, err := c.link.Read(c.buffer[c.to:])
-	c.to += n
-	if c.to > len(c.buffer)/4 {
+	c.buffer.Bytes = data
+	c.quietReads++
+	if len(data) > cap(data)/4 {
 		c.quietReads = 0
-	} else {
-		c.quietReads++
 	}
-	if n == 0 && err != nil {
+	switch {
+	case len(data) > before:
+		if c.peer != nil && c.waitingSince.Load() != 0 {
+			c.beginWaiting()
+		}
+		if len(data) == end {
+			c.link.Detach() // more is likely to follow
+		}
+	case errors.Is(err, link.ErrEmpty):
+		return false
+	case err != nil:
 		c.ended = true
 		c.server.config.Log.Debug("connection ended", "remote", c.Remote().String(), "cause", err)
 	}
+	return true
 }
 
-// makeRoom moves the unread bytes to the front of a buffer that has space
-// behind them. It grows with the bytes that came, not with the size announced.
-func (r *reader) makeRoom(packetSize int) {
+func (c *Conn) beginWaiting() { c.waitingSince.Store(int64(time.Since(start))) }
+
+// makeRoom moves the unread bytes to the front of a buffer that has space behind them. A connection that keeps its
+// buffer while it waits gets one that follows its traffic.
+func (r *reader) makeRoom() {
 	const patience = 64
-	unread, size := r.buffer[r.from:r.to], len(r.buffer)
+	unread, size, filled := len(r.pending()), buffers.Smallest, false
+	if r.buffer != nil {
+		size, filled = cap(r.buffer.Bytes), len(r.buffer.Bytes) == cap(r.buffer.Bytes)
+	}
 	switch {
-	case size > largestBuffer && packetSize <= largestBuffer && len(unread) < largestBuffer:
-		size = largestBuffer
-	case r.to == size:
-		size = max(smallestBuffer, size, min(2*size, max(largestBuffer, packetSize)))
-	case r.quietReads >= patience && size > smallestBuffer:
+	case r.wanted > size && unread == size:
+		size = min(growth*size, r.wanted)
+	case r.wanted > runBytes:
+		size = max(size, min(growth*unread, r.wanted))
+	case r.takesTurns || size > runBytes:
+		size = runBytes
+	case filled:
+		size = min(2*size, runBytes)
+	case r.quietReads >= patience && unread < size/2:
 		size, r.quietReads = size/2, 0
 	}
-	if size != len(r.buffer) {
-		r.buffer, r.publish, r.body, r.forMochi = make([]byte, size), wire.Publish{}, nil, nil
-	} else if r.from == 0 {
+	r.moveTo(size)
+}
+
+// putAway gives back the room that the unread bytes do not need.
+func (r *reader) putAway() {
+	unread := len(r.pending())
+	if unread == 0 {
+		r.release()
+	} else if 2*growth*unread < cap(r.buffer.Bytes) {
+		r.moveTo(unread)
+	}
+}
+
+// moveTo moves the unread bytes to the front of a buffer of about the given size.
+func (r *reader) moveTo(size int) {
+	unread := r.pending()
+	size = max(size, buffers.Smallest)
+	if r.buffer != nil && size <= cap(r.buffer.Bytes) && cap(r.buffer.Bytes) < 2*size {
+		if r.from > 0 {
+			r.buffer.Bytes, r.from = append(r.buffer.Bytes[:0], unread...), 0
+		}
 		return
 	}
-	r.from, r.to = 0, copy(r.buffer, unread)
+	moved := buffers.Get(size).Append(unread)
+	r.release()
+	r.buffer = moved
+}
+
+func (r *reader) release() {
+	r.buffer.Free()
+	r.buffer, r.from, r.publish = nil, 0, wire.Publish{}
 }

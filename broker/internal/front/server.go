@@ -1,7 +1,6 @@
 package front
 
 import (
-	"errors"
 	"log/slog"
 	"runtime/debug"
 	"strconv"
@@ -9,9 +8,9 @@ import (
 	"time"
 
 	mqtt "github.com/mochi-mqtt/server/v2"
-	"github.com/mochi-mqtt/server/v2/packets"
 
 	"github.com/telos-mqtt/telos/broker/internal/link"
+	"github.com/telos-mqtt/telos/broker/internal/poller"
 	"github.com/telos-mqtt/telos/broker/internal/wire"
 )
 
@@ -19,7 +18,7 @@ import (
 type Accept func(*Conn, *wire.Connect) (Peer, wire.Connack, *wire.Error)
 
 // Peer is the broker's side of one accepted connection. Its methods are called
-// from one goroutine, in the order of the packets; an error ends the connection.
+// one at a time, in the order of the packets; an error ends the connection.
 type Peer interface {
 	// Start is called once the CONNACK is written.
 	Start()
@@ -45,13 +44,13 @@ type Config struct {
 
 // Server speaks MQTT on links.
 //
-// Mochi drives each connection: it decodes CONNECT, SUBSCRIBE, UNSUBSCRIBE and
-// DISCONNECT, and answers CONNECT and PINGREQ. It is never shown a message, a
-// will, an acknowledgement or a real client id, so its own routing, in-flight
-// maps and sessions stay empty and their flaws out of reach.
+// Mochi's server takes each connection from its CONNECT to the CONNACK, and mochi's codec decodes SUBSCRIBE,
+// UNSUBSCRIBE and DISCONNECT. It is never shown a message, a will, an acknowledgement or a real client id, so its own
+// routing, in-flight maps and sessions stay empty and their flaws out of reach.
 type Server struct {
 	config Config
 	mochi  *mqtt.Server
+	poller *poller.Poller
 	active sync.WaitGroup
 
 	mu     sync.Mutex // guards the fields below
@@ -60,7 +59,7 @@ type Server struct {
 	closed bool
 }
 
-// NewServer returns a Server.
+// NewServer returns a Server, which must be closed.
 func NewServer(config Config) (*Server, error) {
 	capabilities := mqtt.NewDefaultServerCapabilities()
 	capabilities.MaximumClientWritesPending = 0
@@ -71,42 +70,52 @@ func NewServer(config Config) (*Server, error) {
 		// Mochi's error paths log whole packets, passwords included.
 		Logger: slog.New(slog.DiscardHandler),
 	})}
-	return s, s.mochi.AddHook(&hook{}, nil)
+	err := s.mochi.AddHook(&hook{}, nil)
+	if err != nil {
+		return nil, err
+	}
+	s.poller, err = poller.New()
+	if err != nil {
+		return nil, err
+	}
+	return s, nil
 }
 
-// Serve speaks MQTT on l until either side ends the connection.
+// Serve speaks MQTT on l until either side ends the connection. It may return before that.
 func (s *Server) Serve(l *link.Link) {
-	c := newConn(s, l)
-	defer l.Close()
-	if !s.enter(c) {
+	c, serial := s.enter(l)
+	if c == nil {
+		l.Close()
 		return
 	}
-	defer s.leave(c)
-	c.Guard(func() {
-		err := s.mochi.EstablishConnection("", mochiConn{c})
-		if code, ok := errors.AsType[packets.Code](err); ok {
-			c.Stop(wire.Errorf(wire.Malformed, "%s", code.Reason))
-		} else if err != nil && !c.ended {
-			c.Stop(wire.Errorf(wire.Malformed, "a packet is malformed"))
-		}
-	})
-	c.Guard(c.finish)
+	c.Guard(func() { c.greet(strconv.FormatUint(serial, 10)) })
+	if c.over() {
+		c.end()
+		return
+	}
+	c.takesTurns = l.TakeTurns(s.poller, c.turn)
+	if c.takesTurns {
+		c.turn()
+	} else {
+		go c.turn() // this goroutine's stack has grown large in the handshake
+	}
 }
 
-func (s *Server) enter(c *Conn) bool {
+// enter returns a Conn and a number that no other has, or nil if s is closed.
+func (s *Server) enter(l *link.Link) (*Conn, uint64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed {
-		return false
+		return nil, 0
 	}
+	c := newConn(s, l)
 	s.serial++
-	c.alias, s.conns[c] = strconv.FormatUint(s.serial, 10), struct{}{}
+	s.conns[c] = struct{}{}
 	s.active.Add(1)
-	return true
+	return c, s.serial
 }
 
 func (s *Server) leave(c *Conn) {
-	s.mochi.Clients.Delete(c.alias) // mochi forgets to after a panic or a failed CONNACK
 	s.mu.Lock()
 	delete(s.conns, c)
 	s.mu.Unlock()
@@ -122,6 +131,7 @@ func (s *Server) Close(cause *wire.Error) {
 	}
 	s.mu.Unlock()
 	s.active.Wait()
+	s.poller.Close()
 }
 
 // Guard runs work for c, such that a panic ends this connection and no more.

@@ -24,7 +24,7 @@ var start = time.Now().Add(-time.Second)
 
 // watch replaces the current watch; a limit of 0 ends it. Once the client has
 // logged in, any part of a packet is a sign of life. Its CONNECT must come whole in time.
-func (c *Conn) watch(limit time.Duration, cause *wire.Error) {
+func (c *Conn) watch(limit time.Duration) {
 	loggedIn := c.peer != nil
 	c.timerMu.Lock()
 	defer c.timerMu.Unlock()
@@ -50,8 +50,11 @@ func (c *Conn) watch(limit time.Duration, cause *wire.Error) {
 		case c.timer != timer:
 		case left > 0:
 			timer.Reset(left)
+		case loggedIn:
+			c.Stop(wire.Errorf(wire.KeepAliveTimeout,
+				"nothing arrived for one and a half times the keep-alive of %s", limit*2/3))
 		default:
-			c.Stop(cause)
+			c.Stop(wire.Errorf(wire.ProtocolError, "no CONNECT within %s (--connect-timeout)", limit))
 		}
 	})
 	c.timer = timer

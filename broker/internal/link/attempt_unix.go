@@ -41,13 +41,16 @@ func (s *socket) tryWrite(p []byte) (int, error) {
 
 // Read is TCPConn's, by way of rawRead. One goroutine may call it at a time.
 func (s *socket) Read(p []byte) (int, error) {
+	if s.emptied {
+		return 0, ErrEmpty
+	}
 	a := &s.reading
 	if a.run == nil {
 		a.run = func(fd uintptr) bool {
 			for a.n, a.err = rawRead(fd, a.data); errors.Is(a.err, syscall.EINTR); {
 				a.n, a.err = rawRead(fd, a.data)
 			}
-			return !errors.Is(a.err, syscall.EAGAIN)
+			return !errors.Is(a.err, syscall.EAGAIN) || s.turns.Load() != nil
 		}
 	}
 	a.data = p
@@ -56,10 +59,16 @@ func (s *socket) Read(p []byte) (int, error) {
 	switch {
 	case err != nil:
 		return 0, err
+	case errors.Is(a.err, syscall.EAGAIN):
+		s.emptied = true
+		return 0, ErrEmpty
 	case a.err != nil:
 		return 0, a.err
 	case a.n == 0 && len(p) > 0:
 		return 0, io.EOF
 	}
+	// A short read has emptied the socket, which saves the system call that would say so.
+	turns := s.turns.Load()
+	s.emptied = a.n < len(p) && turns != nil && !turns.HungUp()
 	return a.n, nil
 }

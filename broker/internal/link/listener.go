@@ -94,7 +94,7 @@ func (l *Listener) Accept() (net.Conn, error) {
 func (l *Listener) admit(conn *net.TCPConn) net.Conn {
 	slots := l.options.Slots
 	open := slots.open.Add(1)
-	s, err := newSocket(conn, func() { slots.open.Add(-1) })
+	s, err := newSocket(conn, slots)
 	if err != nil || open > slots.Most {
 		// Logging at powers of two keeps a flood from filling the log.
 		if n := slots.Refused.Add(1); n&(n-1) == 0 {

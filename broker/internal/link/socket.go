@@ -7,6 +7,9 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"github.com/telos-mqtt/telos/broker/internal/buffers"
+	"github.com/telos-mqtt/telos/broker/internal/poller"
 )
 
 // lingerTime bounds each of the two steps of a close. The first sends what is left. The second reads what the client
@@ -22,9 +25,12 @@ const mostUnasked = 64 << 10
 // WebSocket sit on top of it and so never block either.
 type socket struct {
 	*net.TCPConn
-	raw     syscall.RawConn
-	release func() // frees the listener's slot, once
+	raw   syscall.RawConn
+	slots atomic.Pointer[Slots] // it has one of them; nil once it is closed
+
+	turns   atomic.Pointer[poller.Socket] // nil while reads wait
 	reading attempt
+	emptied bool // all that had arrived has been read in this turn
 
 	// blocked is set while there is a spill, and for good after a write error.
 	blocked atomic.Bool
@@ -32,7 +38,7 @@ type socket struct {
 	asked atomic.Bool
 
 	mu       sync.Mutex // guards the fields below
-	spill    []byte
+	spill    *buffers.Buffer
 	unasked  int           // bytes spilled without being asked, since the client last caught up
 	draining chan struct{} // closed when the spill has gone; nil if there is none
 	broken   bool
@@ -42,9 +48,10 @@ type socket struct {
 	writing  attempt
 }
 
-func newSocket(conn *net.TCPConn, release func()) (*socket, error) {
+func newSocket(conn *net.TCPConn, slots *Slots) (*socket, error) {
 	raw, err := conn.SyscallConn()
-	s := &socket{TCPConn: conn, raw: raw, release: sync.OnceFunc(release), unsent: leastUnsent}
+	s := &socket{TCPConn: conn, raw: raw, unsent: leastUnsent}
+	s.slots.Store(slots)
 	if err == nil {
 		s.limitUnsent(s.unsent)
 	}
@@ -72,7 +79,7 @@ func (s *socket) Write(p []byte) (int, error) {
 		}
 	}
 	if !s.broken {
-		s.spill = append(s.spill, rest...)
+		s.spill = s.spill.Append(rest)
 		if s.draining == nil {
 			s.draining = make(chan struct{})
 			go s.drain()
@@ -83,12 +90,13 @@ func (s *socket) Write(p []byte) (int, error) {
 
 func (s *socket) drain() {
 	s.mu.Lock()
-	for len(s.spill) > 0 && !s.broken {
+	for s.spill != nil && !s.broken {
 		pending := s.spill
 		s.spill = nil
 		s.mu.Unlock()
 		began := time.Now()
-		_, err := s.TCPConn.Write(pending)
+		_, err := s.TCPConn.Write(pending.Bytes)
+		pending.Free()
 		s.mu.Lock()
 		s.pace(time.Since(began))
 		s.broken = err != nil
@@ -103,7 +111,12 @@ func (s *socket) drain() {
 	}
 }
 
-func (s *socket) stopReading() { _ = s.SetReadDeadline(time.Unix(1, 0)) }
+func (s *socket) stopReading() {
+	_ = s.SetReadDeadline(time.Unix(1, 0))
+	if turns := s.turns.Load(); turns != nil {
+		turns.Wake()
+	}
+}
 
 // The layers above set write deadlines around writes that, here, do not wait.
 // Left in place, one would fail the spill.
@@ -112,7 +125,9 @@ func (s *socket) SetWriteDeadline(time.Time) error { return nil }
 func (s *socket) SetDeadline(t time.Time) error    { return s.SetReadDeadline(t) }
 
 func (s *socket) Close() error {
-	s.release()
+	if slots := s.slots.Swap(nil); slots != nil {
+		slots.open.Add(-1)
+	}
 	return s.TCPConn.Close()
 }
 
