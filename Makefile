@@ -48,7 +48,7 @@ bench: PAGE ?= docs/performance.md
 bench: build
 	@.ci/packages install mosquitto
 	go build -o bin/bench ./internal/bench
-	bin/bench -page "$(PAGE)" -only "$(ONLY)" -profiles "$(PROFILES)" $(if $(ROUNDS),-rounds $(ROUNDS)) $(if $(RUN_SECONDS),-seconds $(RUN_SECONDS)) \
+	bin/bench -page "$(PAGE)" -only "$(ONLY)" -loads "$(LOADS)" -profiles "$(PROFILES)" $(if $(ROUNDS),-rounds $(ROUNDS)) $(if $(RUN_SECONDS),-seconds $(RUN_SECONDS)) \
 		-baseline "$(BASELINE)" -fleet-flags "$(FLEET_FLAGS)" $(if $(FLEET),-fleet "$(FLEET)") $(if $(FLEET_ON),-fleet-on "$(FLEET_ON)")
 
 # Archives and Debian packages: make dist VERSION=1.0.0 PLATFORMS=linux/amd64

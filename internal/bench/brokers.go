@@ -1,6 +1,7 @@
 package main
 
 import (
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -13,6 +14,7 @@ import (
 	"github.com/mochi-mqtt/server/v2/hooks/auth"
 	"github.com/mochi-mqtt/server/v2/listeners"
 
+	"github.com/telos-mqtt/telos/internal/e2e/harness"
 	"github.com/telos-mqtt/telos/internal/testenv"
 )
 
@@ -21,15 +23,29 @@ type broker struct {
 	name    string
 	isTelos bool
 	// command writes any configuration into the server's folder.
-	command func(*server) (*exec.Cmd, error)
+	command   func(*server) (*exec.Cmd, error)
+	noSharing bool      // it has no shared subscriptions
+	secure    *security // nil for plain TCP
+}
+
+// security is a server's certificate, and what a client needs to trust it.
+type security struct {
+	harness.Certificate
+	client *tls.Config
 }
 
 // telos has its defaults but for flags, whatever the environment says.
 func (b *bench) telos(flags ...string) broker { return b.telosAt(b.binary, flags...) }
 
 func (b *bench) telosAt(binary string, flags ...string) broker {
-	return broker{"Telos", true, func(s *server) (*exec.Cmd, error) {
-		args := []string{"serve", "--data", filepath.Join(s.dir, "data"), "--mqtt", s.mqtt, "--http", s.other}
+	return broker{name: "Telos", isTelos: true, command: func(s *server) (*exec.Cmd, error) {
+		args := []string{"serve", "--data", filepath.Join(s.dir, "data"), "--http", s.other}
+		if s.secure == nil {
+			args = append(args, "--mqtt", s.mqtt)
+		} else {
+			args = append(args, "--mqtt", "", "--mqtts", s.mqtt, "--https=false",
+				"--tls-cert", s.secure.File, "--tls-key", s.secure.KeyFile)
+		}
 		if b.profile != "" {
 			args = append(args, "--cpu-profile", s.profilePath())
 		}
@@ -49,14 +65,27 @@ const mochiCommand = "serve-mochi"
 
 var stockMochi = broker{name: "stock mochi", command: func(s *server) (*exec.Cmd, error) {
 	self, err := os.Executable()
-	return exec.Command(self, mochiCommand, s.mqtt), err
+	args := []string{mochiCommand, s.mqtt}
+	if s.secure != nil {
+		args = append(args, s.secure.File, s.secure.KeyFile)
+	}
+	return exec.Command(self, args...), err
 }}
 
-func serveMochi(address string) error {
+// serveMochi serves TLS if it is given the files of a certificate and its key.
+func serveMochi(address string, files ...string) error {
+	listener := listeners.Config{ID: "tcp", Address: address}
+	if len(files) == 2 {
+		pair, err := tls.LoadX509KeyPair(files[0], files[1])
+		if err != nil {
+			return err
+		}
+		listener.TLSConfig = &tls.Config{Certificates: []tls.Certificate{pair}}
+	}
 	server := mochi.New(&mochi.Options{Logger: slog.New(slog.DiscardHandler)})
 	err := errors.Join(
 		server.AddHook(new(auth.AllowHook), nil),
-		server.AddListener(listeners.NewTCP(listeners.Config{ID: "tcp", Address: address})),
+		server.AddListener(listeners.NewTCP(listener)),
 		server.Serve(),
 	)
 	if err != nil {
@@ -80,25 +109,35 @@ var mosquitto = broker{name: "Mosquitto", command: func(s *server) (*exec.Cmd, e
 		return nil, err
 	}
 	host, port, _ := strings.Cut(s.mqtt, ":")
+	var secure string
+	if s.secure != nil {
+		// Started by root, it would become a user who cannot read the key.
+		secure = fmt.Sprintf("certfile %s\nkeyfile %s\nuser root", s.secure.File, s.secure.KeyFile)
+	}
 	return configured(program, s.dir, fmt.Sprintf(`listener %s %s
+%s
 allow_anonymous true
 set_tcp_nodelay true
 max_queued_messages 0
 max_inflight_messages 0
 log_type error
-`, port, host))
+`, port, host, secure))
 }}
 
-var nats = broker{name: "NATS", command: func(s *server) (*exec.Cmd, error) {
+var nats = broker{name: "NATS", noSharing: true, command: func(s *server) (*exec.Cmd, error) {
 	program, err := testenv.Install("nats-server", testenv.NATS)
 	if err != nil {
 		return nil, err
 	}
+	var secure string
+	if s.secure != nil {
+		secure = fmt.Sprintf(", tls { cert_file: %q, key_file: %q, timeout: 20 }", s.secure.File, s.secure.KeyFile)
+	}
 	return configured(program, s.dir, fmt.Sprintf(`server_name: bench
 listen: %q
 jetstream { store_dir: %q }
-mqtt { listen: %q }
-`, s.other, s.dir, s.mqtt))
+mqtt { listen: %q%s }
+`, s.other, s.dir, s.mqtt, secure))
 }}
 
 var peerBrokers = []broker{stockMochi, mosquitto, nats}

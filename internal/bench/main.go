@@ -30,6 +30,7 @@ var sections = []section{
 	{"single", (*bench).single},
 	{"persistent", (*bench).persistent},
 	{"fleet", (*bench).fleet},
+	{"users", (*bench).users},
 	{baselineSection, (*bench).againstBaseline},
 	{"overhead", (*bench).overhead},
 	{"churn", (*bench).churn},
@@ -54,14 +55,15 @@ type bench struct {
 	shrink   int // divides the large counts, for a quick trial of the benchmark itself
 
 	fleets, fleetOn, fleetFlags string
+	loads                       string // those of the section users; "" for all
 
 	faults []error // what Telos delivered wrongly; the figures are written all the same
 }
 
 func main() {
 	log.SetFlags(0)
-	if len(os.Args) == 3 && os.Args[1] == mochiCommand {
-		log.Fatal(serveMochi(os.Args[2]))
+	if len(os.Args) >= 3 && os.Args[1] == mochiCommand {
+		log.Fatal(serveMochi(os.Args[2], os.Args[3:]...))
 	}
 	var b bench
 	only := flag.String("only", "", "sections to run, separated by commas (default all): "+sectionNames())
@@ -76,6 +78,7 @@ func main() {
 	flag.StringVar(&b.fleets, "fleet", defaultFleets, "the fleets, each as DEVICES@RATE; a rate of 0 is flat out")
 	flag.StringVar(&b.fleetOn, "fleet-on", strings.Join(fleetPlaces, ","), "the rows of the section fleet")
 	flag.StringVar(&b.fleetFlags, "fleet-flags", "", "further flags for Telos with audit; {data} is its data folder")
+	flag.StringVar(&b.loads, "loads", "", "the loads of the section users: devices, tls, fan-out, large (default all)")
 	flag.Parse()
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -94,9 +97,11 @@ func sectionNames() string {
 	return strings.Join(names, ", ")
 }
 
+func splitList(list string) []string { return strings.Fields(strings.ReplaceAll(list, ",", " ")) }
+
 func chooseSections(only string) ([]section, error) {
 	var chosen []section
-	for name := range strings.FieldsSeq(strings.ReplaceAll(only, ",", " ")) {
+	for _, name := range splitList(only) {
 		i := slices.IndexFunc(sections, func(s section) bool { return s.name == name })
 		if i < 0 {
 			return nil, fmt.Errorf("there is no section %q; the sections are %s", name, sectionNames())
@@ -124,6 +129,8 @@ func (b *bench) run(ctx context.Context, only string) error {
 		return errors.New("the section baseline needs another Telos to compare with; add BASELINE=/path/to/telos")
 	case b.shrink > 1 && b.page != "":
 		return errors.New(`shrunk figures are not for the page; add -page ""`)
+	case b.loads != "" && b.page != "":
+		return errors.New(`a part of a table is not for the page; add PAGE= or -page ""`)
 	case b.profile != "" && b.page != "":
 		return errors.New(`figures taken under the profiler are not for the page; add PAGE= or -page ""`)
 	}

@@ -19,11 +19,16 @@ import (
 type contest []*trial
 
 func (b *bench) contest(ctx context.Context, work workload, peers ...broker) (contest, error) {
+	c := b.contestants(work, peers...)
+	return c, b.measure(ctx, c...)
+}
+
+func (b *bench) contestants(work workload, peers ...broker) contest {
 	c := contest{b.enforcing("Telos", work)}
 	for _, peer := range peers {
 		c = append(c, &trial{label: peer.name, broker: peer, work: work})
 	}
-	return c, b.measure(ctx, c...)
+	return c
 }
 
 func (c contest) fastestPeer() *trial {

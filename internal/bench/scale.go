@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log"
 	"strconv"
+	"strings"
 	"syscall"
 	"time"
 
@@ -189,19 +190,36 @@ func (b *bench) scaling(ctx context.Context) (string, error) {
 	return t.String(), nil
 }
 
+// memory measures connections that have done nothing, and the same ones after each has subscribed to a topic of its
+// own and has sent and received a message there.
 func (b *bench) memory(ctx context.Context) (string, error) {
-	t := newTable(1, "Broker", "Connections", "Empty, MiB", "Connected, MiB", "KiB a connection")
+	t := newTable(1, "Broker", "Connections", "Empty, MiB", "Connected, MiB", "KiB a connection",
+		"After a message, MiB", "KiB a connection")
 	connections := b.count(10_000)
 	for _, broker := range append([]broker{b.telos()}, peerBrokers...) {
 		log.Printf("%s, %d connections", broker.name, connections)
 		err := broker.with(ctx, func(s *server) error {
-			before, err1 := s.use()
+			if s.isTelos {
+				// An import of one for each would leave garbage, whose memory the connections could then take unseen.
+				if err := s.reserve(ctx, []string{root + "/#"}); err != nil {
+					return err
+				}
+			}
+			empty, err1 := s.use()
 			c, err2 := gather(ctx, s, connections)
 			defer c.close()
-			after, err3 := s.use()
-			each := (after.resident - before.resident) / float64(connections) / 1024
-			t.row(s.name, whole(float64(connections)), whole(before.resident/(1<<20)), whole(after.resident/(1<<20)),
-				short(each))
+			connected, err3 := s.use()
+			if err := errors.Join(err1, err2, err3); err != nil {
+				return err
+			}
+			err1 = c.each(16, func(i int) error { return s.echo(c.clients[i], i) })
+			err2 = s.settle()
+			used, err3 := s.use()
+			each := func(u processUse) string {
+				return short((u.resident - empty.resident) / float64(connections) / 1024)
+			}
+			t.row(s.name, whole(float64(connections)), whole(empty.resident/(1<<20)), whole(connected.resident/(1<<20)),
+				each(connected), whole(used.resident/(1<<20)), each(used))
 			return errors.Join(err1, err2, err3)
 		})
 		if err != nil {
@@ -209,6 +227,13 @@ func (b *bench) memory(ctx context.Context) (string, error) {
 		}
 	}
 	return t.String(), nil
+}
+
+func (s *server) echo(client *load.Client, device int) error {
+	if err := s.subscribe(client, device); err != nil {
+		return err
+	}
+	return client.Echo(strings.TrimSuffix(rawFilter(device), "#")+"0", make([]byte, 100))
 }
 
 func (b *bench) startAndImport(ctx context.Context) (string, error) {

@@ -113,7 +113,12 @@ func (s *server) stop(signal syscall.Signal) {
 	<-s.exited
 }
 
-func (s *server) target() load.Target { return load.Target{Address: s.mqtt} }
+func (s *server) target() load.Target {
+	if s.secure != nil {
+		return load.Target{Address: s.mqtt, TLS: s.secure.client}
+	}
+	return load.Target{Address: s.mqtt}
+}
 
 // processUse is what the kernel has counted for a process.
 type processUse struct {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,10 +19,11 @@ import (
 type workload struct {
 	title string
 	load.Config
+	devices *load.Devices // if set, it is run instead
 }
 
 func pairs(qos byte, window int) workload {
-	return workload{fmt.Sprintf("125 pairs, QoS %d", qos), load.Config{
+	return workload{title: fmt.Sprintf("125 pairs, QoS %d", qos), Config: load.Config{
 		Groups: 125, Publishers: 1, Subscribers: 1, QoS: qos, Window: window,
 	}}
 }
@@ -29,7 +31,10 @@ func pairs(qos byte, window int) workload {
 var mainLoads = []workload{
 	pairs(0, 16),
 	pairs(1, 16),
-	{"5 publishers × 50 subscribers, QoS 0", load.Config{Groups: 1, Publishers: 5, Subscribers: 50, Window: 16}},
+	{
+		title:  "5 publishers × 50 subscribers, QoS 0",
+		Config: load.Config{Groups: 1, Publishers: 5, Subscribers: 50, Window: 16},
+	},
 }
 
 // trial is one load on one broker.
@@ -50,9 +55,13 @@ type sample struct {
 	changes            *load.Histogram
 }
 
-// enforcing is Telos as the targets have it: defaults and 10,000 reservations.
+// enforcing is Telos as the targets have it: defaults, and 10,000 reservations or one for each device.
 func (b *bench) enforcing(label string, work workload, flags ...string) *trial {
-	return &trial{label: label, broker: b.telos(flags...), work: work, reserved: sparse(max(b.count(10_000), 250))}
+	reserved := sparse(max(b.count(10_000), 250))
+	if work.devices != nil {
+		reserved = deviceFilters(work.devices)
+	}
+	return &trial{label: label, broker: b.telos(flags...), work: work, reserved: reserved}
 }
 
 // interleave calls do for each of n things in every round. The order turns, so
@@ -105,7 +114,7 @@ func (b *bench) sample(ctx context.Context, s *server, t *trial) (sample, error)
 		return sample{}, err
 	}
 	c := t.work.Config
-	c.Target, c.Prefix, c.Payload = s.target(), root, 100
+	c.Target, c.Prefix, c.Payload = s.target(), root, cmp.Or(c.Payload, 100)
 	c.Duration, c.Warmup = b.duration(), min(b.duration()/4, time.Second)
 	if len(t.reserved) > 0 {
 		c.Purposes, c.Prohibited = true, min(5, c.Groups)
@@ -144,13 +153,20 @@ func (b *bench) sample(ctx context.Context, s *server, t *trial) (sample, error)
 			})
 		}
 	}
-	result, err := load.Run(ctx, c)
+	result, err := t.work.run(ctx, s, c)
 	err = errors.Join(append(failures, err, churning.Wait())...)
 	got.Result = result
 	if err == nil && result.Deliveries == 0 {
 		err = errors.New("nothing was delivered in the measured period; quieten the machine or raise RUN_SECONDS")
 	}
 	return got, err
+}
+
+func (w *workload) run(ctx context.Context, s *server, c load.Config) (load.Result, error) {
+	if w.devices != nil {
+		return runDevices(ctx, s, *w.devices, c)
+	}
+	return load.Run(ctx, c)
 }
 
 const (
@@ -208,8 +224,10 @@ func (t *trial) meanLatency() float64 {
 }
 
 // cpu returns the broker's microseconds for each delivery.
-func (t *trial) cpu() float64 {
-	return median(t.each(func(s sample) float64 { return 1000 * millis(s.brokerCPU) / float64(s.Deliveries) }))
+func (t *trial) cpu() float64 { return median(t.cpus()) }
+
+func (t *trial) cpus() []float64 {
+	return t.each(func(s sample) float64 { return 1000 * millis(s.brokerCPU) / float64(s.Deliveries) })
 }
 
 func (t *trial) loadCPU() float64 {

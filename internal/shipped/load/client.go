@@ -91,6 +91,18 @@ func (c *Client) Subscribe(filter string, qos byte) error {
 	return fmt.Errorf("subscribe to %s: %w", filter, err)
 }
 
+// Echo publishes at QoS 1 on a topic that c has subscribed to at QoS 0, and waits for the message and its
+// acknowledgement.
+func (c *Client) Echo(topic string, payload []byte) error {
+	err := c.send(publishPacket(topic, 1, payload))
+	for acked, echoed := false, false; err == nil && (!acked || !echoed); {
+		var p packet
+		p, err = c.next()
+		acked, echoed = acked || p.header == puback, echoed || p.isPublish()
+	}
+	return err
+}
+
 // Command sends one of Telos's topic commands and returns once it is in force.
 func (c *Client) Command(topic string) error {
 	if !c.replies {
