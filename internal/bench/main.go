@@ -40,6 +40,7 @@ var sections = []section{
 	{"scaling", (*bench).scaling},
 	{"memory", (*bench).memory},
 	{"start", (*bench).startAndImport},
+	{"logins", (*bench).logins},
 	{"cluster-withdraw", (*bench).clusterWithdraw},
 	{"cluster-throughput", (*bench).clusterThroughput},
 }
