@@ -69,3 +69,7 @@ CREATE TABLE signed_checkpoints (
     PRIMARY KEY (series, number)
 );
 CREATE INDEX checkpoints_to_archive ON signed_checkpoints (series, number) WHERE archived = 0;
+
+-- What an erasure may have missed, as JSON lists: the nodes that did not confirm it, and the warnings of its answer.
+ALTER TABLE erasures ADD COLUMN unreached TEXT NOT NULL DEFAULT '[]';
+ALTER TABLE erasures ADD COLUMN warnings TEXT NOT NULL DEFAULT '[]';

@@ -33,7 +33,7 @@ func viewOf(e store.Erasure, holders []*store.Holder) ErasureView {
 	slices.SortFunc(holders, func(a, b *store.Holder) int {
 		return cmp.Or(cmp.Compare(a.Client, b.Client), cmp.Compare(a.Principal, b.Principal))
 	})
-	return ErasureView{Erasure: e, Recipients: append([]*store.Holder{}, holders...), Warnings: []string{}}
+	return ErasureView{Erasure: e, Recipients: append([]*store.Holder{}, holders...)}
 }
 
 // Erase drops the stored messages under a filter, and gives a notice to each client that the log says received one.
@@ -71,18 +71,24 @@ func (t *Trail) Erase(ctx context.Context, author string, r ErasureRequest) (vie
 		}
 		return view, err
 	}
-	for _, node := range e.Erased.Unreached {
-		view.Warnings = append(view.Warnings, "The node "+node+" did not confirm. It erases when the order "+
-			"reaches it; erase again then, to notify those whom it has delivered to.")
-	}
-	if e.Erased.Overwriting {
-		view.Warnings = append(view.Warnings, "The messages will not be sent, but can still be read from "+
-			"broker.db until their space is overwritten. That takes longer for a large file or during a backup, and "+
-			"a node of an earlier release does not do it. Erase again to confirm that it is done.")
-	}
 	view.Warnings = append(view.Warnings, "An erasure withdraws no consent: new messages on these topics are "+
 		"decided as before.")
 	return view, nil
+}
+
+// shortfalls says where dropped messages may still be.
+func shortfalls(erased policies.Erased) []string {
+	warnings := []string{}
+	for _, node := range erased.Unreached {
+		warnings = append(warnings, "The node "+node+" did not confirm. It erases when the order "+
+			"reaches it; erase again then, to notify those whom it has delivered to.")
+	}
+	if erased.Overwriting {
+		warnings = append(warnings, "The messages will not be sent, but can still be read from "+
+			"broker.db until their space is overwritten. That takes longer for a large file or during a backup, and "+
+			"a node of an earlier release does not do it. Erase again to confirm that it is done.")
+	}
+	return warnings
 }
 
 func (t *Trail) record(ctx context.Context, e store.Erasure, dryRun bool) (view ErasureView, err error) {
@@ -95,10 +101,10 @@ func (t *Trail) record(ctx context.Context, e store.Erasure, dryRun bool) (view 
 	if err != nil {
 		return view, err
 	}
-	e.Notified = len(holders)
+	e.Notified, e.Unreached = len(holders), e.Erased.Unreached
 	view = viewOf(e, holders)
 	_, caveats, err := t.Blindness(ctx, time.Time{}, time.Time{})
-	view.Warnings = append(append(view.Warnings, skipped...), caveats...)
+	view.Warnings = append(append(shortfalls(e.Erased), skipped...), caveats...)
 	if err != nil || dryRun {
 		view.DryRun = dryRun
 		return view, err

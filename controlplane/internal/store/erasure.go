@@ -19,7 +19,8 @@ func partyKey(p Party) string {
 	return fmt.Sprintf("%x", sha256.Sum256([]byte(p.Principal+"\x00"+p.Client)))
 }
 
-const erasureColumns = "id, at, revision, node, author, filter, note, retained, queued, wills, notified, confirmed"
+const erasureColumns = "id, at, revision, node, author, filter, note, retained, queued, wills, notified, confirmed, " +
+	"unreached, warnings"
 
 // AddErasure stores e under the next id, with its holders and a row in the
 // chain. The chain's lock makes ids visible in order.
@@ -28,19 +29,19 @@ func (s *Store) AddErasure(ctx context.Context, e *Erasure, holders []*Holder) e
 		if err := c.QueryRowContext(ctx, "SELECT coalesce(max(id), 0) + 1 FROM erasures").Scan(&e.ID); err != nil {
 			return err
 		}
-		_, err := c.ExecContext(ctx, "INSERT INTO erasures ("+erasureColumns+") VALUES "+database.Placeholders(1, 12),
+		_, err := c.ExecContext(ctx, "INSERT INTO erasures ("+erasureColumns+") VALUES "+database.Placeholders(1, 14),
 			e.ID, e.Time.UnixMicro(), e.Revision,
 			e.Node, s.db.Storable(e.Author), s.db.Storable(string(e.Filter)), s.db.Storable(e.Note),
-			e.Erased.Retained, e.Erased.Queued, e.Erased.Wills, e.Notified, 0)
+			e.Erased.Retained, e.Erased.Queued, e.Erased.Wills, e.Notified, 0,
+			s.storableList(e.Unreached), s.storableList(e.Warnings))
 		if err != nil {
 			return err
 		}
 		err = s.db.Insert(ctx, c.Tx, "INSERT INTO erasure_recipients", "", 8, len(holders), func(i int) []any {
 			h := holders[i]
-			topics, _ := json.Marshal(h.Topics) // strings always marshal
 			return []any{
 				e.ID, partyKey(h.Party), s.db.Storable(h.Principal), s.db.Storable(h.Client), h.Count,
-				s.db.Storable(string(topics)), 0, "",
+				s.storableList(h.Topics), 0, "",
 			}
 		})
 		if err != nil {
@@ -50,6 +51,11 @@ func (s *Store) AddErasure(ctx context.Context, e *Erasure, holders []*Holder) e
 			fmt.Sprintf("by %s; dropped %d retained, %d queued, %d wills; recipients: %d",
 				e.Author, e.Erased.Retained, e.Erased.Queued, e.Erased.Wills, e.Notified)))
 	})
+}
+
+func (s *Store) storableList(list []string) string {
+	text, _ := json.Marshal(list) // strings always marshal
+	return s.db.Storable(string(text))
 }
 
 func erasureEvent(
@@ -100,12 +106,16 @@ func (s *Store) Erasures(ctx context.Context, after, before uint64, limit int) (
 	defer cancel()
 	err = eachRow(ctx, s.db, func(rows *sql.Rows) error {
 		var (
-			e  Erasure
-			at int64
+			e                   Erasure
+			at                  int64
+			unreached, warnings string
 		)
 		err := rows.Scan(&e.ID, &at, &e.Revision, &e.Node, database.Unescaped(&e.Author), database.Unescaped(&e.Filter),
 			database.Unescaped(&e.Note),
-			&e.Erased.Retained, &e.Erased.Queued, &e.Erased.Wills, &e.Notified, &e.Confirmed)
+			&e.Erased.Retained, &e.Erased.Queued, &e.Erased.Wills, &e.Notified, &e.Confirmed,
+			database.Unescaped(&unreached), database.Unescaped(&warnings))
+		err = cmp.Or(err, json.Unmarshal([]byte(unreached), &e.Unreached), json.Unmarshal([]byte(warnings),
+			&e.Warnings))
 		e.Time = time.UnixMicro(at).UTC()
 		found = append(found, e)
 		return err

@@ -134,6 +134,9 @@ func TestErasureReachesANodeThatWasDown(t *testing.T) {
 	var result erasureResult
 	s.a.Must(http.MethodPost, "/v1/erasures", harness.Object{"filter": "people/ann/#"}).Decode(&result)
 	contains(t, fmt.Sprint(result.Warnings), "The node c did not confirm")
+	var later struct{ Unreached, Warnings []string }
+	s.b.Must(http.MethodGet, "/v1/erasures/1", nil).Decode(&later)
+	contains(t, fmt.Sprint(later), "[c] [The node c did not confirm")
 	s.c.up(t)
 	c = s.c.join(t, away)
 	c.Subscribe("people/#", 1)

@@ -18,13 +18,14 @@ type Erasure struct {
 	Erased    policies.Erased `json:"erased" doc:"The stored messages that were dropped."`
 	Notified  int             `json:"notified" doc:"Recipients that have a notice, fetched or not."`
 	Confirmed int             `json:"confirmed"`
+	Unreached []string        `json:"unreached,omitempty" doc:"The nodes of a cluster that did not confirm the erasure."`
+	Warnings  []string        `json:"warnings" doc:"What the erasure may have missed, as it stood at the time."`
 }
 
 // ErasureView is an erasure with those who received its data.
 type ErasureView struct {
 	Erasure
 	Recipients []*Holder `json:"recipients"`
-	Warnings   []string  `json:"warnings"`
 	DryRun     bool      `json:"dry_run,omitempty"`
 }
 

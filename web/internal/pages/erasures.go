@@ -31,8 +31,13 @@ func erase(v *visit) error {
 	if !confirmed {
 		return v.render("erasure", erasure)
 	}
+	done := "The stored messages were erased."
+	if len(erasure.Unreached) > 0 {
+		done = "The stored messages were erased only on the nodes that confirmed."
+	}
+	// The erasure's own page shows the warnings that are stored with it.
 	return v.finish(link("/audit/erasures/one", "id", erasure.ID), session.Notice{
-		Text: "The stored messages were erased.", Warnings: erasure.Warnings,
+		Text: done, Warnings: []string{"An erasure withdraws no consent: new messages are decided as before."},
 	})
 }
 
