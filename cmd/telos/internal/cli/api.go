@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"maps"
+	"net/http"
 	"net/url"
 
 	"github.com/spf13/cobra"
@@ -34,9 +35,14 @@ func (a *API) WithServerFlags(cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
+// AddJSONFlag adds --json.
+func (a *API) AddJSONFlag(cmd *cobra.Command) {
+	cmd.Flags().BoolVar(&a.AsJSON, "json", false, "print the answer as JSON")
+}
+
 // WithReadFlags adds --json and the flags that name the server.
 func (a *API) WithReadFlags(cmd *cobra.Command) *cobra.Command {
-	cmd.Flags().BoolVar(&a.AsJSON, "json", false, "print the answer as JSON")
+	a.AddJSONFlag(cmd)
 	return a.WithServerFlags(cmd)
 }
 
@@ -51,7 +57,7 @@ func (a *API) WithWriteFlags(cmd *cobra.Command) *cobra.Command {
 // refuseEmptySelection refuses a flag such as --client "$ID" when the variable is unset. The API would take the empty
 // value for no selection at all, and answer for every client.
 func refuseEmptySelection(cmd *cobra.Command, _ []string) error {
-	for _, name := range []string{"within", "overlaps", "principal", "client"} {
+	for _, name := range []string{"within", "overlaps", "principal", "client", "purpose", "purpose-under", "node"} {
 		if flag := cmd.Flags().Lookup(name); flag != nil && flag.Changed && flag.Value.String() == "" {
 			return UsageError(cmd, fmt.Errorf("--%s is empty; give it a value, or leave it out", name))
 		}
@@ -59,9 +65,27 @@ func refuseEmptySelection(cmd *cobra.Command, _ []string) error {
 	return nil
 }
 
-// Do sends a request and reads the answer, which may be nil. It prints nothing but progress.
-func (a *API) Do(cmd *cobra.Command, request restclient.Request, answer any) error {
+// connect finds the server, and has the warnings in the headers of its answers printed.
+func (a *API) connect(cmd *cobra.Command) (*restclient.Client, error) {
 	client, err := a.Server.Connect()
+	if err == nil {
+		client.Warn = func(warning string) { PrintWarnings(cmd, []string{warning}) }
+	}
+	return client, err
+}
+
+// Open sends a request, and returns its answer for the caller to read and close.
+func (a *API) Open(cmd *cobra.Command, request restclient.Request) (*http.Response, error) {
+	client, err := a.connect(cmd)
+	if err != nil {
+		return nil, err
+	}
+	return client.Open(cmd.Context(), request)
+}
+
+// Do sends a request and reads the answer, which may be nil. It prints only progress, and warnings in headers.
+func (a *API) Do(cmd *cobra.Command, request restclient.Request, answer any) error {
+	client, err := a.connect(cmd)
 	if err != nil {
 		return err
 	}

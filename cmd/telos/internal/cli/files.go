@@ -1,12 +1,15 @@
 package cli
 
 import (
+	"bufio"
 	"cmp"
 	"errors"
 	"fmt"
 	"io"
+	"net/http"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -76,27 +79,37 @@ func (a *API) Upload(cmd *cobra.Command, name, noun string, request restclient.R
 	return reportDone(cmd, result, "imported "+output.Counted(imported, noun))
 }
 
-// Download copies an answer, which is text, to w.
-func (a *API) Download(cmd *cobra.Command, request restclient.Request, w io.Writer) error {
-	client, err := a.Server.Connect()
-	if err != nil {
-		return err
-	}
+// Download copies an answer, which is text, to w, and returns its header.
+func (a *API) Download(cmd *cobra.Command, request restclient.Request, w io.Writer) (http.Header, error) {
 	progress := output.StartProgress(cmd.ErrOrStderr(), "exporting", 0)
 	defer progress.Stop()
-	response, err := client.Open(cmd.Context(), request)
+	response, err := a.Open(cmd, request)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer response.Body.Close()
-	if !output.IsTerminal(w) {
+	if output.IsTerminal(w) {
+		progress.Stop()
+		err = copyPrintable(w, bufio.NewReader(response.Body))
+	} else {
 		_, err = io.Copy(io.MultiWriter(w, progress), response.Body)
-		return err
 	}
-	text, err := io.ReadAll(response.Body)
-	progress.Stop()
-	if err == nil {
-		_, err = io.WriteString(w, output.Printable(string(text)))
+	if err != nil {
+		return nil, fmt.Errorf("the output is incomplete: %w", err)
 	}
-	return err
+	return response.Header, nil
+}
+
+// copyPrintable goes line by line, since an export may be larger than memory.
+func copyPrintable(w io.Writer, from *bufio.Reader) error {
+	for {
+		line, readErr := from.ReadString('\n')
+		_, err := io.WriteString(w, output.Printable(strings.Replace(line, "\r\n", "\n", 1)))
+		if errors.Is(readErr, io.EOF) {
+			return err
+		}
+		if err != nil || readErr != nil {
+			return cmp.Or(err, readErr)
+		}
+	}
 }

@@ -52,9 +52,10 @@ func (l List[T]) Print(cmd *cobra.Command, a *API) error {
 	return output.Table(cmd.OutOrStdout(), append([][]string{l.Header}, l.Rows(items)...))
 }
 
-// FetchList reads page after page until it has most items, or all of them if most is 0.
+// FetchList reads page after page until it has most items, or all of them if most is 0. It says if it has left
+// some out.
 func FetchList[T any](cmd *cobra.Command, a *API, path string, query url.Values, most uint) ([]T, error) {
-	client, err := a.Server.Connect()
+	client, err := a.connect(cmd)
 	if err != nil {
 		return nil, err
 	}
@@ -62,17 +63,18 @@ func FetchList[T any](cmd *cobra.Command, a *API, path string, query url.Values,
 	const largestPage = 10_000
 	paged, items := url.Values{"limit": {fmt.Sprint(largestPage)}}, []T{}
 	if most > 0 && most < largestPage {
-		paged.Set("limit", fmt.Sprint(most))
+		paged.Set("limit", fmt.Sprint(most+1))
 	}
 	maps.Copy(paged, query)
 	for item, err := range restclient.List[T](cmd.Context(), client, path, paged) {
 		if err != nil {
 			return nil, err
 		}
-		items = append(items, item)
-		if uint(len(items)) == most {
+		if most > 0 && uint(len(items)) == most {
+			cmd.PrintErrf("There are more than these %d; --limit 0 lists all.\n", most)
 			break
 		}
+		items = append(items, item)
 	}
 	return items, nil
 }

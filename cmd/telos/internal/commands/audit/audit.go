@@ -6,7 +6,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"maps"
 	"net/http"
 	"net/url"
 	"reflect"
@@ -21,7 +20,6 @@ import (
 	"github.com/telos-mqtt/telos/cmd/telos/internal/cli"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/exit"
 	"github.com/telos-mqtt/telos/cmd/telos/internal/output"
-	"github.com/telos-mqtt/telos/cmd/telos/internal/remote"
 	"github.com/telos-mqtt/telos/internal/shipped/restapi"
 	"github.com/telos-mqtt/telos/internal/shipped/restclient"
 )
@@ -40,20 +38,18 @@ func NewAuditCommand() *cobra.Command {
 	return cmd
 }
 
-// auditCall is what the audit and erasure commands share: a server, a query and a choice of output.
+// auditCall adds to cli.API what only the audit and erasure commands need: flags that become a query, and answers
+// that are printed as sentences.
 type auditCall struct {
-	*restclient.Client
-	cmd    *cobra.Command
-	query  url.Values
-	asJSON bool
-	// offline says that with an argument the command works on that folder, and needs no server.
-	offline bool
+	cli.API
+	cmd   *cobra.Command
+	query url.Values
 }
 
-// bind gives cmd a flag for each of the query parameters, and the flags that name the server. When cmd runs, bind
-// connects, puts the flags that were given into c.query, and calls run.
+// bind gives cmd a flag for each of the query parameters, and the flags that name the server. When cmd runs, bind puts
+// the flags that were given into c.query, and calls run.
 func (c *auditCall) bind(cmd *cobra.Command, parameters []string, run func(args []string) error) *cobra.Command {
-	var server remote.Options
+	cmd.Flags().SortFlags = false
 	for _, name := range parameters {
 		if name == "topic" || name == "kind" {
 			cmd.Flags().StringArray(name, nil, auditParameters[name])
@@ -64,28 +60,19 @@ func (c *auditCall) bind(cmd *cobra.Command, parameters []string, run func(args 
 	if allowed := cmd.Flags().Lookup("allowed"); allowed != nil {
 		allowed.NoOptDefVal = "true"
 	}
-	server.AddFlags(cmd.Flags())
 	if cmd.Args == nil {
 		cmd.Args = cobra.NoArgs
 	}
-	cmd.RunE = func(_ *cobra.Command, args []string) (err error) {
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		c.cmd, c.query = cmd, url.Values{}
 		for _, name := range parameters {
 			if flag := cmd.Flags().Lookup(name); flag.Changed {
 				c.query[strings.ReplaceAll(name, "-", "_")] = valuesOf(flag)
 			}
 		}
-		if c.offline && len(args) > 0 {
-			return run(args)
-		}
-		c.Client, err = server.Connect()
-		if err != nil {
-			return err
-		}
-		c.Warn = func(warning string) { cli.PrintWarnings(cmd, []string{warning}) }
 		return run(args)
 	}
-	return cmd
+	return c.WithServerFlags(cmd)
 }
 
 func valuesOf(flag *pflag.Flag) []string {
@@ -93,10 +80,6 @@ func valuesOf(flag *pflag.Flag) []string {
 		return list.GetSlice()
 	}
 	return []string{flag.Value.String()}
-}
-
-func (c *auditCall) offerJSON(cmd *cobra.Command) {
-	cmd.Flags().BoolVar(&c.asJSON, "json", false, "print JSON")
 }
 
 // say prints one line, in which the tabs of format separate columns. Control characters in args are spelt out, so that
@@ -118,7 +101,7 @@ func (c *auditCall) show(answer json.RawMessage, view any, describe func(w io.Wr
 	if err := json.Unmarshal(answer, view); err != nil {
 		return err
 	}
-	if c.asJSON {
+	if c.AsJSON {
 		return output.JSON(c.cmd.OutOrStdout(), answer)
 	}
 	table := tabwriter.NewWriter(c.cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
@@ -129,35 +112,15 @@ func (c *auditCall) show(answer json.RawMessage, view any, describe func(w io.Wr
 // fetch is show for the answer to a request.
 func (c *auditCall) fetch(r restclient.Request, view any, describe func(w io.Writer)) error {
 	var answer json.RawMessage
-	if err := c.Do(c.cmd.Context(), r, &answer); err != nil {
+	if err := c.Do(c.cmd, r, &answer); err != nil {
 		return err
 	}
 	return c.show(answer, view, describe)
 }
 
 // download copies an answer to the standard output.
-func (c *auditCall) download(path string) error {
-	_, err := c.downloadWithHeader(path)
-	return err
-}
-
-func (c *auditCall) downloadWithHeader(path string) (http.Header, error) {
-	out := c.cmd.OutOrStdout()
-	if !output.IsTerminal(out) {
-		progress := output.StartProgress(c.cmd.ErrOrStderr(), "Reading the log", 0)
-		defer progress.Stop()
-		out = io.MultiWriter(out, progress)
-	}
-	response, err := c.Open(c.cmd.Context(), restclient.Request{Path: path, Query: c.query})
-	if err != nil {
-		return nil, err
-	}
-	defer response.Body.Close()
-	_, err = io.Copy(out, response.Body)
-	if err != nil {
-		return nil, fmt.Errorf("the output is incomplete: %w", err)
-	}
-	return response.Header, nil
+func (c *auditCall) download(path string) (http.Header, error) {
+	return c.Download(c.cmd, restclient.Request{Path: path, Query: c.query}, c.cmd.OutOrStdout())
 }
 
 var (
@@ -205,20 +168,9 @@ func (c *auditCall) sayRow(w io.Writer, row restapi.Decision) {
 
 // latest returns the first items of a list as one JSON array: at most limit of them, or all if limit is 0.
 func (c *auditCall) latest(path string, limit uint) (json.RawMessage, error) {
-	const largestPage = 10_000
-	items, query := []json.RawMessage{}, url.Values{
-		"limit": {fmt.Sprint(min(cmp.Or(limit, largestPage), largestPage-1) + 1)},
-	}
-	maps.Copy(query, c.query)
-	for item, err := range restclient.List[json.RawMessage](c.cmd.Context(), c.Client, path, query) {
-		if err != nil {
-			return nil, err
-		}
-		if limit > 0 && uint(len(items)) == limit {
-			c.cmd.PrintErrf("There are more than these %d; --limit 0 lists all.\n", limit)
-			break
-		}
-		items = append(items, item)
+	items, err := cli.FetchList[json.RawMessage](c.cmd, &c.API, path, c.query, limit)
+	if err != nil {
+		return nil, err
 	}
 	return json.Marshal(items)
 }
@@ -235,7 +187,7 @@ func newAuditListCommand() *cobra.Command {
   telos audit list --kind subscription --allowed=false --json`,
 	}
 	cmd.Flags().UintVar(&limit, "limit", 50, "most `rows` to list; 0 for all")
-	c.offerJSON(cmd)
+	c.AddJSONFlag(cmd)
 	return c.bind(cmd, auditSelection, func([]string) error {
 		answer, err := c.latest("/v1/decisions", limit)
 		if err != nil {
@@ -263,13 +215,13 @@ func newAuditTailCommand() *cobra.Command {
 		Short:   "Print decisions as they are logged, until interrupted",
 		Example: `  telos audit tail --allowed=false`,
 	}
-	c.offerJSON(cmd)
+	c.AddJSONFlag(cmd)
 	return c.bind(cmd, slices.DeleteFunc(slices.Clone(auditSelection),
 		func(name string) bool { return name == "until" }), func([]string) error {
 		if c.query.Has("since") {
 			c.query.Set("after", "0")
 		}
-		response, err := c.Open(cmd.Context(), restclient.Request{Path: "/v1/decisions/stream", Query: c.query})
+		response, err := c.Open(cmd, restclient.Request{Path: "/v1/decisions/stream", Query: c.query})
 		if err != nil {
 			return err
 		}
@@ -294,7 +246,7 @@ func (c *auditCall) sayEvent(line string) {
 	var row restapi.Decision
 	switch data, isRow := strings.CutPrefix(line, "data: "); {
 	case !isRow:
-	case c.asJSON:
+	case c.AsJSON:
 		fmt.Fprint(c.cmd.OutOrStdout(), data)
 	case json.Unmarshal([]byte(data), &row) == nil:
 		// The widths of later rows are not known yet, so each column is given a least width.

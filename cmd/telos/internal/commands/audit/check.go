@@ -28,7 +28,7 @@ func newAuditStatusCommand() *cobra.Command {
 		Use: "status", Short: "Show the state of the decision log, and its latest gaps",
 		Example: "  telos audit status",
 	}
-	c.offerJSON(cmd)
+	c.AddJSONFlag(cmd)
 	return c.bind(cmd, nil, func([]string) error {
 		var s restapi.Standing
 		return c.fetch(restclient.Request{Path: "/v1/audit"}, &s, func(w io.Writer) {
@@ -81,12 +81,15 @@ func newAuditCheckpointCommand() *cobra.Command {
 Keep one somewhere else, and "telos audit verify --checkpoint" can detect tampering even by
 someone who has the server's data folder and signing key.`,
 		Example: `  telos audit checkpoint > monday.json`,
-	}, nil, func([]string) error { return c.download("/v1/audit/checkpoint") })
+	}, nil, func([]string) error {
+		_, err := c.download("/v1/audit/checkpoint")
+		return err
+	})
 }
 
 // await runs a long job on the server, showing its progress, and returns its result.
 func (c *auditCall) await(path string, body any) (json.RawMessage, error) {
-	response, err := c.Open(c.cmd.Context(), restclient.Request{
+	response, err := c.Open(c.cmd, restclient.Request{
 		Method: http.MethodPost, Path: path, Query: c.query, Body: body, Accept: "application/x-ndjson",
 	})
 	if err != nil {
@@ -140,7 +143,7 @@ func readCheckpoint(path string) (json.RawMessage, error) {
 
 func newAuditVerifyCommand() *cobra.Command {
 	var (
-		c    = auditCall{offline: true}
+		c    auditCall
 		file string
 		keys []string
 	)
@@ -158,7 +161,7 @@ With DIR, check a folder from "telos audit export --evidence". That needs --key,
 	cmd.Flags().StringVar(&file, "checkpoint", "",
 		"`file` from an earlier \"telos audit checkpoint\", or from the archive")
 	cmd.Flags().StringArrayVar(&keys, "key", nil, "public `key` to trust, or a file with it; may be repeated")
-	c.offerJSON(cmd)
+	c.AddJSONFlag(cmd)
 	return c.bind(cmd, nil, func(args []string) error {
 		answer, err := c.verify(args, file, keys)
 		if err != nil {
@@ -218,7 +221,7 @@ func (c *auditCall) sayVerification(w io.Writer, v restapi.Verification) {
 
 func newAuditReplayCommand() *cobra.Command {
 	var (
-		c      = auditCall{offline: true}
+		c      auditCall
 		strict bool
 	)
 	cmd := &cobra.Command{
@@ -234,7 +237,7 @@ check that the files are genuine, so verify them first.`,
   telos audit replay --topic 'health/#' --fail-on-findings`,
 	}
 	cmd.Flags().BoolVar(&strict, "fail-on-findings", false, "exit with status 1 on a finding too")
-	c.offerJSON(cmd)
+	c.AddJSONFlag(cmd)
 	return c.bind(cmd, auditSelection, func(args []string) (err error) {
 		var answer json.RawMessage
 		if len(args) > 0 {

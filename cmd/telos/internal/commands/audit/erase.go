@@ -2,6 +2,7 @@ package audit
 
 import (
 	"cmp"
+	"fmt"
 	"io"
 	"net/http"
 	"net/url"
@@ -34,7 +35,7 @@ that received such data (GDPR Art. 17). This does not stop new messages, so with
 	}
 	cmd.Flags().StringVar(&note, "note", "", "`text` for the record, which recipients do not see")
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "change nothing, and show who would be notified")
-	c.offerJSON(cmd)
+	c.AddJSONFlag(cmd)
 	return c.bind(cmd, nil, func(args []string) error {
 		return c.fetchErasure(restclient.Request{
 			Method: http.MethodPost, Path: "/v1/erasures", Query: url.Values{"dry_run": {strconv.FormatBool(dryRun)}},
@@ -58,7 +59,7 @@ func NewErasuresCommand() *cobra.Command {
 	}
 	cmd.AddCommand(newConfirmErasureCommand())
 	cmd.Flags().UintVar(&limit, "limit", 50, "most `erasures` to list; 0 for all")
-	c.offerJSON(cmd)
+	c.AddJSONFlag(cmd)
 	return c.bind(cmd, nil, func(args []string) error {
 		if len(args) > 0 {
 			return c.fetchErasure(restclient.Request{Path: "/v1/erasures/" + url.PathEscape(args[0])})
@@ -73,6 +74,10 @@ func NewErasuresCommand() *cobra.Command {
 			for _, e := range all {
 				c.say(w, "%d\t%s\t%s\t%s\t%d of %d\t%s", e.ID, e.Time, e.Filter, e.Author, e.Confirmed,
 					e.Notified, e.Note)
+				if len(e.Unreached) > 0 {
+					cli.PrintWarnings(cmd, []string{fmt.Sprintf("erasure %d was not confirmed by these nodes: %s", e.ID,
+						output.List(e.Unreached))})
+				}
 			}
 		})
 	})
@@ -90,13 +95,15 @@ func newConfirmErasureCommand() *cobra.Command {
 		Args:    cobra.ExactArgs(2),
 	}
 	cmd.Flags().StringVar(&principal, "principal", "", "`name` of the client's principal, unless it was anonymous")
-	c.offerJSON(cmd)
-	return c.bind(cmd, nil, func(args []string) error {
+	c.AddJSONFlag(cmd)
+	c.bind(cmd, nil, func(args []string) error {
 		return c.fetchErasure(restclient.Request{
 			Method: http.MethodPost, Path: "/v1/erasures/" + url.PathEscape(args[0]) + "/confirmations",
 			Body: map[string]string{"client": args[1], "principal": principal},
 		})
 	})
+	cmd.PreRunE = nil // here an empty --principal selects nothing: it names an anonymous client
+	return cmd
 }
 
 func (c *auditCall) fetchErasure(r restclient.Request) error {
@@ -121,7 +128,7 @@ func (c *auditCall) fetchErasure(r restclient.Request) error {
 			c.say(w, "%s\t%s\t%d\t%s", to.Client, cmp.Or(to.Principal, "-"), to.Count, confirmed)
 		}
 	})
-	if !c.asJSON {
+	if !c.AsJSON {
 		cli.PrintWarnings(c.cmd, e.Warnings)
 	}
 	return err

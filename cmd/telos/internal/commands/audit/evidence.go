@@ -40,7 +40,8 @@ instead. "telos audit verify" and "telos audit replay" check that folder without
 	cmd.Flags().StringVar(&dir, "evidence", "", "new or empty `folder` to write evidence to")
 	return c.bind(cmd, auditSelection, func([]string) error {
 		if !cmd.Flags().Changed("evidence") {
-			return c.download("/v1/decisions/export")
+			_, err := c.download("/v1/decisions/export")
+			return err
 		}
 		for _, name := range slices.Sorted(maps.Keys(c.query)) {
 			if name != "since" && name != "until" {
@@ -63,7 +64,7 @@ func (c *auditCall) saveEvidence(dir string) error {
 	}
 	progress := output.StartProgress(c.cmd.ErrOrStderr(), "Exporting", 0)
 	defer progress.Stop()
-	response, err := c.Open(c.cmd.Context(), restclient.Request{Path: "/v1/audit/evidence", Query: c.query})
+	response, err := c.Open(c.cmd, restclient.Request{Path: "/v1/audit/evidence", Query: c.query})
 	if err != nil {
 		return err
 	}
@@ -175,13 +176,10 @@ func newAuditSealCommand() *cobra.Command {
 			"latest\ndecisions into a segment, and copy both to the archive if there is one.",
 		Example: "  telos audit seal",
 	}
-	c.offerJSON(cmd)
+	c.AddJSONFlag(cmd)
 	return c.bind(cmd, nil, func([]string) error {
-		progress := output.StartProgress(cmd.ErrOrStderr(), "Sealing", 0)
-		defer progress.Stop()
 		var done restapi.Sealing
 		return c.fetch(restclient.Request{Method: http.MethodPost, Path: "/v1/audit/seal"}, &done, func(w io.Writer) {
-			progress.Stop()
 			if done.Archive == "" {
 				c.say(w, "Sealed %s. There is no --audit-archive, so segments stay in the database.",
 					output.Counted(done.Sealed, "new segment"))

@@ -49,7 +49,7 @@ func (c *auditCall) report(name string) error {
 			return fmt.Errorf("the %s report takes no --%s", name, flag)
 		}
 	}
-	header, err := c.downloadWithHeader("/v1/reports/" + name)
+	header, err := c.download("/v1/reports/" + name)
 	if err != nil {
 		return err
 	}

@@ -110,7 +110,10 @@ func newReservationsExportCommand() *cobra.Command {
 			request := restclient.Request{
 				Path: "/v1/reservations/export", Query: restclient.Query("format", format, "within", within),
 			}
-			return cli.SaveOperand(cmd, name, force, func(w io.Writer) error { return api.Download(cmd, request, w) })
+			return cli.SaveOperand(cmd, name, force, func(w io.Writer) error {
+				_, err := api.Download(cmd, request, w)
+				return err
+			})
 		},
 	}
 	cmd.Flags().StringVar(&format, "format", "", "csv or json (default: json for a FILE named *.json, else csv)")
