@@ -43,6 +43,10 @@ func TestLogIsStructuredAndHoldsNoPayloadOrSecret(t *testing.T) {
 	s.PutPrincipal("user", secret)
 	s.Call(http.MethodPut, "/v1/principals/user", `{"password": "`+secret+`", "unknown": 1}`)
 	s.Call(http.MethodGet, "/v1/changes", nil, "Authorization", "Bearer "+secret)
+	var made struct{ Secrets []struct{ Secret string } }
+	s.Must(http.MethodPost, "/v1/principals/generate", "device").Decode(&made)
+	generated := made.Secrets[0].Secret
+	s.join(mq.Options{Username: "device", Password: generated})
 	s.offline("line\nbreak", "~", 1)
 	for _, v := range versions {
 		s.try(mq.Options{Version: v, Username: "user", Password: secret + "wrong"})
@@ -68,7 +72,7 @@ func TestLogIsStructuredAndHoldsNoPayloadOrSecret(t *testing.T) {
 	log := s.Log()
 	contains(t, "the log", log, "!RESERVE/bad")
 	numbers := strings.Trim(fmt.Sprintf("%d", []byte(secret)), "[]")
-	for _, form := range []string{secret, s.Token, base64.StdEncoding.EncodeToString([]byte(secret)),
+	for _, form := range []string{secret, generated, s.Token, base64.StdEncoding.EncodeToString([]byte(secret)),
 		hex.EncodeToString([]byte(secret)), numbers} {
 		if at := strings.Index(log+changes, form); at >= 0 {
 			t.Errorf("a secret is written down: %s", (log + changes)[max(0, at-300):at+len(form)])
