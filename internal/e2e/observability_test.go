@@ -44,9 +44,9 @@ func TestLogIsStructuredAndHoldsNoPayloadOrSecret(t *testing.T) {
 	s.Call(http.MethodPut, "/v1/principals/user", `{"password": "`+secret+`", "unknown": 1}`)
 	s.Call(http.MethodGet, "/v1/changes", nil, "Authorization", "Bearer "+secret)
 	var made struct{ Secrets []struct{ Secret string } }
-	s.Must(http.MethodPost, "/v1/principals/generate", "device").Decode(&made)
+	s.Must(http.MethodPost, "/v1/principals/generate", "car1").Decode(&made)
 	generated := made.Secrets[0].Secret
-	s.join(mq.Options{Username: "device", Password: generated})
+	s.join(mq.Options{Username: "car1", Password: generated})
 	s.offline("line\nbreak", "~", 1)
 	for _, v := range versions {
 		s.try(mq.Options{Version: v, Username: "user", Password: secret + "wrong"})
