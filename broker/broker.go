@@ -60,14 +60,16 @@ func Open(ctx context.Context, config Config, snapshot *policies.Snapshot) (*Bro
 func engineConfig(config Config, syntax command.Syntax) engine.Config {
 	limits := config.Limits
 	return engine.Config{
-		File:   filepath.Join(config.DataDir, "broker.db"),
+		File: filepath.Join(config.DataDir, "broker.db"),
+		Key:  config.StorageKey, OldKey: config.OldStorageKey, RefuseOverflow: config.RefuseOverflow,
 		Parser: command.Parser{Syntax: syntax, Compat: config.HivePBACCompat},
 		Limits: engine.Limits{
 			Limits: limits.Limits, Connections: limits.Connections, Sessions: limits.Sessions,
-			Subscriptions: limits.Subscriptions,
-			QueueBytes:    limits.QueueBytes, TotalQueueBytes: limits.TotalQueueBytes,
-			RetainedBytes: limits.RetainedBytes,
-			CommandRate:   limits.CommandRate, ReceiveMaximum: uint16(limits.ReceiveMaximum),
+			Subscriptions: limits.Subscriptions, TotalSubscriptions: limits.TotalSubscriptions,
+			QueueBytes: limits.QueueBytes, TotalQueueBytes: limits.TotalQueueBytes,
+			BacklogBytes: limits.BacklogBytes, TotalBacklogBytes: limits.TotalBacklogBytes,
+			RetainedBytes: limits.RetainedBytes, CommandRate: limits.CommandRate,
+			ReceiveMaximum: uint16(limits.ReceiveMaximum),
 		},
 		Recorder: writeAhead(config.Recorder), RecordUnreserved: config.RecordUnreserved,
 		Held: config.Held, Lease: config.Lease, SysInterval: config.SysInterval, Version: config.Version,

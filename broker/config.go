@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/telos-mqtt/telos/broker/internal/command"
+	"github.com/telos-mqtt/telos/broker/internal/journal"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -66,6 +67,12 @@ type Config struct {
 	Limits    Limits
 	// HivePBACCompat reads commands as HivePBAC does, and acknowledges failed ones.
 	HivePBACCompat bool
+	// RefuseOverflow refuses a message at QoS 1 or 2 while a subscriber that is allowed it has a full queue. Without
+	// it, the message is acknowledged, and dropped for that subscriber.
+	RefuseOverflow bool
+	// StorageKey, of StorageKeyBytes bytes, encrypts the sessions and messages in DataDir. If they are stored in the
+	// clear or under OldStorageKey, Open converts them. With OldStorageKey alone it decrypts them.
+	StorageKey, OldStorageKey []byte
 
 	Control  Control
 	Erasures Erasures
@@ -84,6 +91,15 @@ type Config struct {
 	Logger      *slog.Logger
 	Metrics     prometheus.Registerer
 }
+
+// StorageKeyBytes is the length of Config.StorageKey.
+const StorageKeyBytes = journal.KeyBytes
+
+// Open fails with one of these, and changes nothing, if it cannot decrypt what is stored.
+var (
+	ErrNoStorageKey    = journal.ErrNoKey
+	ErrWrongStorageKey = journal.ErrWrongKey
+)
 
 // Cluster says how a Broker reaches the others that share its policy.
 type Cluster struct {
@@ -137,10 +153,25 @@ type Limits struct {
 	CommandRate     int // a second, on one connection
 	ReceiveMaximum  int
 	ConnectTimeout  time.Duration
+	// A persistent session or a shared group may hold BacklogBytes, in memory and on disk together. If these two are
+	// zero and QueueBytes or TotalQueueBytes is set, they are the same as those.
+	BacklogBytes, TotalBacklogBytes int
+	TotalSubscriptions              int
 }
 
-// DefaultLimits returns the limits that hold unless others are given.
-func DefaultLimits() Limits { return Limits{}.withDefaults() }
+// DefaultLimits returns the limits that hold unless others are given. It leaves those on backlogs at zero, so that a
+// caller who goes on to set QueueBytes bounds persistent sessions with it too.
+func DefaultLimits() Limits {
+	l := Limits{}.withDefaults()
+	l.BacklogBytes, l.TotalBacklogBytes = 0, 0
+	return l
+}
+
+// These bound backlogs if neither they nor queues are given a limit.
+const (
+	DefaultBacklogBytes      = 8 << 30
+	DefaultTotalBacklogBytes = 32 << 30
+)
 
 func (l Limits) withDefaults() Limits {
 	return Limits{
@@ -158,6 +189,10 @@ func (l Limits) withDefaults() Limits {
 		CommandRate:     cmp.Or(l.CommandRate, 5000),
 		ReceiveMaximum:  cmp.Or(l.ReceiveMaximum, 1024),
 		ConnectTimeout:  cmp.Or(l.ConnectTimeout, 10*time.Second),
+
+		BacklogBytes:       cmp.Or(l.BacklogBytes, l.QueueBytes, DefaultBacklogBytes),
+		TotalBacklogBytes:  cmp.Or(l.TotalBacklogBytes, l.TotalQueueBytes, DefaultTotalBacklogBytes),
+		TotalSubscriptions: cmp.Or(l.TotalSubscriptions, 5_000_000),
 	}
 }
 
@@ -165,7 +200,8 @@ func (l Limits) check() error {
 	const largestPacket = 1<<28 + 4
 	switch {
 	case min(l.TopicDepth, l.PurposesPerReservation, l.PacketSize, l.Connections, l.Sessions, l.Subscriptions,
-		l.QueueBytes, l.TotalQueueBytes, l.RetainedBytes, l.CommandRate, l.ReceiveMaximum) < 0 || l.ConnectTimeout < 0:
+		l.QueueBytes, l.TotalQueueBytes, l.RetainedBytes, l.CommandRate, l.ReceiveMaximum,
+		l.BacklogBytes, l.TotalBacklogBytes, l.TotalSubscriptions) < 0 || l.ConnectTimeout < 0:
 		return fmt.Errorf("a limit cannot be negative: %+v", l)
 	case l.PacketSize > largestPacket:
 		return fmt.Errorf("the packet size limit is %d; MQTT allows at most %d", l.PacketSize, largestPacket)

@@ -59,7 +59,13 @@ func (b *Broker) registerMetrics(registry prometheus.Registerer, slots *link.Slo
 	gauge("sessions", "MQTT sessions, connected or not.", counts.Sessions.Load)
 	gauge("subscriptions", "Subscriptions of all sessions.", counts.Subscriptions.Load)
 	gauge("subscriptions_paused", "Subscriptions paused in subscribe mode.", counts.Paused.Load)
-	gauge("queued_bytes", "Bytes in outboxes, each rounded down to 16 KiB.", counts.QueuedBytes.Load)
+	backlogs := b.engine.Backlogs
+	gauge("queued_bytes", "Bytes in all queues; what each has in memory is rounded down to 16 KiB.", func() int64 {
+		return counts.QueuedBytes.Load() + backlogs.Bytes()
+	})
+	gauge("backlog_bytes", "The part of queued_bytes that is on disk only.", backlogs.Bytes)
+	gauge("backlog_messages", "Queued messages that are on disk only.", backlogs.Count)
+	gauge("queues_full", "Subscriptions for whose sake messages are refused.", b.engine.FullQueues)
 	gauge("retained_messages", "Retained messages.", counts.Retained.Load)
 	gauge("retained_bytes", "Bytes of retained messages.", counts.RetainedBytes.Load)
 	gauge("message_store_failing", "1 while the broker cannot write to its disk.", func() int64 {

@@ -12,6 +12,7 @@ const (
 	DecidedPause        DecisionKind = "pause"        // a subscription was paused, or resumed if Allowed
 	DecidedCommand      DecisionKind = "command"      // a command failed; Topic is as it was sent
 	DecidedPublish      DecisionKind = "publish"      // a PUBLISH or a will was refused
+	DecidedDrop         DecisionKind = "drop"         // a message that was allowed will not be delivered
 )
 
 // Basis says what decided a delivery.

@@ -98,12 +98,13 @@ func TestBrokerPackagesKeepToTheirJobs(t *testing.T) {
 	rules := map[string]struct{ mayImport, reason string }{
 		"client": {"codec command engine front gate journal sessionstore stats wire",
 			"it reaches messages and other nodes only through the engine"},
-		"cluster": {"codec engine gate journal mesh message sessionstore stats topictree unreserved wire",
+		"cluster": {"backlog codec engine gate journal mesh message sessionstore stats topictree unreserved wire",
 			"it never touches a client's connection"},
-		"engine": {"ackqueue codec command front gate journal message retained sessionstore stats tally topictree " +
-			"unreserved wire", "it knows other nodes only as an interface"},
+		"engine": {"ackqueue backlog codec command front gate journal message retained sessionstore stats tally " +
+			"topictree unreserved wire", "it knows other nodes only as an interface"},
 		"gate": {"ackqueue front journal message stats tally wire",
 			"its promise must be plain without reading sessions, stores or the cluster"},
+		"backlog":      {"codec journal message sessionstore", "it neither decides nor delivers"},
 		"retained":     {"journal message sessionstore stats topictree wire", "it neither decides nor delivers"},
 		"sessionstore": {"codec journal message wire", "the disk format must not depend on live sessions"},
 		"message":      {"codec wire", "a message means the same in memory, on disk and on another node"},

@@ -1,6 +1,9 @@
 package mqtttest
 
-import "slices"
+import (
+	"fmt"
+	"slices"
+)
 
 // MarkerRoot begins the topics of markers. A Client that drains must be able to
 // publish and subscribe there, and never sees another's markers.
@@ -162,6 +165,32 @@ func Payloads(messages []Packet) []string {
 	payloads := make([]string, len(messages))
 	for i, p := range messages {
 		payloads[i] = p.Payload
+	}
+	return payloads
+}
+
+// PublishAll is Publish at QoS 1 for many payloads, with many of them in flight at a time.
+func (c *Client) PublishAll(topic string, payloads []string, props ...Prop) {
+	c.tb.Helper()
+	for part := range slices.Chunk(payloads, 500) {
+		packets := make([]Packet, len(part))
+		for i, payload := range part {
+			packets[i] = Packet{Type: Publish, Topic: topic, Payload: payload, QoS: 1, ID: c.NextID(), Props: props}
+		}
+		c.Send(packets...)
+		for range part {
+			if ack := c.Await(Puback); ack.Failed() {
+				c.fatalf("a message on %s got %v", topic, ack)
+			}
+		}
+	}
+}
+
+// Numbered returns count different payloads of the given size, each of which begins with label and its number.
+func Numbered(label string, count, size int) []string {
+	payloads := make([]string, count)
+	for i := range payloads {
+		payloads[i] = fmt.Sprintf("%-*s", size, fmt.Sprint(label, " ", i))
 	}
 	return payloads
 }

@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -9,8 +10,10 @@ import (
 	"sync"
 	"time"
 
+	"github.com/telos-mqtt/telos/broker/internal/backlog"
 	"github.com/telos-mqtt/telos/broker/internal/codec"
 	"github.com/telos-mqtt/telos/broker/internal/engine"
+	"github.com/telos-mqtt/telos/broker/internal/gate"
 	"github.com/telos-mqtt/telos/broker/internal/journal"
 	"github.com/telos-mqtt/telos/broker/internal/mesh"
 	"github.com/telos-mqtt/telos/policies"
@@ -29,16 +32,22 @@ type call struct {
 	Stamp    uint64            `json:"stamp,omitempty"`
 	Filter   policies.Filter   `json:"filter,omitempty"`
 	Notice   []byte            `json:"notice,omitempty"`
+	Group    string            `json:"group,omitempty"`
+	// Backlog is the part of a session's backlog that is wanted. In methodHandOver it only says that the caller will
+	// fetch the backlog, which the first release does not.
+	Backlog *backlog.Span `json:"backlog,omitempty"`
 }
 
 // These methods get a response.
 const (
-	methodPing       = "ping"
-	methodTakeOver   = "claim"
-	methodHandOver   = "hand_over"
-	methodClients    = "clients"
-	methodUnreserved = "unreserved"
-	methodErase      = "erase"
+	methodPing            = "ping"
+	methodTakeOver        = "claim"
+	methodHandOver        = "hand_over"
+	methodHandOverBacklog = "hand_over_backlog"
+	methodTakers          = "takers"
+	methodClients         = "clients"
+	methodUnreserved      = "unreserved"
+	methodErase           = "erase"
 )
 
 // These methods get no response, and are carried out before anything that is behind them on the link.
@@ -58,6 +67,7 @@ type response struct {
 	Clients    []describedClient       `json:"clients,omitempty"`
 	Unreserved []policies.Sighting     `json:"sightings,omitempty"`
 	Erased     policies.Erased         `json:"erased,omitzero"`
+	Purposes   []policies.Purpose      `json:"purposes,omitempty"`
 	// Scrubbed says that what was erased cannot be read from the disk. Releases that do not overwrite never set it.
 	Scrubbed bool `json:"scrubbed,omitempty"`
 }
@@ -210,7 +220,11 @@ func (n *Node) carryOutAndRespond(from string, c call) {
 	case methodTakeOver:
 		r.Offer, err = n.offerSession(c.Session, c.Stamp)
 	case methodHandOver:
-		r.Contents, err = n.handOver(c.Session, c.Stamp)
+		r.Contents, err = n.handOver(c)
+	case methodHandOverBacklog:
+		r.Contents, err = n.engine.HandOverBacklog(c.Session, c.Stamp, *cmp.Or(c.Backlog, &backlog.Span{}))
+	case methodTakers:
+		r.Purposes = n.engine.TakerPurposes(gate.SubscriptionKey{Group: c.Group, Filter: c.Filter})
 	case methodClients:
 		for _, client := range n.clientsHere(c.Session.Client) {
 			r.Clients = append(r.Clients, describedClient{client, client.Identity})

@@ -107,7 +107,7 @@ func (n *Node) directoryChanged(node, name string, value []byte) {
 	old, known := in.remote[key]
 	if known {
 		delete(in.remote, key)
-		in.setRemote(old, false)
+		n.setRemote(old, false)
 	}
 	var i engine.Interest
 	err := json.Unmarshal(value, &i)
@@ -115,7 +115,7 @@ func (n *Node) directoryChanged(node, name string, value []byte) {
 		return
 	}
 	in.remote[key] = remoteInterest{i, n.peerNamed(node)}
-	in.setRemote(in.remote[key], true)
+	n.setRemote(in.remote[key], true)
 }
 
 // setPresent returns list with element once at its end if present is set, and otherwise without element.
@@ -125,6 +125,17 @@ func setPresent[T comparable](list []T, element T, present bool) []T {
 		return append(list, element)
 	}
 	return list
+}
+
+func (n *Node) setRemote(i remoteInterest, present bool) {
+	switch {
+	case i.Full == "":
+		n.interests.setRemote(i, present)
+	case present:
+		n.engine.CountFull(i.Interest, 1)
+	default:
+		n.engine.CountFull(i.Interest, -1)
+	}
 }
 
 func (in *interests) setRemote(i remoteInterest, present bool) {

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/telos-mqtt/telos/broker/internal/codec"
+	"github.com/telos-mqtt/telos/broker/internal/engine"
 	"github.com/telos-mqtt/telos/broker/internal/journal"
 	"github.com/telos-mqtt/telos/broker/internal/message"
 	"github.com/telos-mqtt/telos/broker/internal/sessionstore"
@@ -46,6 +47,12 @@ func (p *peer) backlog() int {
 	return len(p.queue)
 }
 
+func (p *peer) holdsOver(bytes int) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.bytes > bytes
+}
+
 // push queues an item, and returns the ticket at which it is safe from a crash.
 func (p *peer) push(it item) journal.Ticket {
 	p.mu.Lock()
@@ -53,7 +60,11 @@ func (p *peer) push(it item) journal.Ticket {
 	if p.running.Err() != nil {
 		return 0
 	}
-	if !it.ignoreLimit && p.bytes > mostLinkBytes {
+	limit := mostLinkBytes
+	if it.stored && p.node.engine.RefuseOverflow {
+		limit += engine.OverflowSlack
+	}
+	if !it.ignoreLimit && p.bytes > limit {
 		p.countDrop(stats.LinkFull, it.topic)
 		return 0
 	}
@@ -89,6 +100,7 @@ func (p *peer) enqueue(it item) {
 // countDrop counts and logs a message that the node will not get. It needs p.mu.
 func (p *peer) countDrop(cause stats.DropCause, topic string) {
 	p.node.engine.Stats.Dropped[cause].Add(1)
+	p.node.engine.Gate.RecordDrop(topic, cause, "it was on its way to the node "+p.name)
 	p.drops++
 	if stats.WorthLogging(p.drops) {
 		p.node.engine.Log.Warn("message dropped",

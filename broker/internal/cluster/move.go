@@ -1,6 +1,9 @@
 package cluster
 
-import "github.com/telos-mqtt/telos/broker/internal/engine"
+import (
+	"github.com/telos-mqtt/telos/broker/internal/backlog"
+	"github.com/telos-mqtt/telos/broker/internal/engine"
+)
 
 // A session moves while publishers go on. For a moment both nodes have its subscriptions and queue its messages.
 // Barriers make sure that each message is in at least one of the two outboxes, and its stamp shows when it is in both.
@@ -25,7 +28,10 @@ func (n *Node) moveHere(c *engine.Connection, stamp uint64, from *peer, offer *e
 	}
 	contents, err := n.fetchContents(key, stamp, from)
 	if err == nil {
-		err = arriving.Adopt(contents, stamp)
+		err = arriving.Adopt(contents, stamp, func(rest backlog.Span) (*engine.SessionContents, error) {
+			r, err := from.ask(call{Method: methodHandOverBacklog, Session: key, Stamp: stamp, Backlog: &rest})
+			return r.Contents, err
+		})
 	}
 	if err != nil {
 		n.engine.Supersede(key, stamp)
@@ -40,7 +46,7 @@ func (n *Node) fetchContents(key engine.SessionKey, stamp uint64, from *peer) (*
 	if err != nil {
 		return nil, err
 	}
-	r, err := from.ask(call{Method: methodHandOver, Session: key, Stamp: stamp})
+	r, err := from.ask(call{Method: methodHandOver, Session: key, Stamp: stamp, Backlog: &backlog.Span{}})
 	if err != nil {
 		return nil, err
 	}
@@ -50,11 +56,11 @@ func (n *Node) fetchContents(key engine.SessionKey, stamp uint64, from *peer) (*
 }
 
 // handOver answers with a session's contents, once all that was sent here for it has arrived.
-func (n *Node) handOver(key engine.SessionKey, stamp uint64) (*engine.SessionContents, error) {
+func (n *Node) handOver(c call) (*engine.SessionContents, error) {
 	err := n.barrier()
 	if err != nil {
 		return nil, err
 	}
 	n.interests.awaitRouting()
-	return n.engine.HandOver(key, stamp)
+	return n.engine.HandOver(c.Session, c.Stamp, c.Backlog != nil)
 }

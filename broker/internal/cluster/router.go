@@ -1,6 +1,8 @@
 package cluster
 
 import (
+	"slices"
+
 	"github.com/telos-mqtt/telos/broker/internal/engine"
 	"github.com/telos-mqtt/telos/broker/internal/gate"
 	"github.com/telos-mqtt/telos/broker/internal/journal"
@@ -78,4 +80,24 @@ func (n *Node) WantedElsewhere(topic string) (wanted bool) {
 	defer n.interests.routing.RUnlock()
 	n.interests.tree.Match(topic, func(*remoteSubscribers) { wanted = true })
 	return wanted
+}
+
+// LinkFull reports whether a message on topic could go on a link that has no room.
+func (n *Node) LinkFull(topic string) (full bool) {
+	isFull := func(p *peer) bool { return p.holdsOver(mostLinkBytes) }
+	n.interests.routing.RLock()
+	defer n.interests.routing.RUnlock()
+	n.interests.tree.Match(topic, func(at *remoteSubscribers) {
+		full = full || slices.ContainsFunc(at.peers, isFull)
+		for _, g := range at.groups {
+			full = full || slices.ContainsFunc(g.members, func(m remoteInterest) bool { return isFull(m.peer) })
+		}
+	})
+	return full
+}
+
+// LinksBusy reports whether the link to a node that is present has enough to send for now.
+func (n *Node) LinksBusy() bool {
+	const enough = 8 << 20
+	return slices.ContainsFunc(n.allPeers(), func(p *peer) bool { return p.is(mesh.Present) && p.holdsOver(enough) })
 }

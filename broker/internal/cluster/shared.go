@@ -48,6 +48,37 @@ func (n *Node) Reassign(d engine.Dispatch, group gate.SubscriptionKey) {
 	n.findMember(&d, memberSearch{group: group, required: engine.Connected}, false)
 }
 
+// TakersElsewhere asks the other nodes which of a group's members are connected there.
+func (n *Node) TakersElsewhere(group gate.SubscriptionKey) (takers []engine.Takers) {
+	var peers []*peer
+	n.interests.routing.RLock()
+	if at := n.interests.tree.Get(string(group.Filter)); at != nil && at.groups[group.Group] != nil {
+		for _, member := range at.groups[group.Group].members {
+			peers = setPresent(peers, member.peer, true)
+		}
+	}
+	n.interests.routing.RUnlock()
+	slices.SortFunc(peers, func(a, b *peer) int { return cmp.Compare(a.name, b.name) })
+	for _, p := range peers {
+		r, err := p.ask(call{Method: methodTakers, Group: group.Group, Filter: group.Filter})
+		if err == nil && len(r.Purposes) > 0 {
+			takers = append(takers, engine.Takers{Node: p.name, Purposes: r.Purposes})
+		}
+	}
+	return takers
+}
+
+// SendToGroup sends a message to a group's members on one node. If none can take it now, it joins the backlog there.
+func (n *Node) SendToGroup(d engine.Dispatch, group gate.SubscriptionKey, node string) bool {
+	p := n.knownPeer(node)
+	if p == nil || !p.is(mesh.Present) {
+		return false
+	}
+	search := memberSearch{group: group, required: engine.HasRoom}
+	search.sendTo(p, &d)
+	return true
+}
+
 // findMember takes a search one step further: to a member here, or to another node. A search that has arrived from
 // another node tries this one first. The routing lock must be read-locked.
 func (n *Node) findMember(d *engine.Dispatch, search memberSearch, arrived bool) {
@@ -87,7 +118,7 @@ func (n *Node) findMember(d *engine.Dispatch, search memberSearch, arrived bool)
 	case len(remote.members) > 0 && !arrived:
 		search.sendTo(remote.members[0].peer, d)
 	default:
-		n.engine.Stats.Dropped[stats.Unsubscribed].Add(1)
+		n.engine.CountGroupDrop(stats.Unsubscribed, d.Message, search.group)
 	}
 }
 

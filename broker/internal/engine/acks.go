@@ -111,7 +111,7 @@ func (c *Connection) applySubscriberAck(ack wire.Ack) (wire.Ack, journal.Ticket,
 		ack.Type == wire.TypePubcomp && e.state == released:
 		s.finish(e)
 		o.trim()
-		c.mustWrite = c.mustWrite || o.waiting.count > 0 || o.resent < o.inflight.count
+		c.mustWrite = c.mustWrite || o.waiting.count > 0 || o.resent < o.inflight.count || s.mayHaveBacklog()
 	}
 	return wire.Ack{}, 0, nil
 }

@@ -117,6 +117,9 @@ func (c *Connection) tryAttach(request *wire.Connect, stamp uint64) (a attachmen
 		for i := range s.outbox.inflight.count {
 			s.outbox.inflight.at(i).inWindow = false
 		}
+		for g := range s.groups {
+			e.membersChanged(g)
+		}
 		a.ticket = max(a.ticket, s.save())
 	})
 	e.Stats.Connections.Add(1)

@@ -27,6 +27,14 @@ type Cluster interface {
 	Expect(wanted []Interest) (done func())
 	// EraseOutgoing drops the messages under filter that wait to be sent to other nodes.
 	EraseOutgoing(filter policies.Filter) (count int, ticket journal.Ticket)
+	// TakersElsewhere asks the other nodes which of a group's members are connected there.
+	TakersElsewhere(group gate.SubscriptionKey) []Takers
+	// SendToGroup sends a message to a group's members on one node, and reports whether that node is known.
+	SendToGroup(d Dispatch, group gate.SubscriptionKey, node string) bool
+	// LinksBusy reports whether messages that can wait here should wait, rather than go on a link.
+	LinksBusy() bool
+	// LinkFull reports whether a message on topic could go on a link that has no room.
+	LinkFull(topic string) bool
 }
 
 // singleServer is the Cluster that has no other nodes.
@@ -45,18 +53,25 @@ func (s singleServer) Reassign(d Dispatch, group gate.SubscriptionKey) {
 	s.engine.reassignHere(&d, group)
 }
 
-func (singleServer) WantedElsewhere(string) bool                         { return false }
-func (singleServer) CountInterest(Interest, int)                         {}
-func (singleServer) Expect([]Interest) func()                            { return func() {} }
-func (singleServer) EraseOutgoing(policies.Filter) (int, journal.Ticket) { return 0, 0 }
+func (singleServer) WantedElsewhere(string) bool                             { return false }
+func (singleServer) CountInterest(Interest, int)                             {}
+func (singleServer) Expect([]Interest) func()                                { return func() {} }
+func (singleServer) EraseOutgoing(policies.Filter) (int, journal.Ticket)     { return 0, 0 }
+func (singleServer) TakersElsewhere(gate.SubscriptionKey) []Takers           { return nil }
+func (singleServer) SendToGroup(Dispatch, gate.SubscriptionKey, string) bool { return false }
+func (singleServer) LinksBusy() bool                                         { return false }
+func (singleServer) LinkFull(string) bool                                    { return false }
 
 // Interest is something that other nodes must know of this one. It is a filter that has subscribers here, or one
-// member of a shared group, or, without a filter, a persistent session that is held here. Its JSON form crosses NATS.
+// member of a shared group, or, without a filter, a persistent session that is held here or a queue that is full.
+// Its JSON form crosses NATS.
 type Interest struct {
 	Filter  policies.Filter  `json:"filter,omitempty"`
 	Group   string           `json:"group,omitempty"`
 	Purpose policies.Purpose `json:"purpose,omitempty"`
 	Session SessionKey       `json:"session,omitzero"`
+	// Full is the filter of a subscription for Purpose that has no room.
+	Full policies.Filter `json:"full,omitempty"`
 }
 
 func interestIn(key gate.SubscriptionKey, claimed policies.Purpose, session SessionKey) Interest {

@@ -7,6 +7,7 @@
 // Locks are taken in this order. None is held while waiting for a client, the disk or the control plane.
 //
 //	journal.Together → the cluster's routing lock or registry.mu → retained.Store → session.mu
-//	session.mu → index.mu, sessionstore.Store, or a link of the cluster
+//	session.mu → index.mu, sessionstore.Store, a backlog.Queue, or a link of the cluster
+//	a step through a backlog → journal.Together
 //	gate.Exit → session.mu → the inside of the gate → sessionstore.Store
 package engine

@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"math"
 	"runtime/debug"
@@ -10,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/telos-mqtt/telos/broker/internal/backlog"
 	"github.com/telos-mqtt/telos/broker/internal/command"
 	"github.com/telos-mqtt/telos/broker/internal/gate"
 	"github.com/telos-mqtt/telos/broker/internal/retained"
@@ -26,13 +28,16 @@ type Limits struct {
 	policies.Limits
 	Connections, Sessions, Subscriptions       int
 	QueueBytes, TotalQueueBytes, RetainedBytes int
-	CommandRate                                int
+	BacklogBytes, TotalBacklogBytes            int
+	TotalSubscriptions, CommandRate            int
 	ReceiveMaximum                             uint16
 }
 
 // Config is what an Engine is made from. The fields that gate.Config also has are explained there.
 type Config struct {
 	File             string
+	Key, OldKey      []byte // see journal.Options
+	RefuseOverflow   bool   // a full queue makes publishers wait, and does not lose their messages
 	Parser           command.Parser
 	Limits           Limits
 	Recorder         tally.Recorder
@@ -47,26 +52,34 @@ type Config struct {
 // Engine routes messages between the sessions of one server.
 type Engine struct {
 	Config
-	Stats *stats.Stats
-	Gate  *gate.Gate
-	Store *sessionstore.Store
+	Stats    *stats.Stats
+	Gate     *gate.Gate
+	Store    *sessionstore.Store
+	Backlogs *backlog.Store
 
 	retained *retained.Store
 	cluster  Cluster
 	// clustered spares a single server the call through cluster, and the copy of its arguments, for each message.
 	clustered bool
 	// stalled says that some outbox waits for something that sends no signal: a hold, or a failing disk.
-	stalled  atomic.Bool
-	draining atomic.Bool
+	stalled     atomic.Bool
+	draining    atomic.Bool
+	diskRoom    atomic.Int64 // how many more bytes backlogs may write
+	filterBytes atomic.Int64 // of all subscriptions
 
 	started time.Time
 	running context.Context
 	stop    context.CancelFunc
 	chores  sync.WaitGroup
+	closing sync.RWMutex // keeps a chore from being added while Close waits for them
+	// leftovers deal with the backlogs that a restart has found without an owner. Start calls them.
+	leftovers []func()
 
 	index      index
 	registry   registry
 	unreserved unreserved.Sample
+	loans      retained.Loans
+	full       fullQueues
 }
 
 // Open returns the Engine of a single server, with its stored sessions and messages, enforcing snapshot.
@@ -84,11 +97,17 @@ func Open(config Config, snapshot *policies.Snapshot) (*Engine, error) {
 
 // New opens the file and loads nothing. It is for a node of a cluster, which calls RestoreInCluster next.
 func New(config Config, snapshot *policies.Snapshot) (*Engine, error) {
-	store, err := sessionstore.Open(config.File, config.Log)
+	store, err := sessionstore.Open(config.File, config.Key, config.OldKey, config.Log)
 	if err != nil {
 		return nil, err
 	}
-	e := &Engine{Config: config, Stats: &stats.Stats{}, Store: store, started: time.Now()}
+	backlogs, err := backlog.Load(store.Journal, config.Log)
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("read %s, %w", config.File, err), store.Close())
+	}
+	e := &Engine{Config: config, Stats: &stats.Stats{}, Store: store, Backlogs: backlogs, started: time.Now()}
+	e.full.local = map[*subscription]fullMark{}
+	e.measureDisk()
 	e.Gate = gate.New(gate.Config{
 		Recorder: config.Recorder, RecordUnreserved: config.RecordUnreserved, Held: config.Held, Lease: config.Lease,
 		Stats: e.Stats, Log: config.Log,
@@ -100,13 +119,27 @@ func New(config Config, snapshot *policies.Snapshot) (*Engine, error) {
 	return e, nil
 }
 
+// tick is how often the engine looks at things that send no signal when they change.
+const tick = 50 * time.Millisecond
+
 // Start begins all that runs on a timer: wills, expiry and $SYS.
 func (e *Engine) Start() {
 	for _, s := range e.registry.all() {
 		e.review(s)
 	}
-	e.every(50*time.Millisecond, e.retryStalled)
+	for _, clearAway := range e.leftovers {
+		clearAway()
+	}
+	e.every(tick, func() {
+		e.retryStalled()
+		e.measureDisk()
+		e.reviewFull()
+	})
 	e.every(10*time.Second, e.dropExpired)
+	e.every(10*time.Second, e.dropExpiredFromBacklogs)
+	if e.clustered {
+		e.every(time.Second/2, e.findTakersElsewhere)
+	}
 	if e.SysInterval > 0 {
 		e.publishSys()
 		e.every(e.SysInterval, e.publishSys)
@@ -124,6 +157,15 @@ func (e *Engine) guarded(work func()) func() {
 			}
 		}()
 		work()
+	}
+}
+
+// background runs work in a goroutine that Close waits for. Once the Engine has stopped, it does nothing.
+func (e *Engine) background(work func()) {
+	e.closing.RLock()
+	defer e.closing.RUnlock()
+	if e.running.Err() == nil {
+		e.chores.Go(e.guarded(work))
 	}
 }
 
@@ -192,7 +234,9 @@ func (e *Engine) Stop() { e.stop() }
 
 // Close stops the Engine and closes the file. Every connection must have ended.
 func (e *Engine) Close() error {
+	e.closing.Lock()
 	e.Stop()
+	e.closing.Unlock()
 	e.chores.Wait()
 	return e.Store.Close()
 }

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/telos-mqtt/telos/broker/internal/backlog"
 	"github.com/telos-mqtt/telos/broker/internal/journal"
 	"github.com/telos-mqtt/telos/broker/internal/message"
 	"github.com/telos-mqtt/telos/broker/internal/sessionstore"
@@ -50,12 +51,21 @@ func (e *Engine) DeleteMessages(filter policies.Filter) (erased policies.Erased,
 	var (
 		ticket journal.Ticket
 		due    Wakeups
+		onDisk backlog.Erasure
 	)
 	// Wills and shared messages change places only inside Together, so none can slip past a search inside Alone.
-	e.Store.Alone(func() { erased, ticket = e.deleteEverywhere(filter, &due) })
+	e.Store.Alone(func() {
+		erased, ticket = e.deleteEverywhere(filter, &due)
+		onDisk = e.Backlogs.BeginErasure(filter)
+	})
 	due.Flush()
 	e.Gate.AwaitWriters()
-	err = e.Store.Wait(ticket)
+	count, backlogTicket, err := onDisk.Finish(e.running)
+	erased.Queued += count
+	e.Stats.Dropped[stats.Erased].Add(uint64(count))
+	if err == nil {
+		err = e.Store.Wait(max(ticket, backlogTicket))
+	}
 	if err != nil {
 		return erased, policies.Refuse(policies.Unavailable,
 			"the messages will not be sent, but %s; erase again once it can", sessionstore.ErrCannotStore.Reason)
@@ -73,6 +83,9 @@ func (e *Engine) deleteEverywhere(
 				s.will = nil
 				erased.Wills++
 				ticket = max(ticket, s.save())
+			}
+			if s.arrival != nil {
+				s.arrival.erased = append(s.arrival.erased, filter)
 			}
 			count := s.erase(filter)
 			if count > 0 {
@@ -99,7 +112,7 @@ func (s *session) erase(filter policies.Filter) int {
 		if e.stored {
 			s.removeFromDisk(&e)
 		}
-		s.countDrop(stats.Erased, e.message.Topic())
+		s.dropEntry(stats.Erased, &e)
 		return true
 	})
 	for i := range s.outbox.inflight.count {
@@ -122,8 +135,8 @@ func (s *session) erase(filter policies.Filter) int {
 // blank takes the message out of an entry whose handshake is under way. Such an entry is never sent again.
 func (s *session) blank(e *entry) {
 	s.forget(e)
-	e.message, e.firstSub, e.moreSubs = message.NewBlank(), nil, nil
-	s.addBytes(e.message.Size())
+	e.message, e.firstSub, e.moreSubs, e.retained = message.NewBlank(), nil, nil, false
+	s.countEntry(e, 1)
 	if e.stored {
 		e.ticket = s.addToDisk(e)
 	}

@@ -39,6 +39,7 @@ func testConfig(t *testing.T) Config {
 		Limits: Limits{
 			Connections: 100, Sessions: 100, Subscriptions: 100, CommandRate: 100, ReceiveMaximum: 100,
 			QueueBytes: 1 << 20, TotalQueueBytes: 1 << 24, RetainedBytes: 1 << 20,
+			BacklogBytes: 1 << 20, TotalBacklogBytes: 1 << 24, TotalSubscriptions: 1000,
 		},
 	}
 }

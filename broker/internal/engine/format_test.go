@@ -19,7 +19,7 @@ func loadRecords(t *testing.T, name, version string, config Config) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	j, err := journal.Open(config.File, version, config.Log)
+	j, err := journal.Open(config.File, journal.Options{Version: version, Log: config.Log})
 	if err != nil {
 		t.Fatal(err)
 	}

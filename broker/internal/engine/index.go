@@ -31,6 +31,13 @@ type Group struct {
 	Key        gate.SubscriptionKey
 	members    atomic.Pointer[[]*subscription] // the slice is replaced, and never changed
 	nextMember atomic.Uint64                   // modulo the size, the member that was asked first last time
+	backlog    atomic.Pointer[groupBacklog]    // nil until a message has had to wait
+}
+
+func newGroup(key gate.SubscriptionKey) *Group {
+	g := &Group{Key: key}
+	g.members.Store(&[]*subscription{})
+	return g
 }
 
 // Size returns how many members g has. A nil Group has none.
@@ -68,10 +75,10 @@ func (x *index) add(sub *subscription) {
 	}
 	g := at.group(sub.Group)
 	if g == nil {
-		g = &Group{Key: sub.SubscriptionKey}
-		g.members.Store(&[]*subscription{})
+		g = newGroup(sub.SubscriptionKey)
 		at.groups = append(at.groups, g)
 	}
+	sub.group = g
 	g.members.Store(new(append(slices.Clip(*g.members.Load()), sub)))
 }
 

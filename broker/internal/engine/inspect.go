@@ -39,11 +39,14 @@ func SortClients(clients []policies.Client) {
 func (s *session) describe(v *gate.View) policies.Client {
 	client := policies.Client{
 		ID: s.id, Identity: *s.recipient.Identity(), Persistent: s.expiry > 0, Since: s.since.UTC(),
-		Queued: s.outbox.length(), Subscriptions: []policies.Subscription{},
+		Queued: s.outbox.length() + s.backlogQueue().Count(), Subscriptions: []policies.Subscription{},
 	}
 	c := s.connection
 	if c != nil {
 		client.Connected, client.Protocol, client.Address = true, c.dialect.Version.String(), c.conn.Remote().String()
+	}
+	for g := range s.groups {
+		client.Queued += g.backlogQueue().Count()
 	}
 	for _, count := range s.drops {
 		client.Dropped += count

@@ -4,16 +4,13 @@ import (
 	"errors"
 	"maps"
 	"slices"
-	"time"
 
-	"github.com/telos-mqtt/telos/broker/internal/codec"
-	"github.com/telos-mqtt/telos/broker/internal/journal"
-	"github.com/telos-mqtt/telos/broker/internal/message"
+	"github.com/telos-mqtt/telos/broker/internal/backlog"
 	"github.com/telos-mqtt/telos/broker/internal/sessionstore"
-	"github.com/telos-mqtt/telos/broker/internal/wire"
+	"github.com/telos-mqtt/telos/policies"
 )
 
-// These are the steps by which a session leaves one node and arrives on another. Package cluster puts them in order.
+// These are the steps by which a session leaves a node; arrive.go has the others. Package cluster puts them in order.
 // Each takes the stamp of the takeover that it belongs to, and leaves alone a session that has a higher one.
 
 // ErrNewerConnection says that a later takeover has the session. Nodes compare its text, so that must not change.
@@ -31,13 +28,16 @@ type SessionContents struct {
 	AbandonedIDs []uint16     `json:"spent,omitempty"`
 	Inbound      []uint16     `json:"inbound,omitempty"`
 	Entries      []movedEntry `json:"entries,omitempty"`
+	// Backlog is the part of the backlog that is not among Entries. It is fetched with HandOverBacklog.
+	Backlog backlog.Span `json:"backlog,omitzero"`
 }
 
 type movedEntry struct {
-	Seq     uint64 `json:"seq"`
-	Sent    bool   `json:"sent,omitempty"`
-	Entry   []byte `json:"entry"`   // see sessionstore.Entry.Encode
-	Message []byte `json:"message"` // see message.Message.Encode
+	Seq     uint64           `json:"seq"`
+	Sent    bool             `json:"sent,omitempty"`
+	Entry   []byte           `json:"entry"`             // see sessionstore.Entry.Encode
+	Message []byte           `json:"message"`           // see message.Message.Encode
+	Purpose policies.Purpose `json:"purpose,omitempty"` // see backlog.Item
 }
 
 // SessionStamp returns the stamp of the session under key, if this node has one.
@@ -89,7 +89,8 @@ func (e *Engine) OfferSession(key SessionKey, stamp uint64) (*SessionOffer, erro
 }
 
 // HandOver returns the contents of the session under key. The session keeps them until Supersede.
-func (e *Engine) HandOver(key SessionKey, stamp uint64) (*SessionContents, error) {
+// knowsBacklogs is false if the other node runs a release that would leave a backlog behind.
+func (e *Engine) HandOver(key SessionKey, stamp uint64, knowsBacklogs bool) (*SessionContents, error) {
 	s, err := e.takeOffline(key, stamp)
 	if s == nil {
 		return nil, errors.Join(errors.New("the session is gone"), err)
@@ -99,10 +100,18 @@ func (e *Engine) HandOver(key SessionKey, stamp uint64) (*SessionContents, error
 	if s.ended || s.connection != nil {
 		return nil, ErrNewerConnection
 	}
+	var rest backlog.Span
+	if s.backlogQueue().Bytes() > 0 {
+		rest = s.backlogQueue().Span()
+	}
+	if !rest.Empty() && !knowsBacklogs {
+		return nil, errors.New("the session has a backlog on disk, which only an upgraded node can take")
+	}
 	s.handedOver = true
 	o := &s.outbox
 	contents := &SessionContents{
 		LastSeq: o.lastSeq, AbandonedIDs: o.abandonedIDs, Inbound: slices.Collect(maps.Keys(s.inbound)),
+		Backlog: rest,
 	}
 	for _, entries := range []*deque{&o.inflight, &o.waiting} {
 		for i := range entries.count {
@@ -116,6 +125,39 @@ func (e *Engine) HandOver(key SessionKey, stamp uint64) (*SessionContents, error
 		}
 	}
 	return contents, nil
+}
+
+// HandOverBacklog returns the last few megabytes of rest, which is a part of the backlog that HandOver has named.
+func (e *Engine) HandOverBacklog(key SessionKey, stamp uint64, rest backlog.Span) (page *SessionContents, err error) {
+	const pageBytes = 4 << 20
+	var q *backlog.Queue
+	s := e.registry.find(key)
+	if s != nil {
+		s.locked(func() { q = s.backlogQueue() })
+	}
+	if q == nil {
+		return nil, errors.New("the session is gone")
+	}
+	page = &SessionContents{}
+	for size := 0; size < pageBytes && !rest.Empty() && err == nil; {
+		err = q.StepBack(&rest, func(items []backlog.Item) {
+			for _, it := range slices.Backward(items) {
+				page.Entries = append(page.Entries, movedEntry{
+					Entry: it.Entry.Encode(0), Message: it.Message.Encode(nil), Purpose: it.Purpose,
+				})
+				size += it.Message.Size()
+			}
+		})
+	}
+	slices.Reverse(page.Entries)
+	page.Backlog = rest
+	// This comes last, since a session that has ended or has a client again may have lost messages during the reading.
+	s.locked(func() {
+		if s.ended || !s.handedOver || s.stamp > stamp {
+			err = ErrNewerConnection
+		}
+	})
+	return page, err
 }
 
 // Supersede has the session under key end, because the client has another. It does not wait for that.
@@ -145,87 +187,4 @@ func (e *Engine) SupersedeAndWait(key SessionKey, stamp uint64) error {
 		e.Supersede(key, stamp)
 	}
 	return err
-}
-
-// ArrivingSession is a session that has its subscriptions on this node, and waits for its contents.
-type ArrivingSession struct{ session *session }
-
-// PrepareSession makes the session that another node has offered. Its stamp is 0 until Adopt, so that after a crash
-// the other node's session would win.
-func (c *Connection) PrepareSession(offer *SessionOffer) (ArrivingSession, error) {
-	e := c.engine
-	e.registry.mu.Lock()
-	defer e.registry.mu.Unlock()
-	refused := e.checkRoom(true)
-	if refused != nil {
-		return ArrivingSession{}, refused
-	}
-	s := c.newSession(true)
-	s.since, s.expiry = time.Now(), wire.NeverExpires
-	e.register(s)
-	s.locked(func() {
-		s.save()
-		for _, record := range offer.Subscriptions {
-			s.subscribe(record)
-			e.Store.PutSubscription(s.number, record)
-		}
-	})
-	return ArrivingSession{s}, nil
-}
-
-// Adopt puts the other node's messages ahead of those that have been queued here meanwhile, under the packet
-// identifiers that they had there. It returns once they are on disk.
-func (a ArrivingSession) Adopt(contents *SessionContents, stamp uint64) (err error) {
-	s, store := a.session, a.session.engine.Store
-	var ticket journal.Ticket
-	store.Together(func() {
-		s.locked(func() { ticket, err = s.adopt(contents, stamp) })
-	})
-	if err != nil {
-		return err
-	}
-	return store.Wait(ticket)
-}
-
-func (s *session) adopt(contents *SessionContents, stamp uint64) (journal.Ticket, error) {
-	if s.ended || contents == nil {
-		return 0, errors.New("the session has ended")
-	}
-	queuedHere := s.outbox.waiting
-	for i := range queuedHere.count {
-		s.forget(queuedHere.at(i))
-	}
-	s.outbox = outbox{
-		lastSeq: contents.LastSeq, abandonedIDs: contents.AbandonedIDs, bytesInTotal: s.outbox.bytesInTotal,
-	}
-	consents, movedStamps := message.ConsentCache{}, map[uint64]bool{}
-	for _, moved := range contents.Entries {
-		d := codec.Decoder{Data: moved.Message}
-		m := message.Decode(&d, consents)
-		_, record, err := sessionstore.DecodeEntry(moved.Entry)
-		if err != nil || d.Err != nil {
-			return 0, codec.ErrDamaged
-		}
-		e := s.entryFrom(moved.Seq, m, record)
-		if moved.Sent {
-			e.state = sent
-		}
-		if !e.shared() {
-			movedStamps[m.Stamp()] = true
-		}
-		e.ticket = s.addToDisk(&e)
-		s.place(&e)
-	}
-	// A message that both nodes have queued is kept once.
-	for i := range queuedHere.count {
-		e := queuedHere.at(i)
-		if e.shared() || !movedStamps[e.message.Stamp()] {
-			s.enqueue(e)
-		}
-	}
-	for _, id := range contents.Inbound {
-		s.keepInbound(id, s.engine.Store.AddInbound(s.number, id))
-	}
-	s.stamp = stamp
-	return s.save(), nil
 }

@@ -52,8 +52,8 @@ func (s *session) queueNotice(topic string, p wire.Publish, due *Wakeups) bool {
 		p.Forward = wire.AppendSubscriptionID(slices.Clone(p.Forward), sub.Identifier)
 	}
 	m := message.NewNotice(topic, &p)
-	if !s.hasRoom(m.Size()) {
-		s.countDrop(stats.QueueFull, topic)
+	if !s.hasRoom(m.Size(), 0) {
+		s.countDrop(stats.QueueFull, m, "")
 		return false
 	}
 	s.enqueue(&entry{message: m})

@@ -11,7 +11,7 @@ import (
 // orphan sets e aside for another member, if it may go to one, and reports whether it may. The entry keeps its place
 // on disk until it has a new one.
 func (s *session) orphan(e *entry) bool {
-	if !e.shared() || e.qos == 2 && e.state != queued || s.superseded && s.handedOver {
+	if !e.shared() || e.qos == 2 && e.state != queued || s.livesElsewhere() {
 		return false
 	}
 	s.orphans = append(s.orphans, *e)
@@ -45,9 +45,12 @@ func (e *Engine) reassign(s *session, orphans []entry, due *Wakeups) {
 
 func (e *Engine) reassignHere(d *Dispatch, group gate.SubscriptionKey) {
 	g := e.Group(group)
-	if g == nil {
-		d.except.locked(func() { d.except.countDrop(stats.Unsubscribed, d.Message.Topic()) })
-		return
+	switch {
+	case g != nil:
+		d.OfferToGroup(g, KeepingUp, Anyone)
+	case d.except != nil:
+		d.except.locked(func() { d.except.countDrop(stats.Unsubscribed, d.Message, "") })
+	default:
+		e.CountGroupDrop(stats.Unsubscribed, d.Message, group)
 	}
-	d.OfferToGroup(g, KeepingUp, Anyone)
 }

@@ -8,10 +8,6 @@ import (
 	"github.com/telos-mqtt/telos/broker/internal/stats"
 )
 
-// queueStep is the step in which an outbox's size is added to the total of all outboxes. The shared counter is
-// therefore touched only when there is a backlog, and an outbox smaller than one step does not count.
-const queueStep = 16 << 10
-
 // outbox holds the messages for one session, in order. session.mu guards it.
 type outbox struct {
 	waiting    deque // never written
@@ -22,7 +18,9 @@ type outbox struct {
 	// abandonedIDs holds the identifiers of QoS 2 messages that were sent, and then forbidden or erased. The client may
 	// still hold them, and would take a new message under one of them for a duplicate.
 	abandonedIDs []uint16
-	bytes        int
+	bytes        int  // without the retained messages
+	waitingBytes int  // of waiting, with them
+	retained     int  // how many entries are there because of a SUBSCRIBE
 	bytesInTotal int  // the part of bytes that Stats.QueuedBytes includes
 	expiring     bool // some entry may have an expiry
 }
@@ -35,6 +33,11 @@ func (o *outbox) nextSeq() uint64 {
 		o.lastSeq++
 	}
 	return o.lastSeq
+}
+
+func (o *outbox) popWaiting() {
+	o.waitingBytes -= o.waiting.at(0).message.Size()
+	o.waiting.pop()
 }
 
 // lastSent returns the seq of the last entry in flight, or 0.
@@ -75,32 +78,6 @@ func (o *outbox) trim() {
 	}
 }
 
-// hasRoom says whether size more bytes fit. An empty outbox takes any one message. As the total fills, long queues are
-// refused before short ones, so that stalled subscribers cannot starve those who keep up.
-func (s *session) hasRoom(size int) bool {
-	const shortQueue = 1 << 20
-	limits, after := &s.engine.Limits, s.outbox.bytes+size
-	if s.outbox.bytes == 0 || after <= min(queueStep, limits.QueueBytes) {
-		return true
-	}
-	total := limits.TotalQueueBytes
-	if after > shortQueue {
-		total -= total / 8
-	}
-	return after <= limits.QueueBytes && int(s.engine.Stats.QueuedBytes.Load())+size <= total
-}
-
-// addBytes changes the size of the outbox, and of the total.
-func (s *session) addBytes(size int) {
-	o := &s.outbox
-	o.bytes += size
-	wholeSteps := o.bytes / queueStep * queueStep
-	if wholeSteps != o.bytesInTotal {
-		s.engine.Stats.QueuedBytes.Add(int64(wholeSteps - o.bytesInTotal))
-		o.bytesInTotal = wholeSteps
-	}
-}
-
 // enqueue adds a new entry to the outbox and, if it must outlive a crash, to the disk.
 func (s *session) enqueue(e *entry) {
 	if e.qos > 0 {
@@ -117,13 +94,14 @@ func (s *session) place(e *entry) {
 	o := &s.outbox
 	if e.state == queued {
 		o.waiting.push(e)
+		o.waitingBytes += e.message.Size()
 	} else {
 		o.inflight.push(e)
 		o.unfinished++
 	}
 	o.lastSeq = max(o.lastSeq, e.seq)
 	o.expiring = o.expiring || e.message.HasExpiry()
-	s.addBytes(e.message.Size())
+	s.countEntry(e, 1)
 }
 
 // forget frees the room that e takes in the outbox and on disk. The caller removes it from its deque.
@@ -131,7 +109,7 @@ func (s *session) forget(e *entry) {
 	if e.stored {
 		s.removeFromDisk(e)
 	}
-	s.addBytes(-e.message.Size())
+	s.countEntry(e, -1)
 }
 
 // finish ends an entry in flight. The caller must trim the outbox.
@@ -171,8 +149,9 @@ func (s *session) discard(cause stats.DropCause, matches func(*entry) bool) (cou
 		count++
 		passedOn := cause != stats.Expired && cause != stats.Erased && s.orphan(e)
 		if !passedOn {
-			s.countDrop(cause, e.message.Topic())
+			s.dropEntry(cause, e)
 		}
+		s.outbox.waitingBytes -= e.message.Size()
 		s.forget(e)
 		return false
 	})

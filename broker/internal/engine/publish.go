@@ -33,10 +33,15 @@ func (c *Connection) RouteMessage(p *wire.Publish, topic string, terms []policie
 	consent := c.route.consentIn(v)
 	d := Dispatch{View: *v, Due: &c.due, Message: draft.Seal(v.Snapshot, v.Now, consent)}
 	var refused *wire.Error
-	if storesID {
+	if p.QoS > 0 && e.RefuseOverflow {
+		refused = e.checkOverflow(&d)
+	}
+	switch {
+	case refused != nil:
+	case storesID:
 		// A crash must keep both the message and its identifier, or neither.
 		e.Store.Together(func() { refused = c.routeAndKeepID(p, &d) })
-	} else {
+	default:
 		refused = c.routeAndKeepID(p, &d)
 	}
 	if refused != nil {
@@ -48,6 +53,10 @@ func (c *Connection) RouteMessage(p *wire.Publish, topic string, terms []policie
 		e.unreserved.Add(topic, c.id, v.Now)
 	}
 	c.confirm(p, d.Ticket)
+	if d.Ticket != 0 && e.Backlogs.Unwritten() > mostUnwritten {
+		c.Idle()
+		_ = e.Store.Wait(d.Ticket) // confirm deals with a failure
+	}
 	return nil
 }
 
@@ -105,7 +114,7 @@ func firstAck(p *wire.Publish, code wire.Code) wire.Ack {
 
 // CountDropAtShutdown counts a message that the client has sent and that is not taken because of Drain.
 func (c *Connection) CountDropAtShutdown(topic string) {
-	c.session.locked(func() { c.session.countDrop(stats.Shutdown, topic) })
+	c.session.locked(func() { c.session.logDrop(stats.Shutdown, topic) })
 }
 
 // PublishToOthers publishes p in the client's name, to every session but its own.

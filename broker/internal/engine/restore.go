@@ -3,6 +3,8 @@ package engine
 import (
 	"time"
 
+	"github.com/telos-mqtt/telos/broker/internal/backlog"
+	"github.com/telos-mqtt/telos/broker/internal/gate"
 	"github.com/telos-mqtt/telos/broker/internal/message"
 	"github.com/telos-mqtt/telos/broker/internal/sessionstore"
 )
@@ -23,7 +25,36 @@ type restoredSession struct {
 func (e *Engine) restore() (highestStamp uint64, err error) {
 	r := restorer{engine: e, sessions: map[uint64]restoredSession{}}
 	err = e.Store.Load(&r)
+	if err == nil {
+		for _, q := range e.Backlogs.Queues() {
+			r.backlog(q)
+		}
+	}
 	return r.highestStamp, err
+}
+
+// backlog gives a backlog to its owner, without reading it. If the owner has gone, the broker had stopped while it was
+// clearing the backlog away, and that goes on.
+func (r *restorer) backlog(q *backlog.Queue) {
+	e, owner := r.engine, q.Owner()
+	if owner.Group != "" {
+		key := gate.SubscriptionKey{Group: owner.Group, Filter: owner.Filter}
+		g := e.Group(key)
+		if g == nil || g.backlog.Load() != nil {
+			g = newGroup(key)
+			e.leftovers = append(e.leftovers, func() { e.wakeGroup(g) })
+		}
+		g.backlog.Store(&groupBacklog{queue: q})
+		return
+	}
+	s := r.sessions[owner.Session].session
+	if s == nil {
+		// Its number is not used again, or after another restart a new session would be given these messages.
+		e.registry.lastNumber = max(e.registry.lastNumber, owner.Session)
+		s = &session{engine: e, ended: true, superseded: true, handedOver: true}
+		e.leftovers = append(e.leftovers, s.wakeBacklog)
+	}
+	s.backlog = &sessionBacklog{queue: q}
 }
 
 func (r *restorer) Session(number uint64, record sessionstore.Session) {

@@ -19,7 +19,7 @@ type Dispatch struct {
 
 	except      *session // must not get the message
 	retained    bool     // it is sent because of a SUBSCRIBE
-	ignoreLimit bool     // it is queued even if the outbox is full
+	fromBacklog *backlogOffer
 }
 
 // Readiness is what a member of a shared group must meet to be given a message. The group is asked with each value
@@ -110,12 +110,12 @@ func (s *session) offer(d *Dispatch, subs []*subscription, required Readiness) b
 		required == KeepingUp && (c.conn.Blocked() || c.unacked >= c.window):
 		return false
 	}
-	return s.queueIfAllowed(d, subs, required == Anyone)
+	return s.queueIfAllowed(d, subs, required)
 }
 
-// queueIfAllowed is offer with s.mu held. Only if final is set does it record a denial or a drop.
-func (s *session) queueIfAllowed(d *Dispatch, subs []*subscription, final bool) bool {
-	m := d.Message
+// queueIfAllowed is offer with s.mu held. Only the last offer records a denial or a drop.
+func (s *session) queueIfAllowed(d *Dispatch, subs []*subscription, required Readiness) bool {
+	m, final := d.Message, required == Anyone
 	s.candidates = s.candidates[:0]
 	for _, sub := range subs {
 		if !sub.Removed() && (!sub.NoLocal || !s.hasPublished(m)) {
@@ -141,18 +141,47 @@ func (s *session) queueIfAllowed(d *Dispatch, subs []*subscription, final bool) 
 		}
 		return false
 	}
-	offline := s.connection == nil && qos == 0
-	if offline || !d.ignoreLimit && !s.hasRoom(m.Size()) {
-		if final && offline {
-			s.countDrop(stats.Offline, m.Topic())
-		} else if final {
-			s.countDrop(stats.QueueFull, m.Topic())
+	e := entry{message: m, qos: qos, retained: d.retained}
+	e.setSubscriptions(allowed)
+	switch {
+	case d.fromBacklog != nil:
+		return s.offerFromBacklog(d, &e)
+	case s.connection == nil && qos == 0:
+		if final {
+			s.dropEntry(stats.Offline, &e)
 		}
 		return final
 	}
-	e := entry{message: m, qos: qos, retained: d.retained}
-	e.setSubscriptions(allowed)
-	s.enqueue(&e)
+	group := subs[0].group
+	where := s.placeFor(m.Size(), qos, group, 0)
+	switch {
+	case d.retained:
+		where = s.placeForRetained()
+	case where == nowhere && final && qos > 0 && s.engine.RefuseOverflow:
+		s.markFull(d, subs, allowed)
+		where = s.placeFor(m.Size(), qos, group, OverflowSlack)
+	case where == inBacklog && required < HasRoom:
+		return false // another member may be able to take it now
+	}
+	return s.queueAt(where, d, &e, group, final)
+}
+
+// queueAt is the end of queueIfAllowed.
+func (s *session) queueAt(where place, d *Dispatch, e *entry, group *Group, final bool) bool {
+	switch {
+	case where == nowhere:
+		if final {
+			s.dropEntry(stats.QueueFull, e)
+		}
+		return final
+	case where == inMemory:
+		s.enqueue(e)
+	case group != nil:
+		d.Ticket = max(d.Ticket, s.engine.addToGroupBacklog(group, e.message))
+		return true
+	default:
+		e.ticket = s.addToBacklog(e, d)
+	}
 	d.Ticket = max(d.Ticket, e.ticket)
 	d.Due.add(s)
 	return true

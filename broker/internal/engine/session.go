@@ -6,6 +6,7 @@ import (
 
 	"github.com/telos-mqtt/telos/broker/internal/gate"
 	"github.com/telos-mqtt/telos/broker/internal/journal"
+	"github.com/telos-mqtt/telos/broker/internal/message"
 	"github.com/telos-mqtt/telos/broker/internal/sessionstore"
 	"github.com/telos-mqtt/telos/broker/internal/stats"
 	"github.com/telos-mqtt/telos/broker/internal/wire"
@@ -37,15 +38,21 @@ type session struct {
 	filterBytes int                  // of subs
 	candidates  []*gate.Subscription // scratch space for the subscriptions that one message is decided for
 	outbox      outbox
-	orphans     []entry // shared messages that must be offered to another member of their group
-	abandoned   []entry // to be taken off the disk by the next save
+	backlog     *sessionBacklog     // nil until the outbox has first overflowed to the disk
+	groups      map[*Group]struct{} // that it is a member of
+	orphans     []entry             // shared messages that must be offered to another member of their group
+	abandoned   []entry             // to be taken off the disk by the next save
 	drops       [len(stats.DropCauses)]uint64
 
 	// These are used in a cluster.
-	stamp      uint64 // of the takeover that last connected it
-	handedOver bool   // another node has been given its messages
-	superseded bool   // the client has a session on another node, so this one must end
+	stamp      uint64   // of the takeover that last connected it
+	handedOver bool     // another node has been given its messages
+	superseded bool     // the client has a session on another node, so this one must end
+	arrival    *arrival // not nil while its messages are being fetched from another node
 }
+
+// livesElsewhere reports whether another node has the session's messages, so that none is lost when it ends here.
+func (s *session) livesElsewhere() bool { return s.superseded && (s.handedOver || s.arrival != nil) }
 
 func (s *session) locked(work func()) {
 	s.mu.Lock()
@@ -62,8 +69,22 @@ func (s *session) keepInbound(id uint16, ticket journal.Ticket) {
 	s.inbound[id] = ticket
 }
 
-// countDrop counts and logs a message that the session was allowed and will not get.
-func (s *session) countDrop(cause stats.DropCause, topic string) {
+// dropEntry is countDrop for an entry.
+func (s *session) dropEntry(cause stats.DropCause, e *entry) {
+	var purpose policies.Purpose
+	if e.firstSub != nil {
+		purpose = s.recipient.PurposeOf(e.firstSub, &gate.View{Snapshot: s.engine.Gate.Snapshot()})
+	}
+	s.countDrop(cause, e.message, purpose)
+}
+
+// countDrop counts, logs and records a message that the session was allowed and will not get.
+func (s *session) countDrop(cause stats.DropCause, m *message.Message, purpose policies.Purpose) {
+	s.recipient.RecordDrop(m, purpose, cause)
+	s.logDrop(cause, m.Topic())
+}
+
+func (s *session) logDrop(cause stats.DropCause, topic string) {
 	s.engine.Stats.Dropped[cause].Add(1)
 	s.drops[cause]++
 	if !stats.WorthLogging(s.drops[cause]) {
@@ -147,6 +168,7 @@ func (e *Engine) changeAndReview(s *session, change func()) followUp {
 		f, _ := s.end()
 		return f
 	}
+	s.giveBackUnsent()
 	f := followUp{session: s, willOwner: *s.recipient.Identity()}
 	if s.will != nil {
 		delay := time.Duration(s.will.Delay) * time.Second
@@ -201,11 +223,12 @@ func (s *session) end() (followUp, journal.Ticket) {
 		}
 	}
 	// Messages that another node has taken over are not lost, so they are not counted as dropped.
-	for s.superseded && s.handedOver && s.outbox.waiting.count > 0 {
+	for s.livesElsewhere() && s.outbox.waiting.count > 0 {
 		s.forget(s.outbox.waiting.at(0))
-		s.outbox.waiting.pop()
+		s.outbox.popWaiting()
 	}
 	s.discard(stats.SessionEnded, func(*entry) bool { return true })
+	s.wakeBacklog()
 	f := followUp{session: s, will: s.will, willOwner: *s.recipient.Identity(), orphans: s.orphans}
 	s.outbox, s.subs, s.inbound, s.will, s.orphans = outbox{}, nil, nil, nil, nil
 	return f, ticket

@@ -1,19 +1,24 @@
 package engine
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/telos-mqtt/telos/broker/internal/command"
 	"github.com/telos-mqtt/telos/broker/internal/gate"
 	"github.com/telos-mqtt/telos/broker/internal/journal"
+	"github.com/telos-mqtt/telos/broker/internal/message"
 	"github.com/telos-mqtt/telos/broker/internal/retained"
 	"github.com/telos-mqtt/telos/broker/internal/sessionstore"
 	"github.com/telos-mqtt/telos/broker/internal/wire"
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// mostFilterBytes bounds one session's filters together, since each may be 64 KiB long.
-const mostFilterBytes = 16 << 20
+// These bound the filters of one session together, and those of all sessions, since each may be 64 KiB long.
+const (
+	mostFilterBytes      = 16 << 20
+	mostTotalFilterBytes = 1 << 30
+)
 
 func keyBytes(key gate.SubscriptionKey) int { return len(key.Group) + len(key.Filter) }
 
@@ -21,8 +26,9 @@ func keyBytes(key gate.SubscriptionKey) int { return len(key.Group) + len(key.Fi
 type subscription struct {
 	gate.Subscription // session.mu guards it, except for its key, which never changes
 	session           *session
-	indexed           bool // it is on ordinary topics, and not on one of the topics for the broker's notices
-	position          int  // in the index
+	group             *Group // nil unless it is shared
+	indexed           bool   // it is on ordinary topics, and not on one of the topics for the broker's notices
+	position          int    // in the index
 }
 
 func (sub *subscription) record() sessionstore.Subscription {
@@ -48,6 +54,7 @@ func (s *session) subscribe(record sessionstore.Subscription) *subscription {
 			e.index.add(sub)
 		}
 		s.filterBytes += keyBytes(key)
+		e.filterBytes.Add(int64(keyBytes(key)))
 		e.Stats.Subscriptions.Add(1)
 	} else if sub.indexed {
 		// The old interest goes after the new one has come, so that other nodes never see neither.
@@ -60,6 +67,13 @@ func (s *session) subscribe(record sessionstore.Subscription) *subscription {
 		// It is in the index before the snapshot is read. A policy change therefore either finds it or is seen here.
 		s.recipient.ReviewPause(&sub.Subscription, "")
 	}
+	if sub.group != nil {
+		if s.groups == nil {
+			s.groups = map[*Group]struct{}{}
+		}
+		s.groups[sub.group] = struct{}{}
+		e.membersChanged(sub.group)
+	}
 	return sub
 }
 
@@ -71,7 +85,12 @@ func (s *session) unsubscribe(sub *subscription) journal.Ticket {
 		e.index.remove(sub)
 		e.cluster.CountInterest(interestIn(sub.SubscriptionKey, sub.Claimed(), s.key()), -1)
 	}
+	if sub.group != nil {
+		delete(s.groups, sub.group)
+		e.membersChanged(sub.group)
+	}
 	delete(s.subs, sub.SubscriptionKey)
+	e.filterBytes.Add(-int64(keyBytes(sub.SubscriptionKey)))
 	s.filterBytes -= keyBytes(sub.SubscriptionKey)
 	e.Stats.Subscriptions.Add(-1)
 	if !s.durable {
@@ -119,15 +138,21 @@ func (c *Connection) subscribe(
 	e, s, key := c.engine, c.session, keyOf(record)
 	isNew := s.subs[key] == nil
 	changed := isNew || s.subs[key].record() != record
-	switch {
-	case isNew && len(s.subs) >= e.Limits.Subscriptions:
-		return 0, wire.Errorf(wire.QuotaExceeded,
-			"the session has its limit of %d subscriptions (--max-subscriptions)", e.Limits.Subscriptions)
-	case isNew && s.filterBytes+keyBytes(key) > mostFilterBytes:
-		return 0, wire.Errorf(wire.QuotaExceeded,
-			"the session's filters have reached their limit of %d bytes in all", mostFilterBytes)
-	case s.durable && changed && e.StoreFailing():
-		return 0, sessionstore.ErrCannotStore
+	var replay []*message.Message
+	wantsRetained := record.RetainHandling == retainedAlways || record.RetainHandling == retainedIfNew && isNew
+	d := Dispatch{View: e.Gate.View(), Due: &c.due, retained: true}
+	if wantsRetained && key.Group == "" && e.Parser.ChannelOf(key.Filter) == command.Topics {
+		replay = r.Matching(key.Filter, d.Now)
+	}
+	if isNew {
+		refused = s.checkRoomForFilter(key)
+	}
+	refused = cmp.Or(refused, s.checkRoomForRetained(replay))
+	if refused == nil && s.durable && changed && e.StoreFailing() {
+		refused = sessionstore.ErrCannotStore
+	}
+	if refused != nil {
+		return 0, refused
 	}
 	sub := s.subscribe(record)
 	if s.durable && (changed || !e.StoreFailing()) {
@@ -140,16 +165,30 @@ func (c *Connection) subscribe(
 		Kind: policies.DecidedSubscription, Topic: string(key.Filter), Purpose: purpose,
 		Verdict: policies.Verdict{Allowed: true, Reason: policies.ReasonAllowed},
 	})
-	wantsRetained := record.RetainHandling == retainedAlways || record.RetainHandling == retainedIfNew && isNew
-	if wantsRetained && key.Group == "" {
-		// Retained messages take no new memory, so all of them are queued if there is room for any.
-		d := Dispatch{View: e.Gate.View(), Due: &c.due, retained: true, ignoreLimit: s.hasRoom(0)}
-		for _, m := range r.Matching(key.Filter, d.Now) {
-			d.Message = m
-			s.queueIfAllowed(&d, []*subscription{sub}, true)
-		}
+	for _, m := range replay {
+		d.Message = m
+		s.queueIfAllowed(&d, []*subscription{sub}, Anyone)
 	}
 	return ticket, nil
+}
+
+func (s *session) checkRoomForFilter(key gate.SubscriptionKey) *wire.Error {
+	e := s.engine
+	switch {
+	case len(s.subs) >= e.Limits.Subscriptions:
+		return wire.Errorf(wire.QuotaExceeded,
+			"the session has its limit of %d subscriptions (--max-subscriptions)", e.Limits.Subscriptions)
+	case s.filterBytes+keyBytes(key) > mostFilterBytes:
+		return wire.Errorf(wire.QuotaExceeded,
+			"the session's filters have reached their limit of %d bytes in all", mostFilterBytes)
+	case e.Stats.Subscriptions.Load() >= int64(e.Limits.TotalSubscriptions):
+		return wire.Errorf(wire.QuotaExceeded,
+			"the broker has its limit of %d subscriptions (--max-total-subscriptions)", e.Limits.TotalSubscriptions)
+	case e.filterBytes.Load()+int64(keyBytes(key)) > mostTotalFilterBytes:
+		return wire.Errorf(wire.QuotaExceeded,
+			"the filters of all sessions have reached their limit of %d bytes", mostTotalFilterBytes)
+	}
+	return nil
 }
 
 // RemoveSubscriptions removes the subscriptions under keys, and sends the UNSUBACK. codes has one for each key; a key

@@ -89,6 +89,7 @@ func (c *Connection) fill(b *gate.Batch) (more, hasOrphans bool) {
 	open := c.openForMessages(b)
 	b.AddReadyAcks(&c.acks, c.engine.Store.Journal)
 	if !open {
+		s.askForMore()
 		return false, false
 	}
 	for n := 0; !more; n++ {
@@ -101,6 +102,7 @@ func (c *Connection) fill(b *gate.Batch) (more, hasOrphans bool) {
 	if s.unsaved {
 		s.save()
 	}
+	s.askForMore()
 	c.flushPromised = more
 	return more, len(s.orphans) > 0
 }
@@ -138,7 +140,7 @@ func (c *Connection) sendNext(b *gate.Batch) bool {
 	}
 	added := false
 	if e.message.Expired(b.Now()) {
-		s.countDrop(stats.Expired, e.message.Topic())
+		s.dropEntry(stats.Expired, e)
 	} else {
 		added = c.offerToGate(b, e)
 	}
@@ -151,7 +153,7 @@ func (c *Connection) sendNext(b *gate.Batch) bool {
 	} else {
 		s.forget(e)
 	}
-	o.waiting.pop()
+	o.popWaiting()
 	return true
 }
 
@@ -212,7 +214,7 @@ func (c *Connection) offerToGate(b *gate.Batch, e *entry) bool {
 	if len(s.candidates) == 0 {
 		passedOn := s.orphan(e)
 		if !passedOn {
-			s.countDrop(stats.Unsubscribed, e.message.Topic())
+			s.dropEntry(stats.Unsubscribed, e)
 		}
 		return false
 	}
@@ -233,7 +235,7 @@ func (c *Connection) checkOutcome(outcome gate.Outcome, e *entry) bool {
 	case gate.Denied:
 		c.session.orphan(e)
 	case gate.TooLarge:
-		c.session.countDrop(stats.TooLarge, e.message.Topic())
+		c.session.dropEntry(stats.TooLarge, e)
 	case gate.Added:
 	}
 	return outcome == gate.Added

@@ -12,7 +12,7 @@ import (
 
 func TestACopyHoldsWhatIsStoredAndNoTraceOfWhatWasDeleted(t *testing.T) {
 	dir := t.TempDir()
-	j, err := Open(filepath.Join(dir, "j.db"), "1", slog.New(slog.DiscardHandler))
+	j, err := Open(filepath.Join(dir, "j.db"), Options{Version: "1", Log: slog.New(slog.DiscardHandler)})
 	if err != nil {
 		t.Fatal(err)
 	}

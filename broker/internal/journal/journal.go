@@ -2,17 +2,14 @@ package journal
 
 import (
 	"errors"
-	"fmt"
 	"log/slog"
 	"maps"
-	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
 )
 
 // Table is a key space.
@@ -21,35 +18,36 @@ type Table byte
 // Ticket names a group of writes. Later groups have higher tickets; 0 is always durable.
 type Ticket uint64
 
-const (
-	retryPause = 250 * time.Millisecond
-	metaBucket = "meta"
-	versionKey = "version"
-)
+const retryPause = 250 * time.Millisecond
 
 // Journal applies writes in the background, each group in one bbolt
 // transaction. A group that fails is kept and tried again with the next, so
 // the file always holds a state that the callers really passed through.
 type Journal struct {
-	db      *bolt.DB
-	log     *slog.Logger
-	wake    chan struct{}
-	stop    chan struct{}
-	stopped chan struct{}
-	durable atomic.Uint64
-	failure atomic.Pointer[error]
+	db         *bolt.DB
+	encryption *encryption
+	mapped     atomic.Int64 // bytes that Get has read since the file's pages were last unmapped
+	log        *slog.Logger
+	wake       chan struct{}
+	stop       chan struct{}
+	stopped    chan struct{}
+	durable    atomic.Uint64
+	failure    atomic.Pointer[error]
 
 	scrubber scrubber
 
 	// together is read-locked by callers whose writes must share a group. It is taken before any other lock.
 	together sync.RWMutex
 
-	mu      sync.Mutex        // guards the fields below
-	pending map[string][]byte // by table and key; nil deletes
-	open    Ticket            // of pending
-	waiters []waiter
-	// writing is the size of the group being written, which joins pending again if that fails.
-	writing int
+	mu       sync.Mutex        // guards the fields below
+	pending  map[string][]byte // by table and key; nil deletes
+	open     Ticket            // of pending
+	waiters  []waiter
+	flushers []Flusher // to be called before pending is written
+	// writing is the group being written, which joins pending again if that fails.
+	writing map[string][]byte
+	// flushed is the size of what Flushers have put into groups that are not on disk yet.
+	flushed atomic.Int64
 }
 
 type waiter struct {
@@ -57,75 +55,24 @@ type waiter struct {
 	done   func(error)
 }
 
-// Open opens or makes the file at path. It refuses a file in another format
-// version, and one that another process has open.
-func Open(path, version string, log *slog.Logger) (*Journal, error) {
-	var file *os.File
-	db, err := bolt.Open(path, 0o600, &bolt.Options{
-		Timeout: time.Second, FreelistType: bolt.FreelistMapType, NoFreelistSync: true,
-		OpenFile: func(name string, flag int, mode os.FileMode) (_ *os.File, err error) {
-			file, err = os.OpenFile(name, flag, mode)
-			return file, err
-		},
-	})
-	if errors.Is(err, bolterrors.ErrTimeout) {
-		return nil, fmt.Errorf("%s is in use by another Telos process", path)
-	} else if err != nil {
-		return nil, fmt.Errorf("open %s: %w", path, err)
-	}
-	db.AllocSize = 1 << 20
-	if err := stampOnce(db, version); err != nil {
-		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), db.Close())
+// Open opens or makes the file at path. It refuses a file in a format version that it does not know, one that is
+// encrypted with another key, and one that another process has open.
+func Open(path string, o Options) (*Journal, error) {
+	f, err := prepare(path, o)
+	if err != nil {
+		return nil, err
 	}
 	j := &Journal{
-		db: db, log: log, pending: map[string][]byte{}, open: 1,
+		db: f.db, encryption: f.encryption, log: o.Log, pending: map[string][]byte{}, open: 1,
 		wake: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
 		scrubber: scrubber{
-			file: file, pageSize: db.Info().PageSize, asked: make(chan struct{}, 1), ended: make(chan struct{}),
+			file: f.handle, pageSize: f.db.Info().PageSize, asked: make(chan struct{}, 1), ended: make(chan struct{}),
 		},
 	}
 	go j.run()
 	go j.runScrubber()
 	j.Scrub()
 	return j, nil
-}
-
-// stampOnce writes nothing to a file that has its version, so that it opens on a full disk.
-func stampOnce(db *bolt.DB, version string) error {
-	stamped := false
-	err := db.View(func(tx *bolt.Tx) error {
-		meta := tx.Bucket([]byte(metaBucket))
-		stamped = meta != nil && string(meta.Get([]byte(versionKey))) == version
-		return nil
-	})
-	if stamped || err != nil {
-		return err
-	}
-	return db.Update(func(tx *bolt.Tx) error { return stamp(tx, version) })
-}
-
-func stamp(tx *bolt.Tx, version string) error {
-	meta, err := tx.CreateBucketIfNotExists([]byte(metaBucket))
-	if err != nil {
-		return err
-	}
-	if found := meta.Get([]byte(versionKey)); found != nil && string(found) != version {
-		return fmt.Errorf("the file has format version %q and this Telos reads %q; use the release that wrote it, or "+
-			"a later one", found, version)
-	}
-	return meta.Put([]byte(versionKey), []byte(version))
-}
-
-// Each visits what is on disk in table, in key order. The slices are valid only during the call.
-func (j *Journal) Each(table Table, visit func(key, value []byte) error) error {
-	j.scrubber.readers.RLock()
-	defer j.scrubber.readers.RUnlock()
-	return j.db.View(func(tx *bolt.Tx) error {
-		if bucket := tx.Bucket([]byte{byte(table)}); bucket != nil {
-			return bucket.ForEach(visit)
-		}
-		return nil
-	})
 }
 
 // Put sets a key to value, which must not be nil and is the Journal's from now on.
@@ -135,12 +82,43 @@ func (j *Journal) Put(table Table, key, value []byte) Ticket {
 	defer j.mu.Unlock()
 	j.pending[name] = value
 	if len(j.pending) == 1 {
-		select {
-		case j.wake <- struct{}{}:
-		default:
-		}
+		j.wakeWriter()
 	}
 	return j.open
+}
+
+func (j *Journal) wakeWriter() {
+	select {
+	case j.wake <- struct{}{}:
+	default:
+	}
+}
+
+// Flusher gathers changes itself, so that many of them become one write.
+type Flusher interface {
+	// Flush is called once for each FlushLater, while no work of Together or Alone runs. All that it puts is in the
+	// group whose ticket FlushLater returned. A nil value deletes.
+	Flush(put func(table Table, key, value []byte))
+}
+
+// FlushLater has f flushed into the next group.
+func (j *Journal) FlushLater(f Flusher) Ticket {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.flushers = append(j.flushers, f)
+	j.wakeWriter()
+	return j.open
+}
+
+// Flushed returns how many bytes from Flushers are on their way to the disk.
+func (j *Journal) Flushed() int64 { return j.flushed.Load() }
+
+func (j *Journal) putFlushed(table Table, key, value []byte) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	name := string(nameOf(table, key))
+	j.flushed.Add(int64(len(value) - len(j.writing[name])))
+	j.writing[name] = value
 }
 
 // Delete removes a key.
@@ -164,7 +142,7 @@ func (j *Journal) Alone(work func()) {
 func (j *Journal) Pending() int {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	return len(j.pending) + j.writing
+	return len(j.pending) + len(j.writing)
 }
 
 // Durable reports whether the writes of ticket are on disk.
@@ -238,20 +216,25 @@ func (j *Journal) run() {
 func (j *Journal) commit() error {
 	j.together.Lock()
 	j.mu.Lock()
-	group, ticket := j.pending, j.open
-	j.pending, j.open, j.writing = map[string][]byte{}, ticket+1, len(group)
+	group, ticket, flushers := j.pending, j.open, j.flushers
+	j.pending, j.open, j.flushers, j.writing = map[string][]byte{}, ticket+1, nil, group
 	j.mu.Unlock()
+	for _, f := range flushers {
+		f.Flush(j.putFlushed)
+	}
 	j.together.Unlock()
 
 	var err error
 	if len(group) > 0 {
-		err = j.db.Update(func(tx *bolt.Tx) error { return apply(tx, group) })
+		err = j.db.Update(func(tx *bolt.Tx) error { return apply(tx, group, j.encryption) })
 	}
 	j.mu.Lock()
-	j.writing = 0
+	j.writing = nil
 	if err != nil {
 		maps.Copy(group, j.pending)
 		j.pending = group
+	} else {
+		j.flushed.Store(0)
 	}
 	j.mu.Unlock()
 	j.settle(ticket, err)
@@ -286,7 +269,7 @@ func (j *Journal) settle(ticket Ticket, err error) {
 }
 
 // apply writes in key order, which is what a B+tree does fastest.
-func apply(tx *bolt.Tx, group map[string][]byte) (err error) {
+func apply(tx *bolt.Tx, group map[string][]byte, e *encryption) (err error) {
 	var (
 		bucket *bolt.Bucket
 		table  byte
@@ -299,11 +282,11 @@ func apply(tx *bolt.Tx, group map[string][]byte) (err error) {
 			}
 			table, bucket.FillPercent = name[0], 0.9
 		}
-		if value := group[name]; value != nil {
-			err = bucket.Put([]byte(name[1:]), value)
-		} else {
-			err = bucket.Delete([]byte(name[1:]))
+		whole, stored := []byte(name), group[name]
+		if stored != nil {
+			stored = e.encrypt(whole, stored)
 		}
+		err = storeValue(bucket, whole[1:], stored)
 		if err != nil {
 			return err
 		}

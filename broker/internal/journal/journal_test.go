@@ -10,7 +10,7 @@ import (
 
 func open(t *testing.T, path, version string) (*Journal, error) {
 	t.Helper()
-	return Open(path, version, slog.New(slog.DiscardHandler))
+	return Open(path, Options{Version: version, Log: slog.New(slog.DiscardHandler)})
 }
 
 func contents(t *testing.T, j *Journal, table Table) map[string]string {

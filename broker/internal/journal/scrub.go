@@ -23,6 +23,8 @@ type scrubber struct {
 
 	// readers is read-locked around every read transaction, since one may still use pages that have become free.
 	readers sync.RWMutex
+	// copiers is the same for Copy, which takes long. Waiting for it under readers would hold up short reads.
+	copiers sync.RWMutex
 
 	mu   sync.Mutex    // guards next
 	next chan struct{} // closed after the next pass that begins
@@ -114,7 +116,7 @@ func (j *Journal) scrubFile() error {
 func (j *Journal) awaitWritesSoFar() error {
 	j.mu.Lock()
 	ticket := j.open
-	if len(j.pending) == 0 {
+	if len(j.pending) == 0 && len(j.flushers) == 0 {
 		ticket--
 	}
 	j.mu.Unlock()
@@ -145,6 +147,8 @@ func (j *Journal) scrubPart(buffer []byte, offset int64) error {
 // zeroFreePages overwrites the free pages of part, which was read at offset. It leaves those that are blank already,
 // and so fills no hole in the file.
 func (j *Journal) zeroFreePages(part []byte, offset int64) (wrote bool, err error) {
+	j.scrubber.copiers.Lock()
+	defer j.scrubber.copiers.Unlock()
 	j.scrubber.readers.Lock()
 	defer j.scrubber.readers.Unlock()
 	tx, err := j.db.Begin(true) // it keeps commits out
@@ -152,6 +156,7 @@ func (j *Journal) zeroFreePages(part []byte, offset int64) (wrote bool, err erro
 		return false, err
 	}
 	defer func() { err = errors.Join(err, tx.Rollback()) }()
+	defer unmapPages(tx)
 	size := j.scrubber.pageSize
 	zeros := make([]byte, size)
 	for at := 0; at < len(part); at += size {

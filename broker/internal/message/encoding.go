@@ -47,6 +47,14 @@ func appendPurposes(dst []byte, lists ...[]policies.Purpose) []byte {
 	return dst
 }
 
+// Peek reads the start of what Encode wrote.
+func Peek(d *codec.Decoder) (g Glimpse) {
+	_, _, g.Expires = d.Number(), d.Number(), int64(d.Number())
+	_, _, _ = d.Number(), d.Number(), d.Number()
+	g.Topic = string(d.Text())
+	return g
+}
+
 // ConsentCache lets decoded messages share one Consent if they were published under the same restrictions.
 type ConsentCache map[string]*policies.Consent
 

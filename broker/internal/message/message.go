@@ -86,7 +86,19 @@ func (m *Message) Size() int { return len(m.topic) + len(m.data) + Overhead }
 func (m *Message) HasExpiry() bool { return m.expires != 0 }
 
 // Expired reports whether m's expiry interval has passed.
-func (m *Message) Expired(now time.Time) bool { return m.expires != 0 && now.UnixMicro() > m.expires }
+func (m *Message) Expired(now time.Time) bool { return m.Glimpse().Expired(now) }
+
+// Glimpse is as much of a message as it takes to find it for an erasure, or for its expiry.
+type Glimpse struct {
+	Topic   string
+	Expires int64 // Unix microseconds; 0 if it never expires
+}
+
+// Glimpse returns what Peek would find in m's encoding.
+func (m *Message) Glimpse() Glimpse { return Glimpse{m.topic, m.expires} }
+
+// Expired reports whether the expiry interval has passed.
+func (g Glimpse) Expired(now time.Time) bool { return g.Expires != 0 && now.UnixMicro() > g.Expires }
 
 // SecondsLeft rounds up, so that a message that is passed on at once keeps its whole interval.
 func (m *Message) SecondsLeft(now time.Time) uint32 {

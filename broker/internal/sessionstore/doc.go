@@ -12,6 +12,8 @@
 //	m      message id                                a queued message, see message.Message.Encode
 //	r      hash of topic                             a retained message
 //	i      session number, packet id                 one unused byte: a QoS 2 PUBLISH awaits its PUBREL
+//	h      backlog id                                a backlog's owner, size and chunk numbers, as JSON
+//	b      backlog id, chunk number                  a run of queued messages, see package backlog
 //
 // A node of a cluster has four more:
 //

@@ -14,8 +14,15 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// formatVersion covers the tables and every record in them.
-const formatVersion = "1"
+// formatVersion covers the tables and every record in them. Version 2 has added backlogs, encryption, and buckets for
+// large values, so a file of version 1 only needs a new stamp.
+const formatVersion = "2"
+
+// These tables belong to package backlog.
+const (
+	TableBacklogHeads  journal.Table = 'h'
+	TableBacklogChunks journal.Table = 'b'
+)
 
 const (
 	tableSessions      journal.Table = 's'
@@ -42,9 +49,11 @@ type Store struct {
 	lastMessageID uint64
 }
 
-// Open opens or makes the file at path.
-func Open(path string, log *slog.Logger) (*Store, error) {
-	j, err := journal.Open(path, formatVersion, log)
+// Open opens or makes the file at path. journal.Options explains the keys.
+func Open(path string, key, oldKey []byte, log *slog.Logger) (*Store, error) {
+	j, err := journal.Open(path, journal.Options{
+		Version: formatVersion, Earlier: []string{"1"}, Key: key, OldKey: oldKey, Log: log,
+	})
 	if err != nil {
 		return nil, err
 	}

@@ -21,8 +21,7 @@ const followInterval = 200 * time.Millisecond
 
 var kinds = []policies.DecisionKind{
 	policies.DecidedDelivery, policies.DecidedSubscription, policies.DecidedPause, policies.DecidedCommand,
-	policies.DecidedPublish,
-	logged.KindGap, logged.KindErasure, logged.KindPrune,
+	policies.DecidedPublish, policies.DecidedDrop, logged.KindGap, logged.KindErasure, logged.KindPrune,
 }
 
 // Period is a span of time, as a request gives it.

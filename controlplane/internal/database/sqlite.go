@@ -14,7 +14,8 @@ import (
 )
 
 const sqliteOptions = "_txlock=immediate&_pragma=busy_timeout(3000)&_pragma=journal_mode(WAL)" +
-	"&_pragma=synchronous(FULL)&_pragma=journal_size_limit(67108864)&_pragma=cache_size(-65536)&_pragma=temp_store(MEMORY)"
+	"&_pragma=synchronous(FULL)&_pragma=journal_size_limit(67108864)" +
+	"&_pragma=cache_size(-65536)&_pragma=temp_store(MEMORY)"
 
 func openSQLite(dataDir string) (*DB, error) {
 	path, err := filepath.Abs(filepath.Join(dataDir, "telos.db"))

@@ -27,7 +27,7 @@ func Caused(err error) bool {
 // At reports whether the disk that holds dir has too little room to count on any write.
 func At(dir string) bool {
 	const least = 256 << 10
-	free, known := freeBytes(dir)
+	free, known := FreeBytes(dir)
 	return known && free < least
 }
 

@@ -8,8 +8,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// FreeBytes returns how much this process may still write to the disk that holds a folder, if the system says so.
+//
 //nolint:unconvert // the fields' types differ between systems
-func freeBytes(dir string) (free int64, known bool) {
+func FreeBytes(dir string) (free int64, known bool) {
 	var disk unix.Statfs_t
 	if unix.Statfs(dir, &disk) != nil || disk.Blocks == 0 { // some network disks give no sizes
 		return 0, false

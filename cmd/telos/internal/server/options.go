@@ -1,6 +1,9 @@
 package server
 
 import (
+	"fmt"
+	"math"
+	"strings"
 	"time"
 
 	"github.com/spf13/pflag"
@@ -25,6 +28,7 @@ type Options struct {
 	Syntax                                   broker.Syntax
 	Limits                                   broker.Limits
 	MaxHTTPBody                              int
+	QueueOverflow                            string
 	SysInterval, DrainTimeout                time.Duration
 	CPUProfile                               string
 	LogLevel, LogFormat                      string
@@ -34,6 +38,7 @@ type Options struct {
 
 	audit   auditOptions
 	cluster clusterOptions
+	storage storageOptions
 	flags   *pflag.FlagSet
 }
 
@@ -57,6 +62,7 @@ func NewOptions(f *pflag.FlagSet) *Options {
 	o.decisionFlags(f)
 	o.identityFlags(f)
 	o.audit.flags(f)
+	o.storage.flags(f)
 	o.cluster.flags(f)
 	o.syntaxFlags(f)
 	o.limitFlags(f)
@@ -136,14 +142,48 @@ func (o *Options) limitFlags(f *pflag.FlagSet) {
 	f.Var((*count)(&l.Connections), "max-connections", "most connected MQTT clients")
 	f.Var((*count)(&l.Sessions), "max-sessions", "most MQTT sessions, connected or not")
 	f.Var((*count)(&l.Subscriptions), "max-subscriptions", "most subscriptions of one session")
-	f.Var((*size)(&l.QueueBytes), "max-queue-bytes", "most bytes of messages waiting for one session")
-	f.Var((*size)(&l.TotalQueueBytes), "max-total-queue-bytes", "most bytes of messages waiting for all sessions")
+	f.Var((*count)(&l.TotalSubscriptions), "max-total-subscriptions", "most subscriptions of all sessions")
+	l.BacklogBytes, l.TotalBacklogBytes = broker.DefaultBacklogBytes, broker.DefaultTotalBacklogBytes
+	f.Var((*size)(&l.QueueBytes), "max-queue-bytes",
+		"most bytes of messages waiting in memory for one session; if given, also the default of --max-backlog-bytes")
+	f.Var((*size)(&l.TotalQueueBytes), "max-total-queue-bytes",
+		"the same for all sessions; if given, also the default of --max-total-backlog-bytes")
+	f.Var((*size)(&l.BacklogBytes), "max-backlog-bytes",
+		"most bytes of messages waiting, mostly on disk, for one persistent session or shared group")
+	f.Var((*size)(&l.TotalBacklogBytes), "max-total-backlog-bytes", "the same for all sessions and groups")
+	f.StringVar(&o.QueueOverflow, "queue-overflow", "drop",
+		"what becomes of a message that meets a full queue: drop (for that subscriber) or refuse (to its publisher)")
 	f.Var((*size)(&l.RetainedBytes), "max-retained-bytes", "most bytes of all retained messages")
 	f.Var((*count)(&l.CommandRate), "max-command-rate", "most commands a second on one connection")
 	f.Var((*size)(&o.MaxHTTPBody), "max-http-body", "largest HTTP request body; an imported file may be 32 times that")
 	f.Var((*count)(&l.ReceiveMaximum), "receive-maximum", "most unacknowledged messages from one MQTT 5 client")
 	f.DurationVar(&l.ConnectTimeout, "connect-timeout", l.ConnectTimeout,
 		"time that a new connection has to send CONNECT")
+}
+
+// limits returns those for the broker. A limit that the operator has put on queues also holds for their backlogs,
+// unless these have one of their own.
+func (o *Options) limits() broker.Limits {
+	l, given := o.Limits, o.flags.Changed
+	if given("max-queue-bytes") && !given("max-backlog-bytes") {
+		l.BacklogBytes = l.QueueBytes
+	}
+	if given("max-total-queue-bytes") && !given("max-total-backlog-bytes") {
+		l.TotalBacklogBytes = l.TotalQueueBytes
+	}
+	if l.BacklogBytes > l.TotalBacklogBytes/2 && !given("max-total-queue-bytes") && !given("max-total-backlog-bytes") {
+		l.TotalBacklogBytes = min(l.BacklogBytes, math.MaxInt/2) * 2 // or the total would overrule the operator
+	}
+	return l
+}
+
+// refusesOverflow reads --queue-overflow.
+func (o *Options) refusesOverflow() (bool, error) {
+	choice := strings.ToLower(strings.TrimSpace(o.QueueOverflow))
+	if choice != "drop" && choice != "refuse" {
+		return false, fmt.Errorf("--queue-overflow is drop or refuse, not %q", o.QueueOverflow)
+	}
+	return choice == "refuse", nil
 }
 
 // settings returns the settings that the operator gave. The others keep what was last set over REST.

@@ -53,10 +53,14 @@ func (s *Server) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	config, err := s.options.brokerConfig()
+	if err != nil {
+		return err
+	}
 	if err := s.openPlane(ctx); err != nil {
 		return err
 	}
-	if err := s.openBroker(ctx, mqttTLS); err != nil {
+	if err := s.openBroker(ctx, config, mqttTLS); err != nil {
 		return err
 	}
 	s.Plane.Attach(s.broker)
@@ -100,7 +104,23 @@ func (s *Server) openPlane(ctx context.Context) error {
 	return nil
 }
 
-func (s *Server) openBroker(ctx context.Context, secure *tls.Config) error {
+// brokerConfig returns the part of the broker's configuration that needs only the options.
+func (o *Options) brokerConfig() (config broker.Config, err error) {
+	config = broker.Config{
+		DataDir: o.DataDir, Syntax: o.Syntax, Limits: o.limits(), HivePBACCompat: o.HivePBACCompat,
+		SysInterval: o.SysInterval,
+	}
+	config.RefuseOverflow, err = o.refusesOverflow()
+	if err == nil {
+		config.StorageKey, err = o.storage.current.read()
+	}
+	if err == nil {
+		config.OldStorageKey, err = o.storage.old.read()
+	}
+	return config, err
+}
+
+func (s *Server) openBroker(ctx context.Context, config broker.Config, secure *tls.Config) error {
 	o := s.options
 	var (
 		listeners []broker.Listener
@@ -115,12 +135,11 @@ func (s *Server) openBroker(ctx context.Context, secure *tls.Config) error {
 	add(&s.Addresses.MQTTS, broker.Listener{Address: o.MQTTS, TLS: secure})
 	add(&s.Addresses.WS, broker.Listener{Address: o.WS, WebSocket: true, Origins: o.Origins})
 	add(&s.Addresses.WSS, broker.Listener{Address: o.WSS, WebSocket: true, Origins: o.Origins, TLS: secure})
-	b, err := s.openInCluster(ctx, s.withDecisionLog(broker.Config{
-		DataDir: o.DataDir, Listeners: listeners, Syntax: o.Syntax, Limits: o.Limits, HivePBACCompat: o.HivePBACCompat,
-		Control: s.Plane, SysInterval: o.SysInterval, Version: s.version, Logger: s.log, Metrics: s.metrics,
-	}))
+	config.Listeners, config.Control = listeners, s.Plane
+	config.Version, config.Logger, config.Metrics = s.version, s.log, s.metrics
+	b, err := s.openInCluster(ctx, s.withDecisionLog(config))
 	if err != nil {
-		return explainListen(err, "--mqtt")
+		return explainListen(explainStorageKey(err), "--mqtt")
 	}
 	for i, addr := range b.Addrs() {
 		*bound[i] = addr.String()

@@ -20,6 +20,8 @@ func Variable(flag string) string {
 // Complete fills each flag that was not given from its variable, and then from the config file.
 func (o *Options) Complete(lookup func(string) (string, bool)) (err error) {
 	o.AdminToken, _ = lookup("TELOS_ADMIN_TOKEN")
+	o.storage.current.lookUp(lookup)
+	o.storage.old.lookUp(lookup)
 	o.flags.VisitAll(func(flag *pflag.Flag) {
 		value, set := lookup(Variable(flag.Name))
 		// An empty variable turns an address off, and says nothing about any other kind of flag.

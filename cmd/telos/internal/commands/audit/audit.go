@@ -136,7 +136,7 @@ var (
 		"purpose-under": "only this `purpose` and those below it, as a withdrawal covers them",
 		"allowed":       "only allowed decisions, or with =false only denied ones",
 		"reason":        "only this `reason`, such as prohibited",
-		"kind":          "`kinds` of row: delivery, subscription, pause, command, publish, gap, erasure, prune, or all",
+		"kind":          "`kinds`: delivery, drop, subscription, pause, command, publish, gap, erasure, prune, or all",
 		"node":          "only the rows of the node with this `name`",
 		"since":         "from this `time`, date or age, such as 2026-05-01 or 15m",
 		"until":         "up to this `time` or age, or to the end of this date",
@@ -151,7 +151,7 @@ func (c *auditCall) sayRow(w io.Writer, row restapi.Decision) {
 	what := string(row.Kind)
 	if words, known := map[string][2]string{
 		"delivery": {"denied", "delivered"}, "subscription": {"refused", "subscribed"}, "pause": {"paused", "resumed"},
-		"command": {"command failed"}, "publish": {"publish refused"},
+		"command": {"command failed"}, "publish": {"publish refused"}, "drop": {"dropped"},
 	}[what]; known && row.Allowed {
 		what = words[1]
 	} else if known {
