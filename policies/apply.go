@@ -15,12 +15,36 @@ func (s *Snapshot) Apply(revision uint64, changes ...Change) *Snapshot {
 	next.revision = revision
 	edit := pmap.NewEdit()
 	for i := range changes {
-		if len(changes) > mostRecent {
+		c, before := &changes[i], next.consentEpoch
+		next.apply(edit, c, cmp.Or(c.Revision, revision))
+		switch {
+		case len(changes) > mostRecent:
 			next.recent = nil // a bulk change is not worth following
+		case c.Kind == Reserve, c.Kind == Unreserve, c.Kind == Withdraw, c.Kind == Lift:
+			next.recent = next.recent.with(before, c.Filter)
 		}
-		next.apply(edit, &changes[i], cmp.Or(changes[i].Revision, revision))
 	}
 	return &next
+}
+
+// Builder applies a long stream of changes, and copies nothing twice.
+type Builder struct {
+	next Snapshot
+	edit pmap.Edit
+}
+
+// Builder returns a Builder that starts from s, and leaves s as it is.
+func (s *Snapshot) Builder() *Builder { return &Builder{*s, pmap.NewEdit()} }
+
+// Add applies c, which must have its Revision.
+func (b *Builder) Add(c *Change) { b.next.apply(b.edit, c, c.Revision) }
+
+// Snapshot returns what the changes so far have led to.
+func (b *Builder) Snapshot(revision uint64) *Snapshot {
+	b.edit = pmap.NewEdit()
+	built := b.next
+	built.revision, built.recent = revision, nil
+	return &built
 }
 
 // WithSettings returns s with settings as they were stored, for loading.
@@ -35,6 +59,8 @@ func (s *Snapshot) apply(edit pmap.Edit, c *Change, revision uint64) {
 	switch c.Kind {
 	case Reserve, Unreserve, Withdraw, Lift:
 		s.applyToFilter(edit, c, revision)
+	case Import:
+		s.applyBatch(edit, c.Batch, revision)
 	case Presubscribe:
 		s.setPresubscription(edit, c.Client, c.Filter, &Presubscription{
 			c.Client, c.Filter, c.Purpose, c.Principal, revision,
@@ -68,10 +94,7 @@ func (s *Snapshot) applyToFilter(edit pmap.Edit, c *Change, revision uint64) {
 	e := was
 	switch c.Kind {
 	case Reserve:
-		e.terms, e.note, e.revision, e.expires = s.pool.share(c.Allow, c.Prohibit), c.Note, revision, never
-		if !c.ExpiresAt.IsZero() {
-			e.expires = c.ExpiresAt.UnixMicro()
-		}
+		e.reserve(s.pool, c, revision)
 	case Unreserve:
 		e.terms, e.note, e.revision, e.expires = nil, "", 0, never
 	default:
@@ -81,7 +104,7 @@ func (s *Snapshot) applyToFilter(edit pmap.Edit, c *Change, revision uint64) {
 	s.counts.Withdrawals += count(e.withdrawal) - count(was.withdrawal)
 	s.depth = max(s.depth, levelCount(c.Filter))
 	s.index.set(edit, e.filter, &e)
-	s.recent, s.consentEpoch = s.recent.with(s.consentEpoch, e.filter), edit
+	s.consentEpoch = edit
 }
 
 // after returns what is withdrawn once c, a Withdraw or a Lift, is applied to w, which may be nil.

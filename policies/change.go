@@ -17,6 +17,13 @@ type Reservation struct {
 	Revision  uint64    `json:"revision"`
 }
 
+// Change returns the change that makes r.
+func (r Reservation) Change() Change {
+	return Change{
+		Kind: Reserve, Filter: r.Filter, Allow: r.Allow, Prohibit: r.Prohibit, ExpiresAt: r.ExpiresAt, Note: r.Note,
+	}
+}
+
 // Withdrawal is a prohibition that outlives the reservation on its filter.
 type Withdrawal struct {
 	Filter   Filter    `json:"filter"`
@@ -52,6 +59,7 @@ const (
 	SetSetting      ChangeKind = "setting"          // Key, Value
 	PutPrincipal    ChangeKind = "principal"        // Principal, Roles
 	DeletePrincipal ChangeKind = "delete_principal" // Principal
+	Import          ChangeKind = "import"           // Batch; readers of the log see a Reserve for each of its rows
 	// Clear drops reservations, withdrawals, presubscriptions and subscriptions.
 	Clear  ChangeKind = "clear"
 	Mark   ChangeKind = "mark"   // asks the control plane to remember the reservations
@@ -74,6 +82,7 @@ type Change struct {
 	Key       string     `json:"key,omitempty"`
 	Value     string     `json:"value,omitempty"`
 	Policy    *Policy    `json:"policy,omitempty"`
+	Batch     *Batch     `json:"-"`
 	// Revision, if set, is the revision that the new reservation or other object gets. Objects of many revisions
 	// can then be loaded from the database in one Apply.
 	Revision uint64 `json:"-"`

@@ -118,7 +118,7 @@ func (s *Snapshot) Decide(topic string, purpose Purpose, now time.Time) Verdict 
 
 // Narrowing returns the Consent that t amounts to on its own, for one message.
 func (s *Snapshot) Narrowing(t Terms) *Consent {
-	c := s.combine(Consent{}, []*entry{{terms: &t, expires: never}}, 0)
+	c := s.combine(Consent{}, []*entry{{terms: &sharedTerms{Terms: t}, expires: never}}, 0)
 	return &c
 }
 
@@ -150,7 +150,7 @@ func (s *Snapshot) combine(c Consent, entries []*entry, at int64) Consent {
 	for _, e := range entries {
 		var prohibited [2][]Purpose
 		if e.terms != nil {
-			prohibited[0], c.stamp = e.terms.Prohibit, c.stamp+e.revision
+			prohibited[0], c.stamp = e.terms.Prohibit, c.stamp+e.reservedAt()
 			if at < e.expires {
 				c.Allow, c.until = h.expand(c.Allow, e.terms.Allow), min(c.until, e.expires)
 			} else {

@@ -3,6 +3,7 @@ package policies
 import (
 	"math"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/telos-mqtt/telos/policies/internal/pmap"
@@ -17,14 +18,46 @@ const never = math.MaxInt64
 type entry struct {
 	filter     Filter
 	note       string
-	terms      *Terms // nil if the filter has only a withdrawal
+	terms      *sharedTerms // nil if the filter has only a withdrawal
 	withdrawal *Withdrawal
 	expires    int64
-	revision   uint64
+	revision   uint64 // read it with reservedAt
+}
+
+// sharedTerms are the Terms of many entries.
+type sharedTerms struct {
+	Terms
+	revision *atomic.Uint64 // of the Batch that the entries came in, if they did
+}
+
+func (e *entry) reserve(pool *termsPool, c *Change, revision uint64) {
+	e.terms, e.note, e.revision, e.expires = pool.share(c.Allow, c.Prohibit), c.Note, revision, never
+	if !c.ExpiresAt.IsZero() {
+		e.expires = c.ExpiresAt.UnixMicro()
+	}
+}
+
+// reserved returns how many reservations e, which may be nil, holds.
+func (e *entry) reserved() int {
+	if e == nil {
+		return 0
+	}
+	return count(e.terms)
+}
+
+// reservedAt returns the revision of e's reservation, or 0 if it has none.
+func (e *entry) reservedAt() uint64 {
+	switch {
+	case e == nil || e.terms == nil:
+		return 0
+	case e.terms.revision != nil:
+		return e.terms.revision.Load()
+	}
+	return e.revision
 }
 
 func (e *entry) reservation() Reservation {
-	r := Reservation{Filter: e.filter, Terms: *e.terms, Note: e.note, Revision: e.revision}
+	r := Reservation{Filter: e.filter, Terms: e.terms.Terms, Note: e.note, Revision: e.reservedAt()}
 	if e.expires != never {
 		r.ExpiresAt = time.UnixMicro(e.expires).UTC()
 	}
@@ -47,9 +80,9 @@ func (x *index) get(filter Filter) *entry {
 	return x.tree.Get(string(filter))
 }
 
-// set stores e under filter, or removes the filter if e holds nothing.
+// set stores e under filter, or removes the filter if e is nil or holds nothing.
 func (x *index) set(edit pmap.Edit, filter Filter, e *entry) {
-	if e.terms == nil && e.withdrawal == nil {
+	if e != nil && e.terms == nil && e.withdrawal == nil {
 		e = nil
 	}
 	switch {
@@ -60,6 +93,14 @@ func (x *index) set(edit pmap.Edit, filter Filter, e *entry) {
 	default:
 		x.list = x.list.With(edit, string(filter), e)
 	}
+}
+
+// diff yields the entries of each filter that differs in other, until yield returns false.
+func (x *index) diff(other *index, yield func(here, there *entry) bool) bool {
+	if x.flat {
+		return pmap.Diff(x.list, other.list, yield)
+	}
+	return trie.Diff(x.tree, other.tree, yield)
 }
 
 func (x *index) match(topic string, found []*entry) []*entry {
@@ -100,22 +141,30 @@ func (x *index) overlap(filter Filter) func(func(*entry, Filter) bool) {
 // termsPool lets reservations with equal lists share them: a fleet has many
 // filters and few kinds of consent. If the pool forgets a list, it is merely stored twice.
 type termsPool struct {
+	revision *atomic.Uint64 // as in sharedTerms
+
 	mu    sync.Mutex // guards known
-	known map[string]*Terms
+	known map[string]*sharedTerms
 }
 
-func (p *termsPool) share(allow, prohibit []Purpose) *Terms {
+func (p *termsPool) share(allow, prohibit []Purpose) *sharedTerms {
 	const most = 4096
-	key := joinPurposes(allow) + "|" + joinPurposes(prohibit)
+	key := make([]byte, 0, 256)
+	for _, list := range [...][]Purpose{allow, prohibit} {
+		for _, purpose := range list {
+			key = append(append(key, purpose...), ',')
+		}
+		key = append(key, '|')
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	t := p.known[key]
+	t := p.known[string(key)]
 	if t == nil {
 		if p.known == nil || len(p.known) >= most {
-			p.known = map[string]*Terms{}
+			p.known = map[string]*sharedTerms{}
 		}
-		t = &Terms{Allow: append([]Purpose{}, allow...), Prohibit: append([]Purpose{}, prohibit...)}
-		p.known[key] = t
+		t = &sharedTerms{Terms{append([]Purpose{}, allow...), append([]Purpose{}, prohibit...)}, p.revision}
+		p.known[string(key)] = t
 	}
 	return t
 }

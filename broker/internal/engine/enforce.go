@@ -26,7 +26,7 @@ func (e *Engine) reviewSessions(previous, next *policies.Snapshot, changes []pol
 	}
 	switch {
 	case previous.Settings().Mode != policies.ModeSubscribe && next.Settings().Mode != policies.ModeSubscribe:
-	case len(changes) > mostReviewedSingly || mayInclude(policies.SetPolicy, policies.SetSetting):
+	case len(changes) > mostReviewedSingly || mayInclude(policies.SetPolicy, policies.SetSetting, policies.Import):
 		e.reviewPauses("")
 	default:
 		for _, c := range changes {

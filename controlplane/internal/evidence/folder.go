@@ -114,14 +114,14 @@ func (f *Folder) eachLine(ctx context.Context, visit func(*store.Entry) bool) er
 
 // Changes calls visit for each entry of the change log, until it returns false.
 func (f *Folder) Changes(ctx context.Context, visit func(store.Entry) bool) error {
-	var unreadable error
+	var (
+		lines      store.Unpacker
+		unreadable error
+	)
 	err := f.eachLine(ctx, func(e *store.Entry) bool {
-		if err := json.Unmarshal([]byte(e.Body), &e.Record); err != nil {
-			unreadable = fmt.Errorf("revision %d of the change log: %w", e.Revision, err)
-			return false
-		}
-		e.Record.Revision = e.Revision
-		return visit(*e)
+		var counts bool
+		counts, unreadable = lines.Unpack(e)
+		return unreadable == nil && (!counts || visit(*e))
 	})
 	return cmp.Or(err, unreadable)
 }

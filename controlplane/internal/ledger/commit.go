@@ -95,16 +95,15 @@ func (l *Ledger) commit(ctx context.Context, group []*job) {
 	l.finish(group, try(group), try)
 }
 
-// finish answers the jobs of a group whose commit ended with err. If the database's encoding lacks a character, only
-// one of the jobs may be at fault, so each is tried again on its own.
+// finish answers the jobs of a group whose commit ended with err. If only one of them may be at fault, each is tried again on its own.
 func (l *Ledger) finish(group []*job, err error, try func([]*job) error) {
-	if database.CannotHold(err) && len(group) > 1 {
+	if isOneJobsFault(err) && len(group) > 1 {
 		for alone := range slices.Chunk(group, 1) {
 			l.finish(alone, try(alone), try)
 		}
 		return
 	}
-	if err != nil && !database.CannotHold(err) {
+	if err != nil && !isOneJobsFault(err) {
 		l.observe(err)
 	}
 	for _, j := range group {
@@ -114,6 +113,10 @@ func (l *Ledger) finish(group []*job, err error, try func([]*job) error) {
 		}
 		close(j.done)
 	}
+}
+
+func isOneJobsFault(err error) bool {
+	return database.CannotHold(err) || errors.Is(err, store.ErrGivenUp)
 }
 
 func (l *Ledger) attempt(ctx context.Context, group []*job) error {
@@ -250,6 +253,9 @@ func writeRefusal(err error) error {
 	case errors.Is(err, store.ErrOutcomeUnknown):
 		return policies.Refuse(policies.Unavailable,
 			"the database did not confirm the change, which may yet come into force; send it again")
+	case errors.Is(err, store.ErrGivenUp):
+		return policies.Refuse(policies.Unavailable,
+			"this node lost touch with the database during the import; nothing was changed, so send it again")
 	case diskfull.Caused(err):
 		return policies.Refuse(policies.Unavailable,
 			"the database's disk is full; nothing was changed, so make room and try again")

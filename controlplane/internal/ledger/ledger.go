@@ -35,6 +35,7 @@ type Ledger struct {
 	accounts accounts
 	down     atomic.Bool // the last use of the database failed
 	past     past
+	imports  imports
 
 	// mu is the write lock. It guards the fields below it and the store's
 	// writing side, and is held from planning a change until it is in force.
@@ -90,6 +91,7 @@ func open(ctx context.Context, db *store.Store, node *store.Node, sole *SoleLeas
 		}
 	}
 	l.metrics = newMetrics(l, registry)
+	l.imports.init(l.member)
 	ctx, l.stop = context.WithCancel(context.WithoutCancel(ctx))
 	go l.run(ctx)
 	return l, nil
@@ -134,6 +136,9 @@ func (l *Ledger) Attach(enforce Enforcer) {
 
 func (l *Ledger) run(ctx context.Context) {
 	defer close(l.stopped)
+	var upkeep sync.WaitGroup
+	defer upkeep.Wait()
+	upkeep.Go(func() { l.tendImports(ctx) })
 	if l.member != nil {
 		l.member.run(ctx)
 		return
@@ -184,7 +189,7 @@ func (l *Ledger) advance(ctx context.Context, head store.Head) error {
 }
 
 // readBetween returns the entries that lead from one head to another, with their
-// secrets. It takes as long as they keep coming, and gives up on a silent connection.
+// secrets and batches. It takes as long as they keep coming, and gives up on a silent connection.
 func (l *Ledger) readBetween(ctx context.Context, from, to store.Head) ([]store.Entry, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -193,7 +198,7 @@ func (l *Ledger) readBetween(ctx context.Context, from, to store.Head) ([]store.
 	progress := func() { silence.Reset(2 * store.Timeout) }
 	var entries []store.Entry
 	hash := from.Hash
-	err := l.store.Entries(ctx, store.Query{Since: from.Revision, Until: to.Revision}, func(e store.Entry) bool {
+	err := l.store.StoredEntries(ctx, store.Query{Since: from.Revision, Until: to.Revision}, func(e store.Entry) bool {
 		progress()
 		hash, entries = e.Digest(hash), append(entries, e)
 		return true
@@ -205,6 +210,7 @@ func (l *Ledger) readBetween(ctx context.Context, from, to store.Head) ([]store.
 		return nil, errDiverged(from, to)
 	}
 	return entries, errors.Join(
+		l.addBatches(ctx, entries, progress),
 		l.addSecrets(ctx, entries, policies.PutPrincipal, store.Principals, progress),
 		l.addSecrets(ctx, entries, store.CreateToken, store.Tokens, progress))
 }

@@ -72,7 +72,7 @@ func (l *Ledger) join(ctx context.Context, self store.Node) (*member, error) {
 
 // run returns once ctx has ended and the lease is given up.
 func (m *member) run(ctx context.Context) {
-	for _, work := range []func(context.Context){m.listen, m.follow, m.keepRenewing, m.watchPeers} {
+	for _, work := range []func(context.Context){m.listen, m.follow, m.keepRenewing, m.watchPeers, m.prepareImports} {
 		m.workers.Go(func() { work(ctx) })
 	}
 	for ctx.Err() == nil {
@@ -149,9 +149,12 @@ func (m *member) write(ctx context.Context, locked *store.LockedLog, group []*jo
 func (m *member) listen(ctx context.Context) {
 	for ok := true; ok; ok = sleep(ctx, pollInterval) {
 		err := m.store.Listen(ctx, func(hint store.Hint) {
-			if hint == store.Appended {
+			switch {
+			case hint == store.Appended:
 				m.moved.raise()
-			} else if m.peers.waiters.Load() > 0 {
+			case hint == store.Staged:
+				m.imports.staged.raise()
+			case m.peers.waiters.Load() > 0:
 				m.peers.wanted.raise()
 			}
 		})

@@ -30,21 +30,22 @@ func (l *Ledger) SnapshotAt(ctx context.Context, revision uint64) (*policies.Sna
 	case <-ctx.Done():
 		return nil, l.readRefusal(ctx.Err())
 	}
-	replay := loader{snapshot: l.past.last}
-	if replay.snapshot == nil || replay.snapshot.Revision() > revision {
-		replay.snapshot = policies.NewSnapshot(policies.Options{NoCache: true, Anonymous: l.options.Anonymous})
+	from := l.past.last
+	if from == nil || from.Revision() > revision {
+		from = policies.NewSnapshot(policies.Options{NoCache: true, Anonymous: l.options.Anonymous})
 	}
-	if replay.snapshot.Revision() == revision {
-		return replay.snapshot, nil
+	if from.Revision() == revision {
+		return from, nil
 	}
-	err := l.Entries(ctx, store.Query{Since: replay.snapshot.Revision(), Until: revision}, func(e store.Entry) bool {
-		replay.add(e.Record.Change)
+	replay := from.Builder()
+	err := l.Entries(ctx, store.Query{Since: from.Revision(), Until: revision}, func(e store.Entry) bool {
+		replay.Add(&e.Record.Change)
 		return true
 	})
 	if err != nil {
 		return nil, err
 	}
-	l.past.last = replay.finish(revision)
+	l.past.last = replay.Snapshot(revision)
 	return l.past.last, nil
 }
 

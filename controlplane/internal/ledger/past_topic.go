@@ -19,18 +19,18 @@ type Concern struct {
 // SnapshotOf returns a snapshot that decides as a revision did, as far as c goes. It reads only the changes that bear
 // on c, so other topics and principals, presubscriptions and the counts may be missing from it.
 func (l *Ledger) SnapshotOf(ctx context.Context, revision uint64, c Concern) (*policies.Snapshot, error) {
-	past := loader{snapshot: policies.NewSnapshot(policies.Options{NoCache: true, Anonymous: l.options.Anonymous})}
+	past := policies.NewSnapshot(policies.Options{NoCache: true, Anonymous: l.options.Anonymous}).Builder()
 	switch now := l.State(); {
 	case revision == now.Revision():
 		return now.Snapshot, nil
 	case revision > now.Revision():
 		return nil, NoSuchRevision(revision, now)
 	case revision == 0:
-		return past.snapshot, nil
+		return past.Snapshot(0), nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, bulkTimeout)
 	defer cancel()
-	add := func(e store.Entry) { past.add(e.Record.Change) }
+	add := func(e store.Entry) { past.Add(&e.Record.Change) }
 	for _, q := range []store.Query{
 		{Kind: policies.SetPolicy, Until: revision, NewestFirst: true, Limit: 1},
 		{Kind: policies.SetSetting, Until: revision},
@@ -47,8 +47,14 @@ func (l *Ledger) SnapshotOf(ctx context.Context, revision uint64, c Concern) (*p
 	if err != nil {
 		return nil, err
 	}
+	reservedAt := map[policies.Filter]uint64{} // an imported reservation may be read after a later one
 	err = l.readRefusal(l.store.EntriesOn(ctx, c.Topics, max(cleared.Revision, 1)-1, revision, func(e store.Entry) {
-		if e.Revision > cleared.Revision || e.Seq > cleared.Seq {
+		switch r := &e.Record; {
+		case e.Revision <= cleared.Revision && e.Seq <= cleared.Seq:
+		case r.Kind != policies.Reserve && r.Kind != policies.Unreserve:
+			add(e)
+		case e.Revision >= reservedAt[r.Filter]:
+			reservedAt[r.Filter] = e.Revision
 			add(e)
 		}
 	}))
@@ -59,7 +65,7 @@ func (l *Ledger) SnapshotOf(ctx context.Context, revision uint64, c Concern) (*p
 	default:
 		err = l.anyPrincipal(ctx, revision, add)
 	}
-	return past.finish(revision), err
+	return past.Snapshot(revision), err
 }
 
 // anyPrincipal visits the last change to one principal that existed at a revision, if any did.

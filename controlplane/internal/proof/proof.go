@@ -25,6 +25,9 @@ type Verifier struct {
 	Progress           func(rows uint64)
 	changes, decisions walk
 	earliest, latest   int64 // of the rows in parts, in Unix microseconds
+
+	imported     *store.ImportSum // while the rows of an import are being taken
+	importHidden bool
 }
 
 // New returns a Verifier that has found nothing wrong yet.
@@ -71,13 +74,39 @@ func (v *Verifier) Expect(name string, changes, decisions logged.Link) {
 
 // Change takes the next entry of the change log.
 func (v *Verifier) Change(e *store.Entry, findable bool) {
-	v.changes.step(logged.Link{Seq: e.Revision, Hash: e.Hash}, e.Digest(v.changes.at.Hash), findable)
+	if v.imported != nil && e.IsRowOf(v.changes.at.Seq) {
+		v.imported.Add(e.Body)
+		v.importHidden = v.importHidden || !findable
+	} else {
+		v.endImport()
+		v.changes.step(logged.Link{Seq: e.Revision, Hash: e.Hash}, e.Digest(v.changes.at.Hash), findable)
+		if im := store.ImportIn(e.Body); im != nil {
+			v.imported = im.NewSum()
+			return // its rows are counted in its place
+		}
+	}
 	v.Changes++
 	v.Progress(v.Changes)
 }
 
+// endImport holds the rows that have followed an import to the hash that it names.
+func (v *Verifier) endImport() {
+	switch revision := v.changes.at.Seq; {
+	case v.imported == nil:
+	case !v.imported.Matches():
+		v.changes.fail(revision, "revision %d does not match its hash: its imported rows were edited, moved or cut",
+			revision)
+	case v.importHidden:
+		v.changes.fail(revision, "revision %d is hidden from searches: what they go by was edited", revision)
+	}
+	v.imported, v.importHidden = nil, false
+}
+
 // EndChanges says where the change log claims to end. If that is all of it, no checkpoint may lie beyond.
-func (v *Verifier) EndChanges(head logged.Link, all bool) { v.changes.end(head, all) }
+func (v *Verifier) EndChanges(head logged.Link, all bool) {
+	v.endImport()
+	v.changes.end(head, all)
+}
 
 // BeginDecisions says which row the first follows.
 func (v *Verifier) BeginDecisions(after logged.Link) { v.decisions.skipTo(after) }

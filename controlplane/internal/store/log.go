@@ -3,7 +3,6 @@ package store
 import (
 	"context"
 	"database/sql"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"time"
@@ -97,86 +96,4 @@ func (s *Store) write(ctx context.Context, tx *sql.Tx, from Head, entries []Entr
 		return err
 	}
 	return s.writeState(ctx, tx, entries, after)
-}
-
-// Query selects entries of the log. Its zero value selects all, oldest first.
-type Query struct {
-	Since, Until uint64   // revisions in (Since, Until]; Until 0 sets no end
-	Beyond       Position // entries that come after this one in the order asked for
-	Kind         policies.ChangeKind
-	Filter       policies.Filter
-	NewestFirst  bool
-	Limit        int
-}
-
-const selectEntries = "SELECT revision, seq, at, author, client, via, body, hash FROM changes"
-
-func (q Query) sql() (string, []any) {
-	query := statement{text: selectEntries + " WHERE revision > $1", args: []any{q.Since}}
-	beyond, order := ">", " ORDER BY revision, seq"
-	if q.NewestFirst {
-		beyond, order = "<", " ORDER BY revision DESC, seq DESC"
-	}
-	if q.Until != 0 {
-		query.and("revision <= ?", q.Until)
-	}
-	if q.Beyond.Revision != 0 {
-		query.and("(revision, seq) "+beyond+" (?, ?)", q.Beyond.Revision, q.Beyond.Seq)
-	}
-	switch q.Kind {
-	case "":
-	case policies.SetPolicy, policies.SetSetting, policies.Clear, policies.PutPrincipal, policies.DeletePrincipal:
-		// Given a parameter, Postgres takes every kind to be common, and walks the whole log to find a rare one.
-		query.and("kind = '" + string(q.Kind) + "'")
-	default:
-		query.and("kind = ?", string(q.Kind))
-	}
-	if q.Filter != "" {
-		query.and("filter = ?", indexKey(string(q.Filter)))
-	}
-	if q.Limit > 0 {
-		order += fmt.Sprintf(" LIMIT %d", q.Limit)
-	}
-	return query.text + order, query.args
-}
-
-// Entries calls visit for each entry that q selects, until it returns false.
-func (r Reader) Entries(ctx context.Context, q Query, visit func(Entry) bool) error {
-	text, args := q.sql()
-	return r.entries(ctx, text, args, visit)
-}
-
-func (r Reader) entries(ctx context.Context, text string, args []any, visit func(Entry) bool) error {
-	rows, err := r.from.QueryContext(ctx, text, args...)
-	if err != nil {
-		return err
-	}
-	defer rows.Close()
-	for rows.Next() {
-		var (
-			e  Entry
-			at int64
-		)
-		if err := rows.Scan(&e.Revision, &e.Seq, &at, &e.Author, &e.Client, &e.Via, &e.Body, &e.Hash); err != nil {
-			return err
-		}
-		if err := json.Unmarshal([]byte(e.Body), &e.Record); err != nil {
-			return fmt.Errorf("revision %d of the change log: %w", e.Revision, err)
-		}
-		e.At, e.Record.Revision = time.UnixMicro(at).UTC(), e.Revision
-		if !visit(e) {
-			break
-		}
-	}
-	return rows.Err()
-}
-
-// RevisionAt returns the revision that was in force at a time, or 0.
-func (s *Store) RevisionAt(ctx context.Context, at time.Time) (revision uint64, err error) {
-	const query = "SELECT revision FROM changes WHERE seq = 0 AND at <= $1 ORDER BY at DESC, revision DESC LIMIT 1"
-	err = s.db.QueryRowContext(ctx, query, at.UnixMicro()).Scan(&revision)
-	if errors.Is(err, sql.ErrNoRows) {
-		return 0, nil
-	}
-	return revision, err
 }

@@ -6,6 +6,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/database"
@@ -30,7 +31,13 @@ type Node struct {
 	Replaced                 bool // a later run has its name
 	Renewals, Applied        uint64
 	Started, Seen            time.Time
+	ReadsImports             bool     // the first release does not
+	Prepared                 []string // the imports that it can put in force at once
+	PreparedAt               uint64   // the revision on top of which it has prepared them
 }
+
+// logFormat is the version of the change log that this Telos reads. The second added the Import.
+const logFormat = 2
 
 // ErrDismissed says that this run can never have a lease again.
 var ErrDismissed = errors.New("this node was removed from the cluster, or another process has run under its name")
@@ -59,9 +66,9 @@ func (s *Store) Join(ctx context.Context, n Node) (*Membership, error) {
 	})}
 	const join = `WITH gone AS (DELETE FROM nodes WHERE name = $2 AND replaced AND state <> 'up'),
 		earlier AS (UPDATE nodes SET replaced = true WHERE name = $2 AND NOT replaced)
-		INSERT INTO nodes (run, name, role, version, lease, state) VALUES ($1, $2, $3, $4, $5, 'starting')`
+		INSERT INTO nodes (run, name, role, version, lease, state, log_format) VALUES ($1, $2, $3, $4, $5, 'starting', $6)`
 	return membership, membership.conn.With(ctx, func(conn *sql.Conn) error {
-		_, err := conn.ExecContext(ctx, join, membership.Run, n.Name, n.Role, n.Version, int64(n.Lease))
+		_, err := conn.ExecContext(ctx, join, membership.Run, n.Name, n.Role, n.Version, int64(n.Lease), logFormat)
 		return err
 	})
 }
@@ -107,6 +114,13 @@ func (s *Store) Report(ctx context.Context, run string, revision uint64) error {
 	return err
 }
 
+// ReportPrepared says which imports a run has prepared, and on top of which revision.
+func (s *Store) ReportPrepared(ctx context.Context, run string, imports []string, revision uint64) error {
+	const report = `UPDATE nodes SET prepared = $2, prepared_at = $3 WHERE run = $1
+		RETURNING set_config('synchronous_commit', 'off', true)`
+	return s.exec(ctx, report, run, strings.Join(imports, " "), revision)
+}
+
 // Lapse marks a run that has not renewed since n was read, a whole lease ago.
 func (s *Store) Lapse(ctx context.Context, n Node) error {
 	_, err := s.db.ExecContext(ctx, "UPDATE nodes SET state = 'lapsed' WHERE run = $1 AND renewals = $2 AND "+
@@ -122,11 +136,16 @@ func (s *Store) Dismiss(ctx context.Context, name string) error {
 
 // Nodes returns every run that is known.
 func (s *Store) Nodes(ctx context.Context) (nodes []Node, err error) {
-	const query = "SELECT run, name, role, version, lease, state, replaced, renewals, applied, started, seen FROM nodes"
+	const query = `SELECT run, name, role, version, lease, state, replaced, renewals, applied, started, seen,
+		log_format >= 2, prepared, prepared_at FROM nodes`
 	err = eachRow(ctx, s.db, func(rows *sql.Rows) error {
-		var n Node
+		var (
+			n        Node
+			prepared string
+		)
 		err := rows.Scan(&n.Run, &n.Name, &n.Role, &n.Version, &n.Lease, &n.Standing, &n.Replaced, &n.Renewals,
-			&n.Applied, &n.Started, &n.Seen)
+			&n.Applied, &n.Started, &n.Seen, &n.ReadsImports, &prepared, &n.PreparedAt)
+		n.Prepared = strings.Fields(prepared)
 		nodes = append(nodes, n)
 		return err
 	}, query)

@@ -4,7 +4,6 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
-	"encoding/json"
 	"strconv"
 	"time"
 
@@ -28,6 +27,8 @@ type Record struct {
 	NewPassword bool              `json:"new_password,omitempty"` // a principal's password was set or removed
 	// Secret is the hash of a password or token. It is kept with the state and never in the log.
 	Secret string `json:"-"`
+	// Import is what a record of that kind stores in place of all the other fields.
+	Import *Import `json:"-"`
 }
 
 // Via says how a change arrived.
@@ -96,11 +97,11 @@ func (h Head) Next(origin Origin, records []Record, now time.Time) ([]Entry, err
 		e := &entries[i]
 		*e = Entry{Position: Position{h.Revision + 1, i}, At: at, Origin: origin, Record: records[i]}
 		e.Record.Revision = e.Revision
-		body, err := json.Marshal(&e.Record)
+		body, err := e.Record.encode()
 		if err != nil {
 			return nil, err
 		}
-		e.Body = string(body)
+		e.Body = body
 		e.Hash = e.Digest(previous)
 		previous = e.Hash
 	}

@@ -21,6 +21,14 @@ const (
 	setIdleLimit = "set_config('idle_in_transaction_session_timeout', '2s', true)"
 )
 
+// limitIdling keeps tx from holding its locks while this process is frozen or cut off.
+func (s *Store) limitIdling(ctx context.Context, tx *sql.Tx) (err error) {
+	if s.db.IsPostgres() {
+		_, err = tx.ExecContext(ctx, "SELECT "+setIdleLimit)
+	}
+	return err
+}
+
 // LockedLog is a transaction in which only this node of the cluster can append to the log.
 type LockedLog struct {
 	Head   Head
@@ -114,6 +122,7 @@ type Hint string
 const (
 	Appended Hint = "appended" // the log has grown
 	Applied  Hint = "applied"  // a node has moved on, or stopped
+	Staged   Hint = "staged"   // an import is waiting for the nodes to prepare it
 )
 
 const channel = "telos"

@@ -36,7 +36,8 @@ type stateRow struct {
 	body, secret string
 }
 
-// State calls visit for each stored object of one kind, as the change that would make it again.
+// State calls visit for each stored object of one kind, as the change that would make it again. Reservations
+// may be missing or outdated as Unsettled says.
 func (r Reader) State(ctx context.Context, kind StateKind, visit func(Record)) error {
 	return r.readState(ctx, kind, visit, "")
 }
@@ -50,19 +51,20 @@ func (r Reader) readState(
 	ctx context.Context, kind StateKind, visit func(Record), condition string, args ...any,
 ) error {
 	query := "SELECT revision, body, secret FROM state WHERE kind = $1" + condition
+	var (
+		bodies       decoder
+		record       Record
+		revision     int64
+		body, secret string
+	)
 	return eachRow(ctx, r.from, func(rows *sql.Rows) error {
-		var (
-			record Record
-			body   sql.RawBytes
-		)
-		err := rows.Scan(&record.Revision, &body, &record.Secret)
-		if err != nil {
+		if err := rows.Scan(&revision, &body, &secret); err != nil {
 			return err
 		}
-		err = json.Unmarshal(body, &record)
-		if err != nil {
-			return fmt.Errorf("the %s of revision %d: %w", kind, record.Revision, err)
+		if err := bodies.decode(body, &record); err != nil {
+			return fmt.Errorf("the %s of revision %d: %w", kind, revision, err)
 		}
+		record.Revision, record.Secret = uint64(revision), secret
 		visit(record)
 		return nil
 	}, query, append([]any{string(kind)}, args...)...)
@@ -70,7 +72,10 @@ func (r Reader) readState(
 
 // bulkStatements holds the statements of changes that act on all rows at once.
 var bulkStatements = map[policies.ChangeKind][]string{
-	policies.Clear: {"DELETE FROM state WHERE kind IN ('reservation', 'withdrawal', 'presubscription')"},
+	policies.Clear: {
+		"DELETE FROM state WHERE kind IN ('reservation', 'withdrawal', 'presubscription')",
+		"UPDATE imports SET settled = total WHERE revision > 0 AND settled < total",
+	},
 	policies.Mark: {
 		"DELETE FROM state WHERE kind = 'marked'",
 		"INSERT INTO state SELECT 'marked', id, revision, body, secret FROM state WHERE kind = 'reservation'",
@@ -80,17 +85,36 @@ var bulkStatements = map[policies.ChangeKind][]string{
 func (s *Store) writeState(ctx context.Context, tx *sql.Tx, entries []Entry, after *policies.Snapshot) error {
 	start := 0
 	for i := range entries {
-		for _, statement := range bulkStatements[entries[i].Record.Kind] {
-			if err := s.writeRows(ctx, tx, entries[start:i], after); err != nil {
-				return err
-			}
-			if _, err := tx.ExecContext(ctx, statement); err != nil {
-				return err
-			}
-			start = i
+		if kind := entries[i].Record.Kind; kind != policies.Import && bulkStatements[kind] == nil {
+			continue
 		}
+		if err := s.writeRows(ctx, tx, entries[start:i], after); err != nil {
+			return err
+		}
+		if err := s.writeBulk(ctx, tx, &entries[i]); err != nil {
+			return err
+		}
+		start = i
 	}
 	return s.writeRows(ctx, tx, entries[start:], after)
+}
+
+func (s *Store) writeBulk(ctx context.Context, tx *sql.Tx, e *Entry) error {
+	switch e.Record.Kind {
+	case policies.Import:
+		return setImportRevision(ctx, tx, e.Record.Import.ID, e.Revision)
+	case policies.Mark:
+		if err := s.settleAll(ctx, tx, e.Revision); err != nil {
+			return err
+		}
+	default:
+	}
+	for _, statement := range bulkStatements[e.Record.Kind] {
+		if _, err := tx.ExecContext(ctx, statement); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (s *Store) writeRows(ctx context.Context, tx *sql.Tx, entries []Entry, after *policies.Snapshot) error {
@@ -116,9 +140,14 @@ func (s *Store) writeRows(ctx context.Context, tx *sql.Tx, entries []Entry, afte
 			return err
 		}
 	}
+	return s.putRows(ctx, tx, stored, "")
+}
+
+// putRows replaces the rows that are there only if they meet a condition, which may be empty.
+func (s *Store) putRows(ctx context.Context, tx *sql.Tx, stored []stateRow, condition string) error {
 	return s.db.Insert(ctx, tx, "INSERT INTO state (kind, id, revision, body, secret)",
 		"ON CONFLICT (kind, id) DO UPDATE SET revision = excluded.revision, body = excluded.body, secret = "+
-			"excluded.secret",
+			"excluded.secret"+condition,
 		5, len(stored), func(i int) []any {
 			row := &stored[i]
 			return []any{string(row.kind), indexKey(row.id), int64(row.revision), row.body, row.secret}

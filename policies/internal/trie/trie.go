@@ -66,10 +66,7 @@ func (n *node[V]) child(level string) *node[V] {
 }
 
 func (n *node[V]) with(edit pmap.Edit, filter string, more bool, value *V) *node[V] {
-	var next node[V]
-	if n != nil {
-		next = *n
-	}
+	next := n.orEmpty()
 	switch level, below, deeper := strings.Cut(filter, "/"); {
 	case !more:
 		next.here = value
@@ -78,16 +75,29 @@ func (n *node[V]) with(edit pmap.Edit, filter string, more bool, value *V) *node
 	case level == "+":
 		next.plus = next.plus.with(edit, below, deeper, value)
 	default:
-		if child := next.child(level).with(edit, below, deeper, value); child != nil {
-			next.named = next.named.With(edit, level, child)
-		} else {
+		old := next.child(level)
+		switch child := old.with(edit, below, deeper, value); child {
+		case old:
+		case nil:
 			next.named = next.named.Without(edit, level)
+		default:
+			next.named = next.named.With(edit, level, child)
 		}
 	}
-	if next == (node[V]{}) {
+	switch next {
+	case node[V]{}:
 		return nil
+	case n.orEmpty(): // what lies below was changed in place, so a bulk load does not copy the path each time
+		return n
 	}
-	return &next
+	return new(next)
+}
+
+func (n *node[V]) orEmpty() node[V] {
+	if n == nil {
+		return node[V]{}
+	}
+	return *n
 }
 
 func (n *node[V]) match(topic string, more bool, found []*V) []*V {
