@@ -125,6 +125,9 @@ func (f Filter) Intersect(other Filter) (Filter, bool) {
 	if f.hidesFrom(string(other)) || other.hidesFrom(string(f)) {
 		return "", false
 	}
+	if f == other {
+		return f, f != ""
+	}
 	a, b := strings.Split(string(f), "/"), strings.Split(string(other), "/")
 	both := make([]string, 0, max(len(a), len(b)))
 	for len(a) > 0 || len(b) > 0 {

@@ -33,6 +33,9 @@ func (s *Snapshot) Warnings(c Change, now time.Time) []string {
 		if !c.ExpiresAt.IsZero() && !c.ExpiresAt.After(now) {
 			warnings = append(warnings, "expires_at is in the past, so this reservation allows nothing")
 		}
+		if s.standsAlone(c.Filter) {
+			return warnings
+		}
 		return slices.Concat(warnings, s.stillWithdrawn(c), s.stillAllowed(c, now.UnixMicro()))
 	case Withdraw:
 		warnings := s.Undeclared(c.Purposes...)
@@ -56,6 +59,16 @@ func (s *Snapshot) Warnings(c Change, now time.Time) []string {
 	default:
 		return nil
 	}
+}
+
+// standsAlone reports whether nothing but the reservation on filter bears on its topics, as with most of a fleet's.
+func (s *Snapshot) standsAlone(filter Filter) bool {
+	alone := true
+	s.index.candidates(filter, func(e *entry) bool {
+		alone = e.filter == filter && e.withdrawal == nil
+		return alone
+	})
+	return alone
 }
 
 func (s *Snapshot) stillWithdrawn(c Change) (warnings []string) {

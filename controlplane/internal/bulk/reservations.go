@@ -30,8 +30,8 @@ type fileRow struct {
 
 // importer gathers the reservations of a file as it is read.
 type importer struct {
-	// kept holds reservations, not records of the log, because those take three times the memory.
-	kept           []policies.Reservation
+	// kept holds pointers, because nothing can interrupt the copying of a growing slice, not even a withdrawal.
+	kept           []*policies.Reservation
 	rows           []int // where each stands in the file
 	memory         *memory.Claim
 	check          func(policies.Change) error
@@ -41,6 +41,7 @@ type importer struct {
 	ambiguousDates map[int]string          // by place in kept: the dates whose order only the whole file can tell
 	leftOut        []string                // the columns that are left out
 	isLeftOut      map[string]bool
+	purposes       memo[[]policies.Purpose]
 }
 
 // Options say how to read a file where its content leaves that open. Each may be empty.
@@ -48,7 +49,7 @@ type Options struct{ Encoding, DateOrder, Sheet string }
 
 // Reservations is the content of a file without a fault.
 type Reservations struct {
-	List     []policies.Reservation
+	List     []*policies.Reservation
 	Rows     []int    // where each of List stands in the file
 	Warnings []string // what had to be assumed or left out
 }
@@ -123,7 +124,7 @@ func (im *importer) take(row fileRow) error {
 }
 
 // What a row needs at the peak of its commit, with the collector's slack: its record, log entry and place in the
-// snapshot.
+// snapshot. A staged import needs less, but a cluster with an older node cannot stage one.
 const (
 	memoryPerRow     = 2800
 	memoryPerLevel   = 300
@@ -133,12 +134,13 @@ const (
 
 func (row fileRow) memoryNeeded() int {
 	text := len(row.Filter) + len(row.Note)
-	purposes := slices.Concat(row.Allow, row.Prohibit)
-	for _, purpose := range purposes {
-		text += len(purpose)
+	for _, list := range [...][]string{row.Allow, row.Prohibit} {
+		for _, purpose := range list {
+			text += len(purpose)
+		}
 	}
-	levels := strings.Count(row.Filter, "/")
-	return memoryPerRow + memoryPerLevel*levels + memoryPerPurpose*len(purposes) + memoryPerByte*text
+	levels, purposes := strings.Count(row.Filter, "/"), len(row.Allow)+len(row.Prohibit)
+	return memoryPerRow + memoryPerLevel*levels + memoryPerPurpose*purposes + memoryPerByte*text
 }
 
 func noRoom(unit string, number int) error {
@@ -150,7 +152,7 @@ func noRoom(unit string, number int) error {
 // keep checks a row at once, so that nothing past a limit stays in memory.
 func (im *importer) keep(row fileRow) error {
 	ambiguous, badExpiry := im.readExpiry(&row)
-	c, err := row.Change()
+	c, err := row.ChangeWith(im.parsePurposes)
 	err = cmp.Or(row.err, err, badExpiry)
 	if err != nil {
 		return err
@@ -169,7 +171,7 @@ func (im *importer) keep(row fileRow) error {
 		im.ambiguousDates[len(im.kept)] = row.expires
 	}
 	im.places[c.Filter] = len(im.kept)
-	im.kept, im.rows = append(im.kept, r), append(im.rows, row.number)
+	im.kept, im.rows = append(im.kept, &r), append(im.rows, row.number)
 	return nil
 }
 
@@ -190,7 +192,7 @@ func (im *importer) readExpiry(row *fileRow) (ambiguous bool, err error) {
 
 // checkRepeat lets a filter come again with the same terms. A date that is still ambiguous must be written the same.
 func (im *importer) checkRepeat(place int, r policies.Reservation, expires string, ambiguous bool) error {
-	first, sameDay := im.kept[place], !ambiguous
+	first, sameDay := *im.kept[place], !ambiguous
 	if firstDay, firstAmbiguous := im.ambiguousDates[place]; firstAmbiguous {
 		r.ExpiresAt, sameDay = first.ExpiresAt, firstDay == expires
 	}

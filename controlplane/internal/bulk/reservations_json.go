@@ -15,6 +15,7 @@ type jsonRows struct {
 	*importer
 	in    *textfile.JSON
 	count int
+	lists memo[[]string]
 }
 
 // jsonRow is a reservation whose fields are still being read.
@@ -51,7 +52,7 @@ func (j *jsonRows) readTopObject() error {
 			return input.Invalid("next",
 				"this is one page of a longer list; take the whole from /v1/reservations/export")
 		}
-		row.set(name, value)
+		j.set(&row, name, value)
 		return nil
 	})
 	switch {
@@ -71,7 +72,7 @@ func isEmptyJSON(value json.RawMessage) bool {
 }
 
 func (j *jsonRows) readItem() error {
-	var row jsonRow
+	row := jsonRow{known: make([]string, 0, len(csvColumns))}
 	if j.in.Peek() != '{' {
 		if _, err := j.in.Value(); err != nil {
 			return err
@@ -82,7 +83,7 @@ func (j *jsonRows) readItem() error {
 	err := j.in.Members(func(name string) error {
 		value, err := j.in.Value()
 		if err == nil {
-			row.set(name, value)
+			j.set(&row, name, value)
 		}
 		return err
 	})
@@ -113,31 +114,41 @@ func (j *jsonRows) leaveOutFields(row jsonRow) error {
 	return nil
 }
 
-func (r *jsonRow) set(name string, value json.RawMessage) {
+func (j *jsonRows) set(r *jsonRow, name string, value json.RawMessage) {
 	const longestName = 100
+	column := name
 	if !slices.Contains(csvColumns, name) {
 		name = textfile.ColumnName(name[:min(len(name), longestName)])
+		column = knownColumn(name)
 	}
-	switch column := knownColumn(name); {
+	switch {
 	case column == "":
 		r.unknown = append(r.unknown, name)
 	case slices.Contains(r.known, column):
 		r.err = cmp.Or(r.err, input.Invalid(column, "%q is given twice", column))
 	default:
-		r.known, r.err = append(r.known, column), cmp.Or(r.err, r.decode(column, value))
+		r.known, r.err = append(r.known, column), cmp.Or(r.err, j.decode(r, column, value))
 	}
 }
 
-func (r *jsonRow) decode(column string, value json.RawMessage) (err error) {
-	var text string
+func (j *jsonRows) decode(r *jsonRow, column string, value json.RawMessage) (err error) {
+	readList := func() ([]string, error) { return readJSONList(column, value) }
 	switch {
 	case column == "allow":
-		r.Allow, err = readJSONList(column, value)
+		r.Allow, err = j.lists.get(value, readList)
 	case column == "prohibit":
-		r.Prohibit, err = readJSONList(column, value)
+		r.Prohibit, err = j.lists.get(value, readList)
 	case column == "expires_at" && '0' <= value[0] && value[0] <= '9':
 		r.expires = strings.TrimSpace(string(value))
-	case json.Unmarshal(value, &text) != nil:
+	default:
+		err = r.decodeText(column, value)
+	}
+	return err
+}
+
+func (r *jsonRow) decodeText(column string, value json.RawMessage) (err error) {
+	switch text, isText := textfile.Unquote(value); {
+	case !isText:
 		err = input.Invalid(column, "%s must be a string", column)
 	case column == "expires_at":
 		r.expires = strings.TrimSpace(text)

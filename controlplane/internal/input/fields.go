@@ -54,10 +54,15 @@ type Reservation struct {
 }
 
 // Change returns the change that makes r, or a refusal of its first bad field.
-func (r Reservation) Change() (policies.Change, error) {
+func (r Reservation) Change() (policies.Change, error) { return r.ChangeWith(Purposes) }
+
+// ChangeWith is Change with a stand-in for Purposes.
+func (r Reservation) ChangeWith(parse func(field string, list []string) ([]policies.Purpose, error)) (
+	policies.Change, error,
+) {
 	filter, badFilter := Filter("filter", r.Filter)
-	allow, badAllow := Purposes("allow", r.Allow)
-	prohibit, badProhibit := Purposes("prohibit", r.Prohibit)
+	allow, badAllow := parse("allow", r.Allow)
+	prohibit, badProhibit := parse("prohibit", r.Prohibit)
 	expires, badExpiry := Expiry(r.ExpiresAt)
 	c := policies.Change{
 		Kind: policies.Reserve, Filter: filter, Allow: allow, Prohibit: prohibit, ExpiresAt: expires, Note: r.Note,

@@ -36,7 +36,7 @@ type Import struct {
 // Imported is what came of an Import.
 type Imported struct {
 	Outcome
-	Overtaken []policies.Filter // whose rows were left out
+	Overtaken []policies.Filter // whose rows were left out, in order
 	// HeldUpOthers says that it was not staged although it is large, because a node of the cluster could not read that.
 	HeldUpOthers bool
 }
@@ -119,6 +119,7 @@ func (im *importer) planInline(s *State) ([]store.Record, error) {
 			im.result.Overtaken = append(im.result.Overtaken, r.Filter)
 		}
 	}
+	slices.Sort(im.result.Overtaken)
 	return records, nil
 }
 

@@ -79,7 +79,8 @@ func (a *Adviser) missedByReservation(ctx context.Context, c *Change) string {
 // ImportedRow is Warnings for one of very many reservations. It makes only the checks that cost a few look-ups.
 func ImportedRow(c Change) string {
 	reserved, neat := c.reserved(), trimFilter(c.Filter)
-	if c.Kind != policies.Reserve || reserved.has(c.Filter) {
+	isTidy := neat == c.Filter && isOpen(neat) && lowerCase(neat) == neat
+	if c.Kind != policies.Reserve || isTidy || reserved.has(c.Filter) {
 		return ""
 	}
 	for _, other := range []policies.Filter{widen(neat), neat, widen(lowerCase(neat)), lowerCase(neat)} {

@@ -32,7 +32,7 @@ func beneath(f policies.Filter) policies.Filter { return f + "/+/#" }
 
 // trimFilter returns f without empty levels, and without blanks around a level.
 func trimFilter(f policies.Filter) policies.Filter {
-	var levels []string
+	levels := make([]string, 0, 8)
 	for level := range strings.SplitSeq(string(f), "/") {
 		level = strings.TrimSpace(level)
 		if level != "" {

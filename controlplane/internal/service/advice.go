@@ -7,24 +7,23 @@ import (
 
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/meant"
-	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// nearMissWarnings returns warnings of the filters and purposes that records narrowly miss. visible says which filters
+// nearMissWarnings returns warnings of the filters and purposes that changes narrowly miss. visible says which filters
 // they may name.
 func (s *Service) nearMissWarnings(
-	ctx context.Context, outcome ledger.Outcome, records []store.Record, visible func(policies.Filter) bool,
+	ctx context.Context, outcome ledger.Outcome, changes changeList, visible func(policies.Filter) bool,
 ) []string {
 	c := meant.Change{Before: outcome.Before.Snapshot, After: outcome.After.Snapshot, Visible: visible}
-	if len(records) == 1 {
-		c.Change = records[0].Change
+	if changes.count == 1 {
+		c.Change = changes.at(0)
 		c.Subscribed = s.plainSubscriptions(c.Change)
 		return s.Adviser.Warnings(ctx, c)
 	}
 	var warnings []string
-	for i := 0; i < len(records) && len(warnings) < mostWarnings; i++ {
-		c.Change = records[i].Change
+	for i := 0; i < changes.count && len(warnings) < mostWarnings; i++ {
+		c.Change = changes.at(i)
 		if warning := meant.ImportedRow(c); warning != "" {
 			warnings = append(warnings, warning)
 		}

@@ -15,44 +15,6 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-// ReservationFile is many reservations as CSV, a workbook, JSON or JSON Lines. Its content says which.
-type ReservationFile struct {
-	Encoding  string `json:"-" query:"encoding" doc:"Such as windows-1251. Left out, text is Unicode or Windows-1252."`
-	DateOrder string `json:"-" query:"date_order" doc:"dmy, mdy or ymd, for dates such as 01/02/2030 that leave it open."`
-	Sheet     string `json:"-" query:"sheet" doc:"The sheet of a workbook. Left out, the one with a column filter."`
-
-	File io.Reader `json:"-" body:"text/csv,application/json,application/jsonl,application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"`
-}
-
-// ImportReservations makes all the reservations of a file in one revision, or none.
-func (s *Service) ImportReservations(ctx context.Context, w Write, in ReservationFile) (Result, error) {
-	var claim memory.Claim
-	defer claim.Release()
-	state := s.Ledger.State()
-	check := func(c policies.Change) error { return state.Check(c, s.Limits) }
-	options := bulk.Options{Encoding: in.Encoding, DateOrder: in.DateOrder, Sheet: in.Sheet}
-	file, err := bulk.ReadReservations(in.File, options, check, &claim)
-	if err != nil {
-		return Result{}, err
-	}
-	p := proposal{records: make([]store.Record, len(file.List)), rows: file.Rows, version: (*ledger.State).Revision}
-	for i, r := range file.List {
-		p.records[i].Change = policies.Change{
-			Kind: policies.Reserve, Filter: r.Filter, Allow: r.Allow, Prohibit: r.Prohibit, ExpiresAt: r.ExpiresAt,
-			Note: r.Note,
-		}
-	}
-	result, err := s.write(ctx, w, p)
-	for i := 0; i < len(p.records) && len(result.Warnings) < mostWarnings; i++ {
-		result.warnOfEscapes(p.records[i].Filter)
-	}
-	if len(p.records) == 0 {
-		result.warn("the file holds no reservation")
-	}
-	result.Warnings, result.Imported = slices.Insert(result.Warnings, 0, file.Warnings...), new(len(p.records))
-	return result, err
-}
-
 // ExportReservations returns the reservations inside a filter, or all that the caller may see.
 func (s *Service) ExportReservations(state *ledger.State, caller identity.Caller, within string) bulk.Export {
 	var export bulk.Export

@@ -52,9 +52,9 @@ func (s *Service) Submit(ctx context.Context, sender policies.Sender, c policies
 		elsewhere.Filter = filter
 		return s.authorizeCommand(outcome.After, sender, elsewhere) == nil
 	}
-	r := receipt(outcome, one(c))
+	r := receipt(outcome, listOf(one(c)))
 	r.Warnings = slices.Insert(r.Warnings, 0, slices.Concat(expiryWarnings(outcome.After.Snapshot, c),
-		s.nearMissWarnings(ctx, outcome, one(c), visible), emptyRemovalWarnings(outcome, c, visible))...)
+		s.nearMissWarnings(ctx, outcome, listOf(one(c)), visible), emptyRemovalWarnings(outcome, c, visible))...)
 	r.Warnings = append(r.Warnings, unbound...)
 	if c.Kind == policies.SetSetting {
 		r.Warnings = append(r.Warnings, s.overruledSettings(outcome.After, p.records)...)

@@ -37,6 +37,9 @@ func (s *Service) Reserve(ctx context.Context, w Write, r NewReservation) (Resul
 }
 
 func (r *Result) warnOfEscapes(filter policies.Filter) {
+	if !strings.Contains(string(filter), "HASH") && !strings.Contains(string(filter), "PLUS") {
+		return
+	}
 	if meant := policies.Unescape(string(filter), "HASH", "PLUS"); meant != string(filter) {
 		r.warn("in a body HASH and PLUS are plain names; for wildcards write %.120q", meant)
 	}

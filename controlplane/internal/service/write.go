@@ -1,6 +1,7 @@
 package service
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,7 +11,6 @@ import (
 
 	"github.com/telos-mqtt/telos/controlplane/internal/identity"
 	"github.com/telos-mqtt/telos/controlplane/internal/impact"
-	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/internal/shipped/restapi"
@@ -50,7 +50,6 @@ func (r *Result) warn(format string, args ...any) {
 // proposal is one revision that somebody asks for.
 type proposal struct {
 	records []store.Record
-	rows    []int // where each record stands in the file it came from, if any
 	// authorize refuses what the sender may not do.
 	authorize func(*ledger.State, policies.Change) error
 	// version gives the revision that last changed what is written, or 0 if it does not exist.
@@ -61,19 +60,24 @@ type proposal struct {
 
 func one(c policies.Change) []store.Record { return []store.Record{{Change: c}} }
 
-// each runs check on every record, and names the rows that fail it.
+// changeList is the changes of one revision. Those of an import are too many to hold as a slice.
+type changeList struct {
+	count int
+	at    func(i int) policies.Change
+}
+
+func listOf(records []store.Record) changeList {
+	return changeList{len(records), func(i int) policies.Change { return records[i].Change }}
+}
+
+// each runs check on every record, until one fails it.
 func (p *proposal) each(check func(policies.Change) error) error {
-	faults := input.RowFaults{Unit: "row"}
 	for i := range p.records {
-		err := check(p.records[i].Change)
-		if p.rows == nil && err != nil {
+		if err := check(p.records[i].Change); err != nil {
 			return err
 		}
-		if p.rows != nil && !faults.Add(p.rows[i], err) {
-			break
-		}
 	}
-	return faults.Err()
+	return nil
 }
 
 var errPolicyChanged = errors.New("the policy changed")
@@ -153,19 +157,10 @@ func (s *Service) runRefuseRules(ctx context.Context, rules *ledger.Rules, c pol
 
 // write carries out a proposal that came over REST.
 func (s *Service) write(ctx context.Context, w Write, p proposal) (Result, error) {
-	p.authorize = func(_ *ledger.State, c policies.Change) error {
-		if !w.Caller.Covers(c.Filter) {
-			return policies.Refuse(policies.Forbidden, "this token's filters do not cover all of %.120q", c.Filter).
-				At("filter")
-		}
-		return nil
-	}
+	p.authorize = w.authorize
 	finish := p.finish
 	p.finish = func(state *ledger.State) ([]store.Record, error) {
-		if err := w.Caller.CheckIn(state); err != nil {
-			return nil, err
-		}
-		if err := w.IfMatch.check(state, p.version(state)); err != nil {
+		if err := w.admit(state, p.version(state)); err != nil {
 			return nil, err
 		}
 		if finish != nil {
@@ -177,13 +172,30 @@ func (s *Service) write(ctx context.Context, w Write, p proposal) (Result, error
 	if err != nil {
 		return Result{}, err
 	}
-	result := Result{Result: restapi.Result{Receipt: receipt(outcome, p.records)}, after: outcome.After}
-	result.Warnings = slices.Insert(result.Warnings, 0, s.nearMissWarnings(ctx, outcome, p.records, w.Caller.Covers)...)
+	return s.answer(ctx, w, outcome, listOf(p.records)), nil
+}
+
+func (w Write) authorize(_ *ledger.State, c policies.Change) error {
+	if !w.Caller.Covers(c.Filter) {
+		return policies.Refuse(policies.Forbidden, "this token's filters do not cover all of %.120q", c.Filter).
+			At("filter")
+	}
+	return nil
+}
+
+// admit refuses a write whose token or precondition does not hold in state. version is as in a proposal.
+func (w Write) admit(state *ledger.State, version uint64) error {
+	return cmp.Or(w.Caller.CheckIn(state), w.IfMatch.check(state, version))
+}
+
+func (s *Service) answer(ctx context.Context, w Write, outcome ledger.Outcome, changes changeList) Result {
+	result := Result{Result: restapi.Result{Receipt: receipt(outcome, changes)}, after: outcome.After}
+	result.Warnings = slices.Insert(result.Warnings, 0, s.nearMissWarnings(ctx, outcome, changes, w.Caller.Covers)...)
 	if w.DryRun {
 		result.Revision, result.DryRun = outcome.Before.Revision(), true
-		s.addImpact(ctx, &result, outcome, p.records)
+		s.addImpact(ctx, &result, outcome, changes)
 	}
-	return result, nil
+	return result
 }
 
 // check refuses a write whose object has changed since the given revision. If the object does not exist, only the
@@ -203,16 +215,16 @@ func (p *Precondition) check(state *ledger.State, version uint64) error {
 		version).At("If-Match")
 }
 
-func receipt(outcome ledger.Outcome, records []store.Record) policies.Receipt {
+func receipt(outcome ledger.Outcome, changes changeList) policies.Receipt {
 	r := policies.Receipt{Revision: outcome.After.Revision(), Warnings: []string{}}
 	now := time.Now()
-	for i := range records {
+	for i := range changes.count {
 		if len(r.Warnings) >= mostWarnings || time.Since(now) > reportTime {
 			r.Warnings = append(r.Warnings, fmt.Sprintf("the last %d of %d rows were not looked at for warnings",
-				len(records)-i, len(records)))
+				changes.count-i, changes.count))
 			break
 		}
-		for _, warning := range outcome.After.Warnings(records[i].Change, now) {
+		for _, warning := range outcome.After.Warnings(changes.at(i), now) {
 			if !slices.Contains(r.Warnings, warning) {
 				r.Warnings = append(r.Warnings, warning)
 			}
@@ -228,10 +240,10 @@ func receipt(outcome ledger.Outcome, records []store.Record) policies.Receipt {
 	return r
 }
 
-func (s *Service) addImpact(ctx context.Context, result *Result, outcome ledger.Outcome, records []store.Record) {
+func (s *Service) addImpact(ctx context.Context, result *Result, outcome ledger.Outcome, changes changeList) {
 	var within []policies.Filter
-	if len(records) == 1 && records[0].Filter != "" && records[0].Client == "" {
-		within = []policies.Filter{records[0].Filter}
+	if changes.count == 1 && changes.at(0).Filter != "" && changes.at(0).Client == "" {
+		within = []policies.Filter{changes.at(0).Filter}
 	}
 	ctx, cancel := context.WithTimeout(ctx, reportTime)
 	defer cancel()

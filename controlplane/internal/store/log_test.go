@@ -205,15 +205,16 @@ func TestEntriesOnMissesNoFilterThatSharesATopic(t *testing.T) {
 		records = append(records, change(policies.Reserve, f))
 	}
 	l.add(records...)
+	l.add(l.stage(slices.Concat(filters, cars(0, 200))))
 	for _, scope := range filters {
-		visited := map[policies.Filter]bool{}
-		noError(t, l.EntriesOn(t.Context(), scope, 0, 1, func(e Entry) { visited[e.Record.Filter] = true }))
+		visited := map[policies.Filter]uint64{} // a bit for each revision
+		noError(t, l.EntriesOn(t.Context(), scope, 0, 2, func(e Entry) { visited[e.Record.Filter] |= e.Revision }))
 		for _, f := range filters {
-			if _, shared := f.Intersect(scope); shared && !visited[f] {
+			if _, shared := f.Intersect(scope); shared && visited[f] != 1|2 {
 				t.Errorf("the changes on %.20q lack the one on %.20q", scope, f)
 			}
 		}
-		if scope == "a/a/a" && visited["a0/a/a"] {
+		if scope == "a/a/a" && visited["a0/a/a"] != 0 {
 			t.Error("the changes on a/a/a include unrelated ones")
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"unicode/utf8"
 )
 
 const maxJSONDepth = 64
@@ -70,8 +71,8 @@ func (j *JSON) Members(visit func(name string) error) error {
 		if err != nil {
 			return err
 		}
-		var name string
-		if quoted[0] != '"' || json.Unmarshal(quoted, &name) != nil {
+		name, isText := Unquote(quoted)
+		if quoted[0] != '"' || !isText {
 			return j.malformed("a name in double quotes is expected")
 		}
 		if err := j.expect(':'); err != nil {
@@ -79,6 +80,16 @@ func (j *JSON) Members(visit func(name string) error) error {
 		}
 		return visit(name)
 	})
+}
+
+// Unquote returns the text of a valid JSON value that is a string or null.
+func Unquote(value json.RawMessage) (string, bool) {
+	if value[0] == '"' && bytes.IndexByte(value, '\\') < 0 && utf8.Valid(value) {
+		return string(value[1 : len(value)-1]), true
+	}
+	var text string
+	err := json.Unmarshal(value, &text)
+	return text, err == nil
 }
 
 func (j *JSON) sequence(opening, closing byte, visit func() error) error {
@@ -153,6 +164,7 @@ func (j *JSON) copyToken(first byte, depth int) (int, error) {
 func (j *JSON) copyString() error {
 	_, err := j.copyByte()
 	for b := byte(0); err == nil && b != '"'; {
+		j.copyPlainText()
 		b, err = j.copyByte()
 		switch b {
 		case '\\':
@@ -162,6 +174,17 @@ func (j *JSON) copyString() error {
 		}
 	}
 	return err
+}
+
+// copyPlainText copies at once as much of a string as is buffered and needs no attention.
+func (j *JSON) copyPlainText() {
+	text, _ := j.in.Peek(max(min(j.in.Buffered(), MaxCellBytes-len(j.value)), 0))
+	length := 0
+	for length < len(text) && text[length] != '"' && text[length] != '\\' && text[length] != '\n' {
+		length++
+	}
+	j.value = append(j.value, text[:length]...)
+	_, _ = j.in.Discard(length) // it is buffered
 }
 
 // copyWord copies a number, true, false or null, and a space so that it cannot run into the next.

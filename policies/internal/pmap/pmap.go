@@ -121,12 +121,11 @@ func (n *node[V]) with(edit Edit, hash func(string) uint64, shift uint, key stri
 	n = n.own(edit)
 	i, bit, taken := n.find(hash(key), shift, key)
 	if !taken {
-		// Grown by exactly one: spare capacity would be paid for in every node.
-		grown := make([]slot[V], len(n.slots)+1)
-		copy(grown, n.slots[:i])
-		copy(grown[i+1:], n.slots[i:])
-		grown[i] = slot[V]{key: key, value: value}
-		n.slots, n.bitmap = grown, n.bitmap|bit
+		// Most nodes are small, and get no spare capacity, because each of them would pay for it.
+		if size := len(n.slots); size == cap(n.slots) {
+			n.slots = append(make([]slot[V], 0, min(size+1+size/3, max(size+1, 1<<stride))), n.slots...)
+		}
+		n.slots, n.bitmap = slices.Insert(n.slots, i, slot[V]{key: key, value: value}), n.bitmap|bit
 		return n
 	}
 	switch s := &n.slots[i]; {
