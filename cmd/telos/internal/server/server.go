@@ -72,7 +72,7 @@ func (s *Server) start(ctx context.Context) error {
 	if err := s.serveHTTP(webTLS); err != nil {
 		return err
 	}
-	debug.FreeOSMemory() // loading leaves about as much garbage as it keeps
+	go debug.FreeOSMemory() // loading leaves about as much garbage as it keeps
 	s.broker.Start()
 	s.warnOfRisks()
 	if err := s.startCPUProfile(); err != nil {
@@ -82,6 +82,8 @@ func (s *Server) start(ctx context.Context) error {
 }
 
 func (s *Server) openPlane(ctx context.Context) error {
+	// Most of what loading allocates stays, so collecting at the usual pace would double the time and free little.
+	defer debug.SetGCPercent(debug.SetGCPercent(400))
 	o := s.options
 	snapshot := policies.Options{Flat: o.Index == "flat", NoCache: o.NoCache}
 	if o.Index != "flat" && o.Index != "tree" {
