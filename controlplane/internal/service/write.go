@@ -11,6 +11,7 @@ import (
 
 	"github.com/telos-mqtt/telos/controlplane/internal/identity"
 	"github.com/telos-mqtt/telos/controlplane/internal/impact"
+	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/internal/shipped/restapi"
@@ -50,6 +51,7 @@ func (r *Result) warn(format string, args ...any) {
 // proposal is one revision that somebody asks for.
 type proposal struct {
 	records []store.Record
+	rows    []int // where each record stands in the file it came from, if any
 	// authorize refuses what the sender may not do.
 	authorize func(*ledger.State, policies.Change) error
 	// version gives the revision that last changed what is written, or 0 if it does not exist.
@@ -70,14 +72,19 @@ func listOf(records []store.Record) changeList {
 	return changeList{len(records), func(i int) policies.Change { return records[i].Change }}
 }
 
-// each runs check on every record, until one fails it.
+// each runs check on every record, and names the rows that fail it.
 func (p *proposal) each(check func(policies.Change) error) error {
+	faults := input.RowFaults{Unit: "row"}
 	for i := range p.records {
-		if err := check(p.records[i].Change); err != nil {
+		err := check(p.records[i].Change)
+		if p.rows == nil && err != nil {
 			return err
 		}
+		if p.rows != nil && !faults.Add(p.rows[i], err) {
+			break
+		}
 	}
-	return nil
+	return faults.Err()
 }
 
 var errPolicyChanged = errors.New("the policy changed")
