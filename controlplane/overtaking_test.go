@@ -152,14 +152,14 @@ func TestAStagedImportIsListedExplainedAndVerified(t *testing.T) {
 		s.get("/v1/changes?filter=cars/1/HASH").is("items.*.kind", "[reserve withdraw]", "items.*.revision", "[2 3]")
 		s.get("/v1/changes?order=newest&limit=3").is("items.*.filter", "[cars/2/# cars/1/# cars/99/#]")
 		s.do("POST /v1/explain", `{"topic":"cars/1/x","purpose":"research","revision":2}`).is("reason", "allowed")
-		s.get("/v1/audit/verify").is("ok", "true", "changes", "603")
+		s.do("POST /v1/audit/verify", "{}").is("ok", "true", "changes", "603")
 		for _, c := range [][2]string{
 			{"UPDATE import_pages SET last_key = 'z' WHERE seq = 256", "revision 2 is hidden"},
 			{"UPDATE import_pages SET bodies = replace(bodies, 'research', 'marketing')", "revision 2 does not match"},
 			{"DELETE FROM import_pages", "revision 2 does not match"},
 		} {
 			s.sql(c[0])
-			s.get("/v1/audit/verify").is("ok", "false").says("problems.0.message", c[1])
+			s.do("POST /v1/audit/verify", "{}").is("ok", "false").says("problems.0.message", c[1])
 		}
 	})
 }

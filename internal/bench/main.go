@@ -34,6 +34,7 @@ var sections = []section{
 	{baselineSection, (*bench).againstBaseline},
 	{"overhead", (*bench).overhead},
 	{"churn", (*bench).churn},
+	{"withdrawals", (*bench).withdrawals},
 	{"paper", (*bench).paper},
 	{"subscribe", (*bench).subscribeRate},
 	{"trees", (*bench).trees},

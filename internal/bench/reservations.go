@@ -55,6 +55,16 @@ func (s *server) reserve(ctx context.Context, filters []string) error {
 	return s.api().Import(ctx, filters)
 }
 
+// prepare is reserve before a load. Telos stores the state after it has answered an import, and with many filters that
+// would outlast the load's warm-up.
+func (s *server) prepare(ctx context.Context, filters []string) error {
+	const withinWarmUp = 10_000
+	if err := s.reserve(ctx, filters); err != nil || len(filters) <= withinWarmUp {
+		return err
+	}
+	return s.settle()
+}
+
 func (s *server) api() load.API {
 	return load.API{Client: &restclient.Client{Server: "http://" + s.other, Token: s.token, HTTP: http.DefaultClient}}
 }

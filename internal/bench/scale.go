@@ -140,9 +140,9 @@ func (b *bench) repeat(s *server, request func(serial int) error) (p50, cpu floa
 	return median(p50s), median(cpus), nil
 }
 
-// settle waits until the broker is idle, as it is once the decision log has stored the set-up.
+// settle waits until the broker is idle, as it is once it has stored all that the set-up left to do.
 func (s *server) settle() error {
-	const window, patience = 1200 * time.Millisecond, 50
+	const window, patience = 1200 * time.Millisecond, 150
 	for range patience {
 		_, cpu, err := s.cpuOf(func() error { time.Sleep(window); return nil })
 		if err != nil || cpu < window/20 {

@@ -49,6 +49,9 @@ func (b *bench) newSeed(ctx context.Context, s *site, binary string, onPostgres 
 	return made, b.telosAt(binary, made.flags()...).with(ctx, func(s *server) error {
 		f.Target = s.target()
 		_, err := f.Reserve(ctx, s.api(), func(int) {})
+		if err == nil {
+			err = s.settle() // or each copy would spend its run on storing the state
+		}
 		s.stop(syscall.SIGTERM)
 		return err
 	})

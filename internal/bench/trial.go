@@ -110,7 +110,7 @@ func (b *bench) noteFaults(t *trial, got sample) {
 }
 
 func (b *bench) sample(ctx context.Context, s *server, t *trial) (sample, error) {
-	if err := s.reserve(ctx, t.reserved); err != nil {
+	if err := s.prepare(ctx, t.reserved); err != nil {
 		return sample{}, err
 	}
 	c := t.work.Config
