@@ -131,7 +131,9 @@ func TestWithdrawalsPassLongReads(t *testing.T) {
 	onBoth(t, func(t *testing.T, config controlplane.Config) {
 		s := start(t, config)
 		s.do(importRoute, researchFleet())
-		for _, path := range []string{"/v1/backup", "/v1/reservations/export", "/v1/bundle"} {
+		for _, path := range []string{
+			"/v1/backup", "/v1/reservations/export", "/v1/bundle", "/v1/reports/access?topic=cars/HASH",
+		} {
 			request := httptest.NewRequestWithContext(t.Context(), http.MethodGet, path, nil)
 			request.Header.Set("Authorization", "Bearer "+s.token)
 			before, client := s.Snapshot().Revision(), httptest.NewRecorder()

@@ -37,7 +37,8 @@ func TestABatchAmountsToItsRowsWhateverHappensWhileItWaits(t *testing.T) {
 		kinds := []ChangeKind{Reserve, Reserve, Unreserve, Withdraw, Lift}
 		draw := func(kind ChangeKind) Change {
 			purposes := []Purpose{Purpose(fmt.Sprint("p", random.IntN(3)))}
-			filter := fmt.Sprint([]string{"a/", "+/"}[random.IntN(2)], random.IntN(60), []string{"", "/#"}[random.IntN(2)])
+			filter := fmt.Sprint([]string{"a/", "+/"}[random.IntN(2)], random.IntN(60),
+				[]string{"", "/#"}[random.IntN(2)])
 			return Change{Kind: kind, Filter: Filter(filter), Allow: purposes, Purposes: purposes}
 		}
 		s := NewSnapshot(Options{Flat: seed%4 == 0, NoCache: true})

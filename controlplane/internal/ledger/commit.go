@@ -95,7 +95,8 @@ func (l *Ledger) commit(ctx context.Context, group []*job) {
 	l.finish(group, try(group), try)
 }
 
-// finish answers the jobs of a group whose commit ended with err. If only one of them may be at fault, each is tried again on its own.
+// finish answers the jobs of a group whose commit ended with err. If only one of them may be at fault, each is
+// tried again on its own.
 func (l *Ledger) finish(group []*job, err error, try func([]*job) error) {
 	if isOneJobsFault(err) && len(group) > 1 {
 		for alone := range slices.Chunk(group, 1) {

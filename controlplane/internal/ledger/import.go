@@ -221,7 +221,9 @@ func (l *Ledger) awaitPrepared(ctx context.Context, id string, revision uint64) 
 // otherNodes returns the other nodes that may hold a lease, or errOldNode.
 func (l *Ledger) otherNodes(ctx context.Context) ([]store.Node, error) {
 	nodes, err := l.Nodes(ctx)
-	nodes = slices.DeleteFunc(nodes, func(n store.Node) bool { return n.Standing != store.Up || n.Run == l.imports.run })
+	nodes = slices.DeleteFunc(nodes, func(n store.Node) bool {
+		return n.Standing != store.Up || n.Run == l.imports.run
+	})
 	if slices.ContainsFunc(nodes, func(n store.Node) bool { return !n.ReadsImports }) {
 		return nil, errOldNode
 	}

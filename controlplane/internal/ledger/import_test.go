@@ -61,12 +61,13 @@ func wantAds(t *testing.T, s *policies.Snapshot, want map[int]bool) {
 }
 
 func TestChangesOvertakeAnImportWhichDoesNotUndoThem(t *testing.T) {
+	ads := []policies.Purpose{"ads"}
 	for _, count := range []int{mostRowsInline, 3 * mostRowsInline} {
 		t.Run(fmt.Sprint(count), func(t *testing.T) {
 			withLedger(t, func(t *testing.T, f *fixture) {
 				f.add(reserve(car(2)), reserve(car(3)))
 				finish := f.holdImport(count)
-				f.add(record(policies.Change{Kind: policies.Withdraw, Filter: car(0), Purposes: []policies.Purpose{"ads"}}))
+				f.add(record(policies.Change{Kind: policies.Withdraw, Filter: car(0), Purposes: ads}))
 				f.add(reserve(car(1)))
 				f.add(record(policies.Change{Kind: policies.Unreserve, Filter: car(2)}))
 				f.wantReserved(car(1), car(3))
@@ -79,7 +80,8 @@ func TestChangesOvertakeAnImportWhichDoesNotUndoThem(t *testing.T) {
 				f.add(reserve("later"))
 				replayed, err := f.SnapshotAt(t.Context(), 6)
 				must(t, err)
-				for _, s := range []*policies.Snapshot{f.State().Snapshot, openIn(t, f.dir).State().Snapshot, replayed} {
+				restarted := openIn(t, f.dir).State().Snapshot
+				for _, s := range []*policies.Snapshot{f.State().Snapshot, restarted, replayed} {
 					wantAds(t, s, want)
 					if r, _ := s.Reservation(car(3)); r.Revision != 6 {
 						t.Errorf("an imported reservation has revision %d", r.Revision)

@@ -72,7 +72,9 @@ func (l *Ledger) giveUpOrphans(ctx context.Context) error {
 		p := pending[i]
 		_, alive := l.imports.underWay.Load(p.ID)
 		if p.Run != l.imports.run {
-			alive = slices.ContainsFunc(nodes, func(n store.Node) bool { return n.Run == p.Run && n.Standing == store.Up })
+			alive = slices.ContainsFunc(nodes, func(n store.Node) bool {
+				return n.Run == p.Run && n.Standing == store.Up
+			})
 		}
 		if !alive {
 			err = l.store.GiveUp(ctx, p.ID)

@@ -40,9 +40,10 @@ func (s *Service) ImportReservations(ctx context.Context, w Write, in Reservatio
 		return Result{}, err
 	}
 	done, err := s.Ledger.Import(ctx, ledger.Import{
-		Origin: store.Origin{Author: w.Caller.Name, Via: store.ViaREST}, Rows: file.List, Since: since, DryRun: w.DryRun,
-		Vet:   func(state *ledger.State) error { return s.vetRows(ctx, w, state, file) },
-		Admit: func(state *ledger.State) error { return w.admit(state, state.Revision()) },
+		Origin: store.Origin{Author: w.Caller.Name, Via: store.ViaREST}, Rows: file.List, Since: since,
+		DryRun: w.DryRun,
+		Vet:    func(state *ledger.State) error { return s.vetRows(ctx, w, state, file) },
+		Admit:  func(state *ledger.State) error { return w.admit(state, state.Revision()) },
 	})
 	if err != nil {
 		return Result{}, err
@@ -60,8 +61,8 @@ func (s *Service) ImportReservations(ctx context.Context, w Write, in Reservatio
 	if len(file.List) == 0 {
 		result.warn("the file holds no reservation")
 	}
-	result.Warnings, result.Imported = slices.Concat(importWarnings(done), file.Warnings, result.Warnings), new(len(made))
-	result.Warnings = append([]string{}, result.Warnings...) // a list even if it is empty
+	result.Warnings = slices.Insert(result.Warnings, 0, append(importWarnings(done), file.Warnings...)...)
+	result.Imported = new(len(made))
 	return result, nil
 }
 

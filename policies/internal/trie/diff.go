@@ -12,5 +12,6 @@ func diff[V any](a, b *node[V], yield func(inA, inB *V) bool) bool {
 	}
 	x, y := a.orEmpty(), b.orEmpty()
 	return (x.here == y.here || yield(x.here, y.here)) && (x.rest == y.rest || yield(x.rest, y.rest)) &&
-		diff(x.plus, y.plus, yield) && pmap.Diff(x.named, y.named, func(a, b *node[V]) bool { return diff(a, b, yield) })
+		diff(x.plus, y.plus, yield) &&
+		pmap.Diff(x.named, y.named, func(a, b *node[V]) bool { return diff(a, b, yield) })
 }
