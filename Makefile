@@ -42,7 +42,7 @@ lint:
 fuzz:
 	@.ci/fuzz $(FUZZTIME)
 
-# Rewrites docs/performance.md, which explains the variables: make bench ONLY=peers ROUNDS=5
+# Rewrites docs/performance.md; docs/benchmarks.md explains the variables: make bench ONLY=peers ROUNDS=5
 .PHONY: bench
 bench: PAGE ?= docs/performance.md
 bench: build

@@ -29,6 +29,7 @@ var sections = []section{
 	{"peers", (*bench).peers},
 	{"single", (*bench).single},
 	{"persistent", (*bench).persistent},
+	{"backlog", (*bench).backlog},
 	{"fleet", (*bench).fleet},
 	{"users", (*bench).users},
 	{baselineSection, (*bench).againstBaseline},

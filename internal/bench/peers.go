@@ -110,9 +110,12 @@ func (b *bench) single(ctx context.Context) (string, error) {
 func (b *bench) persistent(ctx context.Context) (string, error) {
 	work := pairs(1, 16)
 	work.Persistent, work.title = true, work.title+", persistent"
-	c, err := b.contest(ctx, work, nats)
-	if err != nil {
+	c, encrypted := b.contestants(work, nats), b.enforcing("Telos, with a storage key", work)
+	encrypted.broker = b.encrypting()
+	if err := b.measure(ctx, c[0], encrypted, c[1]); err != nil {
 		return "", err
 	}
-	return figures(c), nil
+	cost := losses(encrypted, c[0])
+	return figures(c) + "\nWith a storage key, Telos delivers " + whole(encrypted.rate()) + " a second. The cost is " +
+		percent(median(cost)) + " (" + percentRange(cost) + ").\n", nil
 }
