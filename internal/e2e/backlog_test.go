@@ -13,6 +13,9 @@ import (
 
 const onDiskOnly = "telos_backlog_messages"
 
+// allOnDisk leaves a persistent session one message in memory, so that even a short queue has a backlog.
+var allOnDisk = []string{"--max-queue-bytes", "1", "--max-backlog-bytes", "1GiB"}
+
 // long returns about 4 MB of payloads, most of which go to a backlog.
 func long(label string) []string { return mq.Numbered(label, 2000, 2000) }
 

@@ -256,7 +256,11 @@ func TestAcknowledgedMessagesSurviveKillUnderLoad(t *testing.T) {
 // The subscriber keeps its side of the QoS 2 handshake, and the broker dies in the middle of it.
 func TestQoS2IsExactlyOnceAcrossCrashes(t *testing.T) {
 	t.Parallel()
-	s := ownStage(t)
+	run(t, "from memory", func(t *testing.T) { expectExactlyOnceAcrossCrashes(t, ownStage(t)) })
+	run(t, "from a backlog", func(t *testing.T) { expectExactlyOnceAcrossCrashes(t, ownStage(t, allOnDisk...)) })
+}
+
+func expectExactlyOnceAcrossCrashes(t *testing.T, s *stage) {
 	s.offline("~", "~", 2)
 	l := s.startLoad(s.root, 2)
 	l.awaitAcked(400)

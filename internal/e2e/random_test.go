@@ -14,7 +14,7 @@ import (
 
 var (
 	firstSeed = flag.Uint64("model.seed", 1, "the first seed of the model-based test")
-	seedCount = flag.Uint64("model.seeds", 2, "how many seeds it tries in each mode")
+	seedCount = flag.Uint64("model.seeds", 3, "how many seeds it tries in each mode")
 	stepCount = flag.Int("model.steps", 400, "how many steps it takes for each")
 )
 
@@ -43,7 +43,11 @@ func TestRandomStepsAgreeWithANaiveModel(t *testing.T) {
 	for i, mode := range modes {
 		for seed := *firstSeed; seed < *firstSeed+*seedCount; seed++ {
 			run(t, fmt.Sprintf("%s/seed%d", mode, seed), func(t *testing.T) {
-				s := ownStage(t, "--mode", mode, "--audit-unreserved")
+				flags := []string{"--mode", mode, "--audit-unreserved"}
+				if seed%3 == 0 {
+					flags = append(flags, allOnDisk...)
+				}
+				s := ownStage(t, flags...)
 				w := newWalk(s, mode, rand.New(rand.NewPCG(seed, uint64(i))))
 				for range *stepCount {
 					w.step()
