@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/durable"
+	"github.com/telos-mqtt/telos/internal/shipped/diskfull"
 )
 
 // leftFree is the part of the disk that a Backlog leaves to sessions and the database, however high its limit.
@@ -83,7 +84,7 @@ func (b *Backlog) list(s Stretch, size int64) {
 
 // Add returns once the batch is on the disk.
 func (b *Backlog) Add(s Stretch, data []byte) error {
-	if free, known := freeBytes(b.dir); known && free < leftFree+int64(len(data)) {
+	if free, known := diskfull.FreeBytes(b.dir); known && free < leftFree+int64(len(data)) {
 		return fmt.Errorf("the disk of %s has only %d bytes free", b.dir, free)
 	}
 	if err := durable.WriteFile(b.Path(s), data, 0o600); err != nil {

@@ -7,6 +7,8 @@ import (
 	"os"
 
 	"github.com/edsrzf/mmap-go"
+
+	"github.com/telos-mqtt/telos/internal/shipped/diskfull"
 )
 
 // The sizes of a Ring's body. The first holds some ten seconds of a million devices, and the second is for a disk
@@ -58,7 +60,7 @@ func inMemory(cause error) *mapping {
 // allocate takes the file's room now, since a mapped write that finds the disk full is a fault. It leaves the
 // sessions and the database at least as much again. A file that has been cut short keeps what it has.
 func allocate(file *os.File, size int64) error {
-	if free, known := freeBytes(file.Name()); known && free < 4*size {
+	if free, known := diskfull.FreeBytes(file.Name()); known && free < 4*size {
 		return fmt.Errorf("the disk of %s has only %d bytes free", file.Name(), free)
 	}
 	err := reserve(file, headerBytes+size)

@@ -23,10 +23,4 @@ func reserve(file *os.File, size int64) error {
 	return err
 }
 
-func freeBytes(path string) (free int64, known bool) {
-	var disk unix.Statfs_t
-	err := unix.Statfs(path, &disk)
-	return int64(disk.Bavail) * disk.Bsize, err == nil && disk.Blocks > 0
-}
-
 func flush(data mmap.MMap, size int) error { return unix.Msync(data[:size], unix.MS_SYNC) }

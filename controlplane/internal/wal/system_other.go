@@ -13,6 +13,4 @@ func bootID() (id [bootBytes]byte) { return id }
 
 func reserve(file *os.File, size int64) error { return writeZeros(file, size) }
 
-func freeBytes(string) (free int64, known bool) { return 0, false }
-
 func flush(data mmap.MMap, _ int) error { return data.Flush() }
