@@ -80,17 +80,22 @@ func (c *Conn) TakeOutput() Output {
 	return Output{c}
 }
 
-// Send writes whole packets. It never waits for the client, and may be called from any goroutine.
-func (o Output) Send(packets []byte) { o.conn.send(packets) }
+// Send writes parts, which together are whole packets. It never waits for the client, and may be called from any
+// goroutine.
+func (o Output) Send(parts ...[]byte) { o.conn.send(parts...) }
 
-func (c *Conn) send(packets []byte) {
+func (c *Conn) send(parts ...[]byte) {
+	size := 0
+	for _, part := range parts {
+		size += len(part)
+	}
 	c.writeMu.Lock()
 	defer c.writeMu.Unlock()
-	if c.shut || len(packets) == 0 {
+	if c.shut || size == 0 {
 		return
 	}
 	if c.link.Blocked() {
-		c.unread += len(packets)
+		c.unread += size
 	} else {
 		c.unread = 0
 	}
@@ -98,8 +103,14 @@ func (c *Conn) send(packets []byte) {
 		c.Stop(wire.Errorf(wire.QuotaExceeded, "the client has left %d bytes of answers unread", mostUnread))
 		return
 	}
-	if _, err := c.link.Write(packets); err != nil {
-		c.link.FinishReading()
+	for _, part := range parts {
+		if len(part) == 0 {
+			continue
+		}
+		if _, err := c.link.Write(part); err != nil {
+			c.link.FinishReading()
+			return
+		}
 	}
 }
 

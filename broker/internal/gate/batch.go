@@ -14,6 +14,9 @@ import (
 // batchBytes is the size at which a batch is full. It bounds what has been decided and cannot be called back.
 const batchBytes = 32 << 10
 
+// largePayload is the size from which copying a payload costs more than giving it a write of its own.
+const largePayload = 3 * batchBytes
+
 // Batch is the packets of one write.
 type Batch struct {
 	exit      *Exit
@@ -21,6 +24,8 @@ type Batch struct {
 	view      View // zero until OpenForMessages
 
 	out        []byte
+	large      []byte // a payload that is not copied, and belongs at out[largeAt]
+	largeAt    int
 	properties []byte // those that the broker adds to the message at hand
 	delivered  uint64
 	decisions  *tally.Tally
@@ -47,11 +52,16 @@ func (b *Batch) fillAndUnlock(fill func(*Batch), sessionLock *sync.Mutex) {
 	fill(b)
 }
 
+// parts returns the bytes to write, in order.
+func (b *Batch) parts() (before, large, after []byte) {
+	return b.out[:b.largeAt], b.large, b.out[b.largeAt:]
+}
+
 // CutOff reports whether an earlier batch went unwritten. This one will not be written either.
 func (b *Batch) CutOff() bool { return b.exit.cutOff }
 
 // Full reports whether the batch is large enough to be written.
-func (b *Batch) Full() bool { return len(b.out) >= batchBytes }
+func (b *Batch) Full() bool { return len(b.out)+len(b.large) >= batchBytes }
 
 // AddReadyAcks adds the acknowledgements that no longer wait for disk.
 func (b *Batch) AddReadyAcks(q *ackqueue.Queue, disk *journal.Journal) {

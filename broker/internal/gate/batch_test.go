@@ -2,6 +2,7 @@ package gate
 
 import (
 	"bytes"
+	"slices"
 	"testing"
 
 	"github.com/telos-mqtt/telos/broker/internal/front"
@@ -58,6 +59,23 @@ func TestOnlyAllowedSubscriptionsBringAMessageAndSetItsQoS(t *testing.T) {
 	outcome, qos := b.AddMessage(sealedIn(b), []*Subscription{denied, allowed}, Header{PacketID: 1, QoS: 2})
 	if outcome != Added || qos != 1 || !bytes.HasSuffix(b.out, []byte("personal")) {
 		t.Errorf("an allowed purpose got the outcome %d at QoS %d, and the batch holds %q", outcome, qos, b.out)
+	}
+}
+
+func TestLargePayloadsKeepTheirPlacesInABatch(t *testing.T) {
+	b := testBatch(t)
+	var want []byte
+	for i, size := range []int{1, largePayload, 2, largePayload + 1, 3} {
+		payload := bytes.Repeat([]byte{byte(i)}, size)
+		b.AddNotice(message.NewNotice("t", &wire.Publish{Payload: payload}))
+		want = (&wire.Delivery{Version: wire.V311, Topic: "t", Payload: payload}).Append(want)
+		if b.Full() != (i > 0) {
+			t.Errorf("after message %d, Full is %t", i, b.Full())
+		}
+	}
+	before, large, after := b.parts()
+	if len(large) != largePayload || !bytes.Equal(slices.Concat(before, large, after), want) {
+		t.Errorf("parts of %d, %d and %d bytes are not the packets", len(before), len(large), len(after))
 	}
 }
 

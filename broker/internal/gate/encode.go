@@ -39,7 +39,12 @@ func (b *Batch) encode(m *message.Message, subs []*Subscription, h Header) Outco
 		}
 		x.aliases.byTopic[m.Topic()] = newAlias
 	}
-	b.out = d.Append(b.out)
+	b.out = d.AppendHead(b.out)
+	if len(d.Payload) >= largePayload && b.large == nil {
+		b.large, b.largeAt = d.Payload, len(b.out)
+	} else {
+		b.out = append(b.out, d.Payload...)
+	}
 	return Added
 }
 

@@ -62,7 +62,7 @@ func (x *Exit) Write(r *Recipient, sessionLock *sync.Mutex, fill func(*Batch)) b
 	if x.cutOff {
 		return false
 	}
-	x.output.Send(b.out)
+	x.output.Send(b.parts())
 	if b.delivered > 0 {
 		g.config.Stats.Delivered.Add(b.delivered)
 	}

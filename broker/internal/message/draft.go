@@ -1,6 +1,7 @@
 package message
 
 import (
+	"bytes"
 	"time"
 
 	"github.com/telos-mqtt/telos/broker/internal/wire"
@@ -12,28 +13,27 @@ type Draft struct{ m *Message }
 
 // NewDraft copies p. terms are the purposes that the publisher named, if any.
 func NewDraft(topic string, p *wire.Publish, origin Origin, terms []policies.Terms) Draft {
-	m := allocate(len(p.Forward) + len(p.Payload))
+	m := allocate(p.Forward, p.Payload)
 	m.topic, m.origin, m.qos, m.retain = topic, origin, p.QoS, p.Retain
 	m.propertyBytes = int32(len(p.Forward))
-	copy(m.data, p.Forward)
-	copy(m.data[len(p.Forward):], p.Payload)
 	if len(terms) > 0 {
 		m.narrowing = &Narrowing{Terms: terms}
 	}
 	return Draft{m}
 }
 
-// allocate returns a message with room for size bytes. A small message takes one allocation instead of two.
-func allocate(size int) *Message {
+// allocate returns a message with a copy of the bytes. A small message takes one allocation instead of two.
+func allocate(properties, payload []byte) *Message {
 	const small = 104
-	if size > small {
-		return &Message{data: make([]byte, size)}
+	if len(properties)+len(payload) > small {
+		// Unlike make, Join does not clear the memory first.
+		return &Message{data: bytes.Join([][]byte{properties, payload}, nil)}
 	}
 	whole := &struct {
 		Message
 		room [small]byte
 	}{}
-	whole.data = whole.room[:size]
+	whole.data = append(append(whole.room[:0], properties...), payload...)
 	return &whole.Message
 }
 

@@ -71,7 +71,10 @@ func (d *Delivery) Size() int {
 }
 
 // Append appends the encoded packet.
-func (d *Delivery) Append(dst []byte) []byte {
+func (d *Delivery) Append(dst []byte) []byte { return append(d.AppendHead(dst), d.Payload...) }
+
+// AppendHead appends all of the packet that comes before the payload.
+func (d *Delivery) AppendHead(dst []byte) []byte {
 	first := byte(TypePublish)<<4 | d.QoS<<1
 	if d.Dup {
 		first |= 8
@@ -86,5 +89,5 @@ func (d *Delivery) Append(dst []byte) []byte {
 	if d.Version == V5 {
 		dst = append(append(appendVarint(dst, len(d.Forward)+len(d.Added)), d.Forward...), d.Added...)
 	}
-	return append(dst, d.Payload...)
+	return dst
 }
