@@ -41,7 +41,9 @@ func Open(data []byte, first uint64) (*Reader, error) {
 	unpacked, err := unpacker().DecodeAll(body.Bytes(), nil)
 	head := varint.Reader{Data: unpacked, Failed: err != nil}
 	r := &Reader{Earliest: head.Int(), Latest: head.Int()}
-	for range head.Count() {
+	shapes := head.Count()
+	r.Shapes = make([]logged.Shape, 0, min(shapes, len(head.Data)/logged.LeastShapeBytes))
+	for range shapes {
 		r.Shapes = append(r.Shapes, logged.ReadShape(&head))
 	}
 	for rest := body.Data; len(head.Data) > 0; {

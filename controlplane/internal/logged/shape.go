@@ -1,6 +1,8 @@
 package logged
 
 import (
+	"slices"
+
 	"github.com/telos-mqtt/telos/controlplane/internal/varint"
 	"github.com/telos-mqtt/telos/internal/shipped/grounds"
 	"github.com/telos-mqtt/telos/policies"
@@ -38,6 +40,9 @@ func (s Shape) Storable() Shape {
 	return s
 }
 
+// LeastShapeBytes is what Append writes for an empty Shape.
+const LeastShapeBytes = 9
+
 // Append appends the form in which the write-ahead log and batches hold s.
 func (s *Shape) Append(dst []byte) []byte {
 	dst = varint.AppendText(varint.AppendText(varint.AppendBool(dst, s.Allowed), s.Node), s.Kind)
@@ -67,7 +72,17 @@ func (s *Shapes) Number(shape Shape) uint32 {
 			s.numbers = map[Shape]uint32{}
 		}
 		number = uint32(len(s.List))
+		if len(s.List) == cap(s.List) {
+			s.List = slices.Grow(s.List, len(s.List)) // append's small steps would leave four times as much garbage
+		}
 		s.numbers[shape], s.List = number, append(s.List, shape)
 	}
 	return number
+}
+
+// Reset forgets the shapes, and keeps their room.
+func (s *Shapes) Reset() {
+	clear(s.numbers)
+	clear(s.List)
+	s.List = s.List[:0]
 }

@@ -159,5 +159,5 @@ func (f *Folder) Reset() {
 	clear(f.slots[:])
 	clear(f.encoded)
 	f.table.Reset(nil)
-	f.shapes = logged.Shapes{}
+	f.shapes.Reset()
 }
