@@ -35,9 +35,15 @@ func (c *Connection) acknowledge(ack wire.Ack, reason string, ticket journal.Tic
 	held, last := c.acks.Size(), c.acks.LastTicket()
 	s.mu.Unlock()
 	if held > c.mostHeldAckBytes() {
-		c.Idle()
-		_ = c.engine.Store.Wait(last) // holdAcksUntil deals with a failure
+		c.awaitDisk(last)
 	}
+}
+
+// awaitDisk reads nothing more from the client until ticket is durable.
+func (c *Connection) awaitDisk(ticket journal.Ticket) {
+	c.conn.WillWait()
+	c.Idle()
+	_ = c.engine.Store.Wait(ticket) // holdAcksUntil deals with a failure
 }
 
 // mostHeldAckBytes is how many bytes of acknowledgements may wait for the disk before the broker stops reading.

@@ -54,8 +54,7 @@ func (c *Connection) RouteMessage(p *wire.Publish, topic string, terms []policie
 	}
 	c.confirm(p, d.Ticket)
 	if d.Ticket != 0 && e.Backlogs.Unwritten() > mostUnwritten {
-		c.Idle()
-		_ = e.Store.Wait(d.Ticket) // confirm deals with a failure
+		c.awaitDisk(d.Ticket)
 	}
 	return nil
 }
