@@ -10,6 +10,7 @@ import (
 	"net"
 	"runtime"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -37,10 +38,16 @@ func (e echo) Publish(p *wire.Publish) *wire.Error {
 
 func serveEcho(t *testing.T, secure *tls.Config) string {
 	t.Helper()
+	address, _ := serve(t, secure, func(c *Conn) Peer { return echo{output: c.TakeOutput()} })
+	return address
+}
+
+func serve(t *testing.T, secure *tls.Config, newPeer func(*Conn) Peer) (address string, shutDown func()) {
+	t.Helper()
 	log := slog.New(slog.DiscardHandler)
 	server, err := NewServer(Config{
 		Accept: func(c *Conn, _ *wire.Connect) (Peer, wire.Connack, *wire.Error) {
-			return echo{output: c.TakeOutput()}, wire.Connack{}, nil
+			return newPeer(c), wire.Connack{}, nil
 		},
 		MaxPacketSize: 4 << 20, ConnectTimeout: time.Minute, Log: log, OnPanic: func() { t.Error("a panic") },
 	})
@@ -48,11 +55,12 @@ func serveEcho(t *testing.T, secure *tls.Config) string {
 	listener, err := link.Listen("127.0.0.1:0", link.Options{TLS: secure, Slots: &link.Slots{Most: 1000}, Log: log})
 	must(t, err)
 	go listener.Serve(server.Serve)
-	t.Cleanup(func() {
+	shutDown = sync.OnceFunc(func() {
 		_ = listener.Close()
 		server.Close(wire.Errorf(wire.ShuttingDown, "the test is over"))
 	})
-	return listener.Addr().String()
+	t.Cleanup(shutDown)
+	return listener.Addr().String(), shutDown
 }
 
 func must(t *testing.T, err error) {
@@ -117,7 +125,7 @@ func TestPacketsOfAnySizeSurviveBeingCutAnywhere(t *testing.T) {
 			if secure != nil {
 				conn = tls.Client(conn, clientTLS)
 			}
-			exchange(t, conn, connect, []byte{0x20, 2, 0, 0})
+			exchange(t, conn, connect, connack)
 			// Each exchange ends inside a packet, so the connection rests with some of it in hand.
 			var rest, owed []byte
 			for range 200 {
@@ -143,7 +151,7 @@ func TestASilentConnectionHasNoGoroutine(t *testing.T) {
 	before := runtime.NumGoroutine()
 	for range connections {
 		conn := dial(t, address)
-		exchange(t, conn, connect, []byte{0x20, 2, 0, 0})
+		exchange(t, conn, connect, connack)
 		exchange(t, conn, publish([]byte("hello")), []byte("hello"))
 	}
 	for began := time.Now(); runtime.NumGoroutine() > before+connections/10; time.Sleep(time.Millisecond) {
