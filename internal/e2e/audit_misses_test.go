@@ -50,7 +50,7 @@ func TestQueriesReportsAndErasuresNameTheFilterProbablyMeant(t *testing.T) {
 			"home/wb-18":      "home/wb-18/#", // reserved, and nothing is logged
 			"fleet/truck-204": "fleet/truck-204/#", "fleet/Truck-204/#": "fleet/truck-204/#",
 			"fleet/truck-240/#": "fleet/truck-204/#",
-			"gone/away":         "gone/away/#", "gone/awya/#": "gone/away/#", // logged, and nothing is reserved
+			"gone/away":         "gone/away/#", "gone/aawy/#": "gone/away/#", // logged, and nothing is reserved
 			"home/wb-17/#": "", "home/wb-17/kwh": "", "home/wb-18/#": "", "home/+/kwh": "",
 			"fleet/bus-9/#": "", "#": "",
 		} {
@@ -80,7 +80,7 @@ func TestQueriesReportsAndErasuresNameTheFilterProbablyMeant(t *testing.T) {
 				`did you mean "home/wb-17/#"?`)
 		}
 		contains(t, "the printable report",
-			string(s.Must(http.MethodGet, "/v1/reports/access?format=html&topic=home/wb-17", nil).Body), "did you mean")
+			s.Must(http.MethodGet, "/v1/reports/access?format=html&topic=home/wb-17", nil).Body, "did you mean")
 	})
 }
 

@@ -207,7 +207,7 @@ func TestBackupHoldsBacklogs(t *testing.T) {
 }
 
 func TestAbsentGroupKeepsOneBacklogForWhoeverReturnsFirst(t *testing.T) {
-	acrossEachRestart(t, func(t *testing.T, s *stage, restart func()) {
+	acrossEachRestart(t, func(_ *testing.T, s *stage, restart func()) {
 		s.Reserve(s.at("~/#"), "operational", "")
 		s.Reserve(s.at("~/open"), "marketing", "")
 		for _, id := range []string{"~1", "~2", "~3", "~4"} {

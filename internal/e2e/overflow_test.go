@@ -38,12 +38,12 @@ func TestEachDropOfReservedDataIsInTheDecisionLog(t *testing.T) {
 	})
 }
 
-// publishUntilRefused returns the payloads that were acknowledged, and the answer to the next.
-func publishUntilRefused(t *testing.T, pub *mq.Client, topic string, qos byte) ([]string, mq.Packet) {
+// publishUntilRefused publishes on cars/7. It returns the payloads that were acknowledged, and the answer to the next.
+func publishUntilRefused(t *testing.T, pub *mq.Client, qos byte) ([]string, mq.Packet) {
 	t.Helper()
 	payloads := mq.Numbered("trip", 400, 50_000)
 	for i, payload := range payloads {
-		if ack := pub.TryPublish(mq.Packet{Topic: topic, Payload: payload, QoS: qos}); ack.Failed() {
+		if ack := pub.TryPublish(mq.Packet{Topic: "cars/7", Payload: payload, QoS: qos}); ack.Failed() {
 			return payloads[:i], ack
 		}
 	}
@@ -64,7 +64,7 @@ func TestFullQueueRefusesThePublisherIfTheOperatorSaysSo(t *testing.T) {
 			s.offline("billing", c.share+"cars/#", 1)
 			s.offline("other", "cars/7", 0)
 			live := s.subscriber("cars/8")
-			accepted, answer := publishUntilRefused(t, s.join(mq.Options{Version: c.version}), "cars/7", c.qos)
+			accepted, answer := publishUntilRefused(t, s.join(mq.Options{Version: c.version}), c.qos)
 			if c.version == mq.V5 {
 				equal(t, "the code", answer.Code, mq.QuotaExceeded)
 				contains(t, "the reason", answer.Props.Text(mq.ReasonString), "--queue-overflow")
@@ -93,7 +93,7 @@ func TestFullQueueRefusesOnlyWhatItsOwnerIsAllowed(t *testing.T) {
 	s.Reserve("cars/#", "operational,marketing", "")
 	s.offline("ads", "!AP/cars/#{marketing}", 1)
 	pub := s.client()
-	publishUntilRefused(t, pub, "cars/7", 1)
+	publishUntilRefused(t, pub, 1)
 	pub.Command("!PBAC/WITHDRAW/cars/8{marketing}")
 	pub.Publish("cars/8", "not for ads", 1)
 	next := mq.Packet{Topic: "cars/7", Payload: mq.Numbered("next", 1, 50_000)[0], QoS: 1}
@@ -101,7 +101,7 @@ func TestFullQueueRefusesOnlyWhatItsOwnerIsAllowed(t *testing.T) {
 
 	s.Crash() // the queue is found to be full again by the first message that does not fit
 	pub = s.client()
-	accepted, _ := publishUntilRefused(t, pub, "cars/7", 1)
+	accepted, _ := publishUntilRefused(t, pub, 1)
 	equal(t, "the count of messages taken after the restart", len(accepted), 1)
 	s.join(mq.Options{ID: "ads"})
 	harness.Eventually(t, "the ended session refuses nothing", func() bool { return !pub.TryPublish(next).Failed() })
@@ -112,7 +112,7 @@ func TestStalledCleanSessionRefusesThePublisherToo(t *testing.T) {
 	s := ownStage(t, "--queue-overflow", "refuse", "--max-queue-bytes", "1MiB")
 	stalled := s.join(mq.Options{Props: mq.Props{mq.Int(mq.ReceiveMaximum, 1)}})
 	stalled.Subscribe("cars/#", 1)
-	accepted, _ := publishUntilRefused(t, s.client(), "cars/7", 1)
+	accepted, _ := publishUntilRefused(t, s.client(), 1)
 	stalled.Expect(accepted...)
 	stalled.ExpectNothing()
 }

@@ -124,7 +124,7 @@ func (q *Queue) remove(p *part) {
 			q.head.First++
 		}
 	}
-	if q.head.Span.Empty() && q.head.Count > 0 {
+	if q.head.Empty() && q.head.Count > 0 {
 		q.store.log.Error("messages were missing from a backlog on disk", "count", q.head.Count,
 			"session", q.head.Session, "group", q.head.Group)
 		q.markChanged()

@@ -89,8 +89,9 @@ func denied(reason policies.Reason) edit {
 	return func(r *trialRow) { r.Verdict = policies.Verdict{Reason: reason} }
 }
 
-func published(revision uint64, hours float64) edit {
-	return func(r *trialRow) { r.publishedRevision, r.publishedAt = revision, hour(hours) }
+// published says when the message came, which was under revision 2.
+func published(hours float64) edit {
+	return func(r *trialRow) { r.publishedRevision, r.publishedAt = 2, hour(hours) }
 }
 
 func narrowed(allow policies.Purpose) edit {
@@ -157,12 +158,12 @@ func TestReplayChecksAllThatDecidedARow(t *testing.T) {
 		"narrowed, not logged": {[]edit{by("message"), denied("prohibited"), released}, byPublisher},
 		"widened, not logged":  {[]edit{by("message"), on("late"), released}, wrong},
 
-		"consent came too late": {[]edit{on("late"), at(3, 3.5), published(2, 2.5)}, wrong},
+		"consent came too late": {[]edit{on("late"), at(3, 3.5), published(2.5)}, wrong},
 		"denied as published": {
-			[]edit{on("late"), at(2, 3.5), published(2, 2.5), by("published"), denied("not_allowed")}, "",
+			[]edit{on("late"), at(2, 3.5), published(2.5), by("published"), denied("not_allowed")}, "",
 		},
-		"allowed as published":        {[]edit{on("gone"), at(2, 3.5), published(2, 2.5), by("published")}, ""},
-		"published at another time":   {[]edit{at(3, 3.5), published(2, 3.4)}, wrong},
+		"allowed as published":        {[]edit{on("gone"), at(2, 3.5), published(2.5), by("published")}, ""},
+		"published at another time":   {[]edit{at(3, 3.5), published(3.4)}, wrong},
 		"published, no time logged":   {[]edit{on("gone"), at(2, 3.5), by("published"), released}, byPublication},
 		"published, withdrawn since":  {[]edit{on("t/2"), at(2, 5.5), by("published"), released}, wrong},
 		"not paused":                  {[]edit{at(4, 4.5), via("t/#")}, ""},

@@ -163,7 +163,10 @@ func (m *motley) checkSearches(t *testing.T, all []logged.Decision) {
 func (m *motley) checkSummaries(t *testing.T) {
 	start := m.given[0].First
 	for i := range 12 {
-		s, selects := Selection{}, func(policies.Decision) bool { return true }
+		var (
+			s       Selection
+			selects func(policies.Decision) bool
+		)
 		if i%3 == 2 {
 			s, selects = m.selection()
 		} else {

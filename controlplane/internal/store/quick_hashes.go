@@ -36,27 +36,21 @@ func (s *Store) readQuickHashes(ctx context.Context, visit func(QuickHash), cond
 // PutQuickHashes stores each in place of its principal's last one. An empty Hash only removes that. The hashes must
 // be sorted by principal, so that two nodes cannot wait for each other.
 func (s *Store) PutQuickHashes(ctx context.Context, hashes []QuickHash) error {
-	defer s.db.QueueToWrite()()
-	ctx, cancel := context.WithTimeout(ctx, Timeout)
-	defer cancel()
-	tx, err := s.db.BeginTx(ctx, nil)
-	if err != nil {
-		return err
-	}
-	defer tx.Rollback()
-	for _, h := range hashes {
-		if h.Hash == "" {
-			_, err = tx.ExecContext(ctx, "DELETE FROM quick_hashes WHERE principal = $1", h.Principal)
-		} else {
-			_, err = tx.ExecContext(ctx, `INSERT INTO quick_hashes VALUES ($1, $2, $3)
-				ON CONFLICT (principal) DO UPDATE SET stands_for = excluded.stands_for, hash = excluded.hash`,
-				h.Principal, h.StandsFor, h.Hash)
+	return s.inTransaction(ctx, func(tx *sql.Tx) (err error) {
+		for _, h := range hashes {
+			if h.Hash == "" {
+				_, err = tx.ExecContext(ctx, "DELETE FROM quick_hashes WHERE principal = $1", h.Principal)
+			} else {
+				_, err = tx.ExecContext(ctx, `INSERT INTO quick_hashes VALUES ($1, $2, $3)
+					ON CONFLICT (principal) DO UPDATE SET stands_for = excluded.stands_for, hash = excluded.hash`,
+					h.Principal, h.StandsFor, h.Hash)
+			}
+			if err != nil {
+				return err
+			}
 		}
-		if err != nil {
-			return err
-		}
-	}
-	return tx.Commit()
+		return nil
+	})
 }
 
 // DeleteQuickHashes removes them all.

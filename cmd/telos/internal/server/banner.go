@@ -67,6 +67,7 @@ func (s *Server) rules() (rules []string) {
 		{jwt, "Clients may log in with a JWT."},
 		{o.TLSRequireClientCert, "The TLS listeners require a client certificate."},
 		{o.HivePBACCompat, "Any client may change settings and clear all reservations (hivepbac-compat)."},
+		{o.storage.current.given(), "Stored messages are encrypted."},
 		{!o.audit.enabled, "The decision log is off."},
 		{o.audit.enabled && o.audit.Hold, "Deliveries wait while the decision log cannot keep up."},
 	} {

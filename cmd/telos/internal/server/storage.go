@@ -40,6 +40,8 @@ func (k *storageKey) lookUp(lookup func(string) (string, bool)) {
 	}
 }
 
+func (k *storageKey) given() bool { return k.file != "" || k.text != nil }
+
 // read returns nil if no key is given. An empty variable or file is refused: it is likely a secret that failed to
 // load, and going on would store messages in the clear.
 func (k *storageKey) read() ([]byte, error) {
