@@ -45,6 +45,7 @@ func (e *DeclarationError) Error() string {
 type Hierarchy struct {
 	declared map[Purpose]Declaration
 	names    []Purpose
+	grafted  []Purpose // those of names that have further parents
 	// grafts[p] are the purposes that are under p through also_under, and not through their own path.
 	// With them, "is under p" is a handful of prefix tests.
 	grafts map[Purpose][]Purpose
@@ -98,6 +99,7 @@ func (h *Hierarchy) graft(d Declaration) error {
 	if len(d.AlsoUnder) == 0 {
 		return nil
 	}
+	h.grafted = append(h.grafted, d.Name)
 	for _, parent := range d.AlsoUnder {
 		if !h.Declares(parent) {
 			return &DeclarationError{
@@ -158,6 +160,9 @@ func (h *Hierarchy) Declarations() []Declaration {
 	}
 	return all
 }
+
+// WithFurtherParents returns the purposes that are also under another, sorted.
+func (h *Hierarchy) WithFurtherParents() []Purpose { return slices.Clone(h.grafted) }
 
 // Under reports whether p is root or one of its descendants.
 func (h *Hierarchy) Under(p, root Purpose) bool {

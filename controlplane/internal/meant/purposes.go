@@ -18,9 +18,9 @@ func Branches(h *policies.Hierarchy, p policies.Purpose) []policies.Purpose {
 
 // grafts returns the purposes with a further parent that fit.
 func grafts(h *policies.Hierarchy, fits func(policies.Purpose) bool) (found []policies.Purpose) {
-	for _, d := range h.Declarations() {
-		if len(d.AlsoUnder) > 0 && fits(d.Name) {
-			found = append(found, d.Name)
+	for _, p := range h.WithFurtherParents() {
+		if fits(p) {
+			found = append(found, p)
 		}
 	}
 	return found
