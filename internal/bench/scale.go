@@ -275,13 +275,20 @@ func (b *bench) restart(ctx context.Context, s *server, reservations int) (secon
 		if err := s.start(ctx); err != nil {
 			return 0, 0, fmt.Errorf("restart: %w", err)
 		}
-		use, err := s.use()
-		if err == nil && reservations > 0 {
-			err = s.checkInForce(ctx, reservations-1)
+		if reservations > 0 {
+			if err := s.checkInForce(ctx, reservations-1); err != nil {
+				return 0, 0, err
+			}
 		}
+		// A server frees what loading left behind, and finishes storing an import's state, while it serves.
+		if err := s.settle(); err != nil {
+			return 0, 0, err
+		}
+		use, err := s.use()
 		if err != nil {
 			return 0, 0, err
 		}
+		log.Printf("     started in %s s", short(s.startup.Seconds()))
 		starts, residents = append(starts, s.startup.Seconds()), append(residents, use.resident)
 	}
 	return median(starts), median(residents), nil

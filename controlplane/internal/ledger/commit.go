@@ -25,6 +25,8 @@ type Request struct {
 	// returns its records, or none if there is nothing to do. It runs under the
 	// write lock, perhaps more than once, so it must be quick and change nothing.
 	Plan func(*State) ([]store.Record, error)
+	// Patient lets the request wait a moment for others to share its commit. A withdrawal never is.
+	Patient bool
 }
 
 // Outcome is the states on either side of a request: the same if it changed nothing.
@@ -64,20 +66,6 @@ func (l *Ledger) Preview(r Request) (Outcome, error) {
 	j := &job{Request: r}
 	l.plan([]*job{j})
 	return j.outcome, j.err
-}
-
-// gather adds the requests that are waiting, so that they share one write to disk.
-func (l *Ledger) gather(first *job) []*job {
-	group := []*job{first}
-	for len(group) < mostInGroup {
-		select {
-		case j := <-l.queue:
-			group = append(group, j)
-		default:
-			return group
-		}
-	}
-	return group
 }
 
 func (l *Ledger) commit(ctx context.Context, group []*job) {

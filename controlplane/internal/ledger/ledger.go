@@ -145,10 +145,14 @@ func (l *Ledger) run(ctx context.Context) {
 	}
 	poll := time.NewTimer(pollInterval)
 	defer poll.Stop()
+	var rested time.Time
 	for ctx.Err() == nil {
 		select {
 		case first := <-l.queue:
-			l.commit(context.WithoutCancel(ctx), l.gather(first))
+			group := l.gather(first, rested)
+			began := time.Now()
+			l.commit(context.WithoutCancel(ctx), group)
+			rested = time.Now().Add(restAfter(group, time.Since(began)))
 		case <-poll.C:
 			l.mu.Lock()
 			if err := l.catchUp(ctx); ctx.Err() == nil {

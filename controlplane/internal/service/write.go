@@ -128,6 +128,7 @@ func (s *Service) propose(
 			}
 			return p.records, nil
 		}}
+		request.Patient = reserves && len(p.records) == 1
 		var outcome ledger.Outcome
 		if dryRun {
 			outcome, err = s.Ledger.Preview(request)
