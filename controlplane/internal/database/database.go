@@ -36,17 +36,21 @@ type DB struct {
 	Writer *PinnedConn
 
 	dialect         dialect
-	shared          bool       // with other nodes of a cluster
-	encodingProblem string     // see EncodingProblem
-	writing         sync.Mutex // on SQLite, held for each transaction that writes
+	shared          bool           // with other nodes of a cluster
+	encodingProblem string         // see EncodingProblem
+	writing         sync.Mutex     // on SQLite, held for each transaction that writes
+	journal         *journalKeeper // on a server's SQLite
 }
 
 // Open connects to the Postgres database at url or, if that is empty, to SQLite
 // in dataDir, and brings its schema up to date.
 func Open(ctx context.Context, dataDir, url string) (*DB, error) {
-	db, err := connect(dataDir, url)
+	db, err := connect(dataDir, url, noCopyOnCommit)
 	if err != nil {
 		return nil, err
+	}
+	if !db.IsPostgres() {
+		db.journal = db.keepJournal()
 	}
 	return db, db.start(ctx)
 }
@@ -66,9 +70,9 @@ func OpenShared(ctx context.Context, url string) (*DB, error) {
 }
 
 // connect is Open without the claim and the migrations.
-func connect(dataDir, url string) (*DB, error) {
+func connect(dataDir, url, moreSQLiteOptions string) (*DB, error) {
 	if url == "" {
-		return openSQLite(dataDir)
+		return openSQLite(dataDir, moreSQLiteOptions)
 	}
 	return openPostgres(url)
 }
@@ -102,6 +106,9 @@ func (db *DB) checkUsable(ctx context.Context) error {
 
 // Close gives up the claim and every connection.
 func (db *DB) Close() error {
+	if db.journal != nil {
+		db.journal.stop()
+	}
 	if db.Writer != nil {
 		db.Writer.Disconnect()
 	}
@@ -126,6 +133,7 @@ func (db *DB) QueueToWrite() (done func()) {
 	db.writing.Lock()
 	return func() {
 		db.writing.Unlock()
+		db.journal.noteWrite()
 		runtime.Gosched() // lets a waiting writer in before this one comes back for more
 	}
 }

@@ -25,7 +25,7 @@ func OpenDump(ctx context.Context, dataDir, url string) (*Dump, error) {
 	if _, err := os.Stat(filepath.Join(dataDir, "telos.db")); url == "" && err != nil {
 		return nil, fmt.Errorf("%s holds no SQLite database; if the server runs on Postgres, give --db", dataDir)
 	}
-	db, err := connect(dataDir, url)
+	db, err := connect(dataDir, url, "")
 	if err != nil {
 		return nil, err
 	}

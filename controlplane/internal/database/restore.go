@@ -20,7 +20,7 @@ type Restore struct {
 // OpenRestore claims a database that no server has used, and gives it this version
 // of the schema, with no row in tables. The caller must close the Restore.
 func OpenRestore(ctx context.Context, dataDir, url string, schema int64, tables []Table) (*Restore, error) {
-	db, err := connect(dataDir, url)
+	db, err := connect(dataDir, url, "")
 	if err != nil {
 		return nil, err
 	}

@@ -17,7 +17,7 @@ const sqliteOptions = "_txlock=immediate&_pragma=busy_timeout(3000)&_pragma=jour
 	"&_pragma=synchronous(FULL)&_pragma=journal_size_limit(67108864)" +
 	"&_pragma=cache_size(-65536)&_pragma=temp_store(MEMORY)"
 
-func openSQLite(dataDir string) (*DB, error) {
+func openSQLite(dataDir, moreOptions string) (*DB, error) {
 	path, err := filepath.Abs(filepath.Join(dataDir, "telos.db"))
 	if err != nil {
 		return nil, err
@@ -31,7 +31,8 @@ func openSQLite(dataDir string) (*DB, error) {
 		return nil, err
 	}
 	name := url.URL{
-		Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"), RawQuery: sqliteOptions,
+		Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"),
+		RawQuery: sqliteOptions + moreOptions,
 	}
 	if diskfull.At(dataDir) {
 		// The journal's index then stays in memory, where otherwise not even a read works without a new file.
