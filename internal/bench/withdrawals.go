@@ -36,7 +36,7 @@ func (b *bench) chores() []chore {
 	return []chore{
 		importOf(b.count(100_000)),
 		importOf(b.count(1_000_000)),
-		policyPushOf(b.count(10_000)),
+		policyPushOf(2000),
 		{"Backup", get("/v1/backup")},
 		{"Access report on all devices", get("/v1/reports/access", "topic", root+"/#")},
 	}

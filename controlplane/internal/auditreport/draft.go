@@ -14,6 +14,7 @@ import (
 
 	"github.com/telos-mqtt/telos/controlplane/internal/audit"
 	"github.com/telos-mqtt/telos/controlplane/internal/logged"
+	"github.com/telos-mqtt/telos/controlplane/internal/precedence"
 	"github.com/telos-mqtt/telos/controlplane/internal/spill"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -146,6 +147,7 @@ func (d *draft) Close() {
 
 // count adds to the entry with these names, which sorts by each in turn. No name in the logs holds a NUL.
 func (d *draft) count(s *spill.Sorter, t spill.Tally, names ...string) {
+	precedence.GiveWay()
 	d.key = d.key[:0]
 	for _, name := range names {
 		d.key = append(append(d.key, name...), 0)
@@ -153,8 +155,12 @@ func (d *draft) count(s *spill.Sorter, t spill.Tally, names ...string) {
 	s.Add(d.key, t)
 }
 
+// placeBytes is the length of what orders a kept value, and precedes its JSON.
+const placeBytes = 16
+
 // keep adds a value at a place. Adding it again changes nothing.
 func (d *draft) keep(s *spill.Sorter, place, within uint64, value any) {
+	precedence.GiveWay()
 	text, err := json.Marshal(value)
 	d.err = cmp.Or(d.err, err)
 	d.key = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(d.key[:0], place), within)
@@ -195,10 +201,18 @@ func counted[T any](s *spill.Sorter, prefix string, read func(names []string, t 
 
 // kept returns the values that keep has added.
 func kept[T any](d *draft, s *spill.Sorter) list[T] {
-	const placeBytes = 16
 	return listOf(s, "", func(e spill.Entry) (value T) {
+		precedence.GiveWay()
 		d.err = cmp.Or(d.err, json.Unmarshal([]byte(e.Key[placeBytes:]), &value))
 		return value
+	})
+}
+
+// keptAsJSON is kept for a list so long that decoding it, only to encode it again, would double a report's time.
+func keptAsJSON(s *spill.Sorter) list[string] {
+	return listOf(s, "", func(e spill.Entry) string {
+		precedence.GiveWay()
+		return e.Key[placeBytes:]
 	})
 }
 

@@ -19,7 +19,7 @@ func (u *usage) writeJSON(w *jsonWriter) {
 		w.text("}")
 	})
 	if u.isAccess {
-		writeValues(w, "consent", u.Consent())
+		writeArray(w, "consent", keptAsJSON(u.consent), w.text)
 		writeValues(w, "erasures", u.Erasures())
 	}
 	w.end(u.draft)

@@ -13,7 +13,7 @@ func (p *proof) writeJSON(w *jsonWriter) {
 	w.open(p.Finding)
 	writeValues(w, "deliveries", p.Deliveries())
 	writeValues(w, "denials", p.Denials())
-	writeValues(w, "consent", p.Consent())
+	writeArray(w, "consent", keptAsJSON(p.consent), w.text)
 	w.end(p.draft)
 }
 

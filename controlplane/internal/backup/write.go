@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/database"
+	"github.com/telos-mqtt/telos/controlplane/internal/precedence"
 	"github.com/telos-mqtt/telos/controlplane/internal/recorder"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
@@ -86,7 +87,10 @@ func (s source) write(ctx context.Context, w io.Writer) error {
 	for _, table := range dump.Tables {
 		err = out.record(kindTable, []byte(table.Name))
 		if err == nil {
-			err = dump.Rows(ctx, table, out.row)
+			err = dump.Rows(ctx, table, func(values []any) error {
+				precedence.GiveWay()
+				return out.row(values)
+			})
 		}
 		if err != nil {
 			return fmt.Errorf("table %s: %w", table.Name, err)

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/input"
+	"github.com/telos-mqtt/telos/controlplane/internal/precedence"
 	"github.com/telos-mqtt/telos/internal/shipped/memory"
 	"github.com/telos-mqtt/telos/internal/shipped/textfile"
 	"github.com/telos-mqtt/telos/policies"
@@ -110,6 +111,7 @@ func unreadable(err error) error {
 
 // take keeps a row or notes its fault. It returns an error if reading should end.
 func (im *importer) take(row fileRow) error {
+	precedence.GiveWay()
 	before := len(im.kept)
 	goOn := im.faults.Add(row.number, im.keep(row))
 	switch {

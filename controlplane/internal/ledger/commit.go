@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/telos-mqtt/telos/controlplane/internal/database"
+	"github.com/telos-mqtt/telos/controlplane/internal/precedence"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/internal/shipped/diskfull"
 	"github.com/telos-mqtt/telos/policies"
@@ -43,6 +44,9 @@ type job struct {
 func (l *Ledger) Commit(ctx context.Context, r Request) (Outcome, error) {
 	j := &job{Request: r, done: make(chan struct{})}
 	started := time.Now()
+	if !r.Patient {
+		defer precedence.Claim()()
+	}
 	select {
 	case l.queue <- j:
 	case <-l.stopped:

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/precedence"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -139,6 +140,7 @@ func (im *importer) commitStaged(ctx context.Context) (err error) {
 	batch, err := im.Since.NewBatch(func(add func(*policies.Change)) error {
 		var c policies.Change
 		for _, r := range im.Rows {
+			precedence.GiveWay()
 			c = r.Change()
 			add(&c)
 		}

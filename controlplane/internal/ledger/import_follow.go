@@ -5,6 +5,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/precedence"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 )
@@ -42,7 +43,7 @@ func (m *member) prepare(ctx context.Context) error {
 			has[name], _ = batch.Onto(state.Snapshot, math.MaxInt)
 		case p.SHA256 != "" && !p.Committed && p.Run != m.imports.run:
 			limited, cancel := context.WithTimeout(ctx, bulkTimeout)
-			has[name], err = m.readBatch(limited, state, &p.Import, func() {})
+			has[name], err = m.readBatch(limited, state, &p.Import, precedence.GiveWay)
 			cancel()
 			if err != nil {
 				return err

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/precedence"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 )
 
@@ -166,6 +167,7 @@ func (m *member) listen(ctx context.Context) {
 func (m *member) follow(ctx context.Context) {
 	var reported uint64
 	for m.moved.await(ctx, pollInterval) {
+		release := precedence.Claim()
 		err := m.catchUpShared(ctx)
 		if revision := m.State().Revision(); err == nil && revision > reported {
 			brief, cancel := context.WithTimeout(ctx, store.Timeout)
@@ -175,6 +177,7 @@ func (m *member) follow(ctx context.Context) {
 			}
 			cancel()
 		}
+		release()
 		if ctx.Err() == nil {
 			m.observe(err)
 		}

@@ -10,6 +10,7 @@ import (
 	"github.com/telos-mqtt/telos/controlplane/internal/bulk"
 	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
+	"github.com/telos-mqtt/telos/controlplane/internal/precedence"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/internal/shipped/memory"
 	"github.com/telos-mqtt/telos/policies"
@@ -53,6 +54,7 @@ func (s *Service) ImportReservations(ctx context.Context, w Write, in Reservatio
 		return overtaken
 	})
 	result := s.answer(ctx, w, done.Outcome, changeList{len(made), func(i int) policies.Change {
+		precedence.GiveWay()
 		return made[i].Change()
 	}})
 	for i := 0; i < len(made) && len(result.Warnings) < mostWarnings; i++ {
@@ -70,6 +72,7 @@ func (s *Service) ImportReservations(ctx context.Context, w Write, in Reservatio
 func (s *Service) vetRows(ctx context.Context, w Write, state *ledger.State, file bulk.Reservations) error {
 	faults := input.RowFaults{Unit: "row"}
 	for i, r := range file.List {
+		precedence.GiveWay()
 		c := r.Change()
 		err := cmp.Or(w.authorize(state, c), state.Check(c, s.Limits))
 		if err == nil {

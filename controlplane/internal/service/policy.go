@@ -10,6 +10,7 @@ import (
 
 	"github.com/telos-mqtt/telos/controlplane/internal/input"
 	"github.com/telos-mqtt/telos/controlplane/internal/ledger"
+	"github.com/telos-mqtt/telos/controlplane/internal/precedence"
 	"github.com/telos-mqtt/telos/controlplane/internal/store"
 	"github.com/telos-mqtt/telos/policies"
 	"github.com/telos-mqtt/telos/policies/regopolicy"
@@ -80,6 +81,7 @@ func (r *Result) addViolations(ctx context.Context, program *regopolicy.Program)
 	defer cancel()
 	unchecked := r.after.Counts().Reservations
 	for reservation := range r.after.Reservations() {
+		precedence.GiveWay()
 		messages, err := program.Refuse(ctx, reservation, "")
 		if ctx.Err() != nil || len(r.Violations) == mostViolations {
 			r.warn("%d reservations were not checked against the refuse rules; the check ends after %s or "+

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/telos-mqtt/telos/controlplane/internal/precedence"
 	"github.com/telos-mqtt/telos/policies"
 )
 
@@ -50,6 +51,7 @@ func (s *Store) Stage(ctx context.Context, id, run string, reservations []*polic
 		text  bytes.Buffer
 	)
 	for seq := 0; seq < len(sorted) && err == nil; {
+		precedence.GiveWay()
 		var rows int
 		rows, err = encodePage(&text, sorted[seq:])
 		if err != nil {
@@ -83,7 +85,10 @@ func sortByKey(reservations []*policies.Reservation) []keyed {
 	for i, r := range reservations {
 		sorted[i] = keyed{indexKey(string(r.Filter)), r}
 	}
-	slices.SortFunc(sorted, func(a, b keyed) int { return strings.Compare(a.key, b.key) })
+	slices.SortFunc(sorted, func(a, b keyed) int {
+		precedence.GiveWay()
+		return strings.Compare(a.key, b.key)
+	})
 	return sorted
 }
 
