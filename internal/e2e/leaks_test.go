@@ -17,6 +17,13 @@ var revocations = map[string]func(*stage){
 	"withdrawal over MQTT": func(s *stage) { s.command("!PBAC/WITHDRAW/~/HASH{a}") },
 	"reservation replaced": func(s *stage) { s.Reserve(s.at("~/#"), "b", "") },
 	"narrower prohibition": func(s *stage) { s.command("!RESERVE/~/PLUS{|a}") },
+	"staged import": func(s *stage) {
+		file := s.at("filter,allow\n~/#,b\n")
+		for _, name := range numbered(300) {
+			file += s.at("~/others/" + name + ",b\n")
+		}
+		s.Must(http.MethodPost, "/v1/reservations/import", file)
+	},
 	"reservation backdated": func(s *stage) {
 		s.reserveUntil("~/#", time.Now().Add(-time.Second), "a")
 		s.command("!RESERVE/~/PLUS{b}")
