@@ -15,6 +15,8 @@ const (
 	// growth is by how much a full buffer grows towards the size of a large packet. So the memory that a client can
 	// make the broker hold follows the bytes that came, and not the size announced.
 	growth = 16
+	// largePacket is the size from which a packet is read into memory of its own, which its message can keep.
+	largePacket = 4 * runBytes
 	// mostConnectBytes is all that a client can make the broker hold before it has logged in.
 	mostConnectBytes = 256 << 10
 )
@@ -27,6 +29,7 @@ type reader struct {
 	quietReads int             // reads in a row that used little of buffer
 	takesTurns bool            // reads do not wait; see link.TakeTurns
 	connected  bool            // the CONNECT has been read
+	mayKeep    bool            // the last packet has memory of its own
 	busy       bool            // packets were handled since the last Idle
 	publish    wire.Publish
 }
@@ -61,7 +64,10 @@ func (c *Conn) next() (packet []byte, header int) {
 		c.wanted = total
 		return nil, 0
 	}
-	c.from, c.wanted = c.from+total, 0
+	c.from, c.wanted, c.mayKeep = c.from+total, 0, c.buffer.IsOwn()
+	if c.mayKeep {
+		c.release()
+	}
 	if !c.busy {
 		c.busy = true
 		c.waitingSince.Store(0)
@@ -130,6 +136,8 @@ func (r *reader) makeRoom() {
 		size, filled = cap(r.buffer.Bytes), len(r.buffer.Bytes) == cap(r.buffer.Bytes)
 	}
 	switch {
+	case r.buffer.IsOwn():
+		return
 	case r.wanted > size && unread == size:
 		size = min(growth*size, r.wanted)
 	case r.wanted > runBytes:
@@ -141,7 +149,11 @@ func (r *reader) makeRoom() {
 	case r.quietReads >= patience && unread < size/2:
 		size, r.quietReads = size/2, 0
 	}
-	r.moveTo(size)
+	if r.wanted >= largePacket && 2*size > r.wanted {
+		r.moveInto(buffers.GetOwn(r.wanted))
+	} else {
+		r.moveTo(size)
+	}
 }
 
 // putAway gives back the room that the unread bytes do not need.
@@ -164,7 +176,11 @@ func (r *reader) moveTo(size int) {
 		}
 		return
 	}
-	moved := buffers.Get(size).Append(unread)
+	r.moveInto(buffers.Get(size))
+}
+
+func (r *reader) moveInto(empty *buffers.Buffer) {
+	moved := empty.Append(r.pending())
 	r.release()
 	r.buffer = moved
 }

@@ -66,6 +66,9 @@ func (c *Conn) dispatch(packet []byte, header int) *wire.Error {
 		if err := c.publish.Decode(version, packet[0], body); err != nil {
 			return err
 		}
+		if c.mayKeep {
+			c.publish.Keep(packet)
+		}
 		return c.peer.Publish(&c.publish)
 	case t >= wire.TypePuback && t <= wire.TypePubcomp:
 		ack, err := wire.DecodeAck(version, packet[0], body)

@@ -11,6 +11,7 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -139,6 +140,50 @@ func TestPacketsOfAnySizeSurviveBeingCutAnywhere(t *testing.T) {
 				rest, owed = begun[cut:], next
 			}
 		})
+	}
+}
+
+// keeper is a Peer that keeps payloads, without a copy where it may, and writes them all back on an empty one.
+type keeper struct {
+	echo
+	kept     [][]byte
+	uncopied *atomic.Int64
+}
+
+func (k *keeper) Publish(p *wire.Publish) *wire.Error {
+	switch {
+	case len(p.Payload) == 0:
+		k.output.Send(k.kept...)
+	case p.Kept != nil:
+		k.uncopied.Add(1)
+		k.kept = append(k.kept, p.Kept)
+	default:
+		k.kept = append(k.kept, bytes.Clone(p.Payload))
+	}
+	return nil
+}
+
+func TestAPayloadThatMayBeKeptIsNotOverwritten(t *testing.T) {
+	var uncopied atomic.Int64
+	address, _ := serve(t, nil, func(c *Conn) Peer {
+		return &keeper{echo: echo{output: c.TakeOutput()}, uncopied: &uncopied}
+	})
+	conn := shredder{dial(t, address), rand.New(rand.NewPCG(3, 4))}
+	exchange(t, conn, connect, connack)
+	var stream, want []byte
+	source := rand.NewChaCha8([32]byte{})
+	const rounds, headBytes = 4, 7
+	for range rounds {
+		// The second makes a packet of exactly a pooled buffer's size.
+		for _, size := range []int{1, largePacket - headBytes, largePacket / 2, 1_000_000, runBytes} {
+			payload := make([]byte, size)
+			_, _ = source.Read(payload)
+			stream, want = append(stream, publish(payload)...), append(want, payload...)
+		}
+	}
+	exchange(t, conn, append(stream, publish(nil)...), want)
+	if uncopied.Load() != 2*rounds {
+		t.Errorf("%d payloads needed no copy", uncopied.Load())
 	}
 }
 

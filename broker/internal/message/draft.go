@@ -11,9 +11,14 @@ import (
 // Draft is a message that has not been sealed yet. It must not be used after Seal.
 type Draft struct{ m *Message }
 
-// NewDraft copies p. terms are the purposes that the publisher named, if any.
+// NewDraft copies p, unless it has memory that may be kept. terms are the purposes that the publisher named, if any.
 func NewDraft(topic string, p *wire.Publish, origin Origin, terms []policies.Terms) Draft {
-	m := allocate(p.Forward, p.Payload)
+	var m *Message
+	if p.Kept != nil {
+		m = &Message{data: p.Kept}
+	} else {
+		m = allocate(p.Forward, p.Payload)
+	}
 	m.topic, m.origin, m.qos, m.retain = topic, origin, p.QoS, p.Retain
 	m.propertyBytes = int32(len(p.Forward))
 	if len(terms) > 0 {

@@ -1,21 +1,25 @@
 package wire
 
-import "encoding/binary"
+import (
+	"bytes"
+	"encoding/binary"
+)
 
 // Publish is a PUBLISH from a client, or its will. Its slices point into the
-// read buffer: whoever keeps one must copy it.
+// read buffer: whoever keeps one must copy it, except for Kept.
 type Publish struct {
 	Topic   []byte // not yet checked: a command may hold wildcards
 	Payload []byte
 	ID      uint16
 	QoS     byte
 	Retain  bool
+	Kept    []byte // Forward and then Payload, in memory that is never written again; nil unless Keep has set it
 	Properties
 }
 
 // Decode reads a PUBLISH from its first byte and its body.
 func (p *Publish) Decode(version Version, first byte, body []byte) *Error {
-	p.QoS, p.Retain, p.ID = first>>1&3, first&1 != 0, 0
+	p.QoS, p.Retain, p.ID, p.Kept = first>>1&3, first&1 != 0, 0, nil
 	switch dup := first&8 != 0; {
 	case p.QoS == 3:
 		return Errorf(Malformed, "a PUBLISH cannot have QoS 3")
@@ -39,6 +43,18 @@ func (p *Publish) Decode(version Version, first byte, body []byte) *Error {
 	}
 	p.Payload = body
 	return err
+}
+
+// Keep takes over the memory of the packet that p was decoded from. Limits count a message by what it forwards, so Keep
+// does nothing if much of the packet is something else.
+func (p *Publish) Keep(packet []byte) {
+	rest := len(packet) - len(p.Forward) - len(p.Payload)
+	if rest > len(packet)/16 {
+		return
+	}
+	// Forward is a selection of the packet's properties, so it fits in their place.
+	p.Correlation, p.Kept = bytes.Clone(p.Correlation), packet[rest:]
+	copy(p.Kept, p.Forward)
 }
 
 // Delivery is a PUBLISH to a client.

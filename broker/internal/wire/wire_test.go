@@ -73,3 +73,28 @@ func FuzzPacket(f *testing.F) {
 		}
 	})
 }
+
+func TestKeepJoinsTheForwardedPropertiesToThePayload(t *testing.T) {
+	forward := slices.Concat([]byte("\x09\x00\x03abc"), userProperty("a", "b")) // begins with correlation data
+	for size, kept := range map[int]bool{1000: true, 10: false} {
+		payload := bytes.Repeat([]byte{'x'}, size)
+		packet := (&Delivery{
+			Version: V5, Topic: "t", Payload: payload, Forward: forward, Added: AppendExpiry(nil, 1),
+		}).Append(nil)
+		header, _, _ := Frame(packet)
+		var p Publish
+		if err := p.Decode(V5, packet[0], packet[header:]); err != nil {
+			t.Fatal(err)
+		}
+		p.Keep(packet)
+		if bytes.Equal(p.Kept, slices.Concat(forward, payload)) != kept || (p.Kept != nil) != kept {
+			t.Errorf("with %d bytes, %q is kept", size, p.Kept)
+		}
+		if string(p.Topic) != "t" || string(p.Correlation) != "abc" || !bytes.Equal(p.Payload, payload) {
+			t.Errorf("with %d bytes, the PUBLISH has changed: %+v", size, p)
+		}
+		if p.Decode(V5, 0x30, []byte("\x00\x01t\x00")) != nil || p.Kept != nil {
+			t.Error("the next PUBLISH inherits what was kept")
+		}
+	}
+}
