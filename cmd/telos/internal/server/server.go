@@ -39,6 +39,7 @@ func Start(ctx context.Context, o *Options, version string, log *slog.Logger) (*
 	allocateBallast()
 	s.metrics.MustRegister(collectors.NewGoCollector(),
 		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	defer relaxCollector()()
 	if err := s.startWithRoom(ctx); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
@@ -72,7 +73,6 @@ func (s *Server) start(ctx context.Context) error {
 	if err := s.serveHTTP(webTLS); err != nil {
 		return err
 	}
-	go debug.FreeOSMemory() // loading leaves about as much garbage as it keeps
 	s.broker.Start()
 	s.warnOfRisks()
 	if err := s.startCPUProfile(); err != nil {
@@ -81,9 +81,20 @@ func (s *Server) start(ctx context.Context) error {
 	return s.announce()
 }
 
+// relaxCollector is for the start. Most of what loading allocates stays, so collecting at the usual pace would double
+// the time and free little. tidyUp frees the garbage in the background, and only then goes back to that pace, at which
+// a collection would be overdue and hold up the first clients.
+func relaxCollector() (tidyUp func()) {
+	usual := debug.SetGCPercent(400)
+	return func() {
+		go func() {
+			debug.FreeOSMemory()
+			debug.SetGCPercent(usual)
+		}()
+	}
+}
+
 func (s *Server) openPlane(ctx context.Context) error {
-	// Most of what loading allocates stays, so collecting at the usual pace would double the time and free little.
-	defer debug.SetGCPercent(debug.SetGCPercent(400))
 	o := s.options
 	snapshot := policies.Options{Flat: o.Index == "flat", NoCache: o.NoCache}
 	if o.Index != "flat" && o.Index != "tree" {
