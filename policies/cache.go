@@ -21,6 +21,8 @@ const (
 type cache struct {
 	seed  maphash.Seed
 	slots [cacheSlots]cacheSlot
+	// shared holds, by their stamps, Consents that were made for topics without a slot.
+	shared [256]atomic.Pointer[Consent]
 }
 
 type cacheSlot struct {
@@ -84,3 +86,21 @@ func (s *Snapshot) lookup(topic string, now time.Time) (*Consent, *cacheSlot) {
 	}
 	return nil, nil
 }
+
+// share returns a Consent that equals c in every field. The devices of a fleet mostly have equal ones, and so a message
+// from one of them need not allocate its own.
+func (k *cache) share(c *Consent) *Consent {
+	slot := &k.shared[c.stamp%uint64(len(k.shared))]
+	known := slot.Load()
+	if known == nil || !known.Same(c) || known.from != c.from || known.until != c.until {
+		known = &Consent{
+			Reserved: c.Reserved, Strict: c.Strict, stamp: c.stamp, from: c.from, until: c.until,
+			Allow: copyOf(c.Allow), Prohibit: copyOf(c.Prohibit), Shielded: copyOf(c.Shielded),
+		}
+		slot.Store(known)
+	}
+	return known
+}
+
+// copyOf returns nil for an empty list.
+func copyOf(list []Purpose) []Purpose { return append([]Purpose(nil), list...) }

@@ -96,10 +96,19 @@ func (c *Consent) Stamp() uint64 { return c.stamp + 1 }
 // Consent returns what the reservations on topic amount to at now.
 func (s *Snapshot) Consent(topic string, now time.Time) *Consent {
 	cached, slot := s.lookup(topic, now)
-	if cached != nil {
+	switch {
+	case cached != nil:
 		return cached
+	case slot != nil || s.cache == nil:
+		return s.remember(slot, topic, now)
 	}
-	return s.remember(slot, topic, now)
+	var (
+		matches                   [8]*entry
+		allow, prohibit, shielded [12]Purpose
+	)
+	c := s.combine(Consent{Allow: allow[:0], Prohibit: prohibit[:0], Shielded: shielded[:0]},
+		s.index.match(topic, matches[:0]), now.UnixMicro())
+	return s.cache.share(&c)
 }
 
 // Decide says whether a message on topic may be delivered for purpose at now.

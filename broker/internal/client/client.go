@@ -24,6 +24,7 @@ type client struct {
 
 	topicAliases map[uint16]string
 	refusals     uint64        // how many of its messages have been refused
+	prefetched   int           // how many of the next messages have had their reservations prefetched
 	commandRate  *rate.Limiter // nil until the first command
 	loginExpiry  *time.Timer   // nil if its credentials do not expire
 }

@@ -86,6 +86,7 @@ func (c *client) publishMessage(p *wire.Publish, written, topic string, terms []
 		}
 	}
 	if topic != c.LastTopic() && !c.isBridgeState(topic) {
+		c.prefetch(v.Snapshot)
 		err := c.checkTopic(topic)
 		if err != nil {
 			return c.refuse(p, written, policies.DecidedPublish, err)

@@ -1,6 +1,7 @@
 package front
 
 import (
+	"encoding/binary"
 	"errors"
 	"time"
 
@@ -73,6 +74,21 @@ func (c *Conn) next() (packet []byte, header int) {
 		c.waitingSince.Store(0)
 	}
 	return unread[:total:total], header
+}
+
+// UpcomingTopics appends the topics of the PUBLISH packets that follow the one at hand, as far as they have arrived and
+// fit the capacity of topics. They are unchecked, and valid only during the Peer's call.
+func (c *Conn) UpcomingTopics(topics [][]byte) [][]byte {
+	for unread := c.pending(); len(topics) < cap(topics) && len(unread) > 0; {
+		header, total, refused := wire.Frame(unread)
+		if refused != nil || total < header+2 || total > len(unread) || wire.Type(unread[0]>>4) != wire.TypePublish {
+			break
+		}
+		body := unread[header:total]
+		topics = append(topics, body[2:min(2+int(binary.BigEndian.Uint16(body)), len(body))])
+		unread = unread[total:]
+	}
+	return topics
 }
 
 // admit judges a packet by its fixed header, before any room is made for it.
