@@ -145,14 +145,13 @@ func (l *Ledger) run(ctx context.Context) {
 	}
 	poll := time.NewTimer(pollInterval)
 	defer poll.Stop()
-	var rested time.Time
+	var pace pace
 	for ctx.Err() == nil {
 		select {
 		case first := <-l.queue:
-			group := l.gather(first, rested)
-			began := time.Now()
+			group := l.gather(pace.awaitCompany(first, l.queue)...)
 			l.commit(context.WithoutCancel(ctx), group)
-			rested = time.Now().Add(restAfter(group, time.Since(began)))
+			pace.committed(group)
 		case <-poll.C:
 			l.mu.Lock()
 			if err := l.catchUp(ctx); ctx.Err() == nil {

@@ -103,7 +103,7 @@ func (m *member) commitShared(ctx context.Context, first *job) {
 	// does not keep the others waiting. The write lock is free meanwhile, so that this node can follow their changes.
 	m.awaitFollower()
 	locked, err := m.store.LockLog(ctx, 2*store.Timeout)
-	group := m.gather(first, time.Time{})
+	group := m.gather(first)
 	if err == nil {
 		err = m.write(ctx, locked, group)
 		locked.Unlock()
