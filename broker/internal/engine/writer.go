@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"runtime"
 	"slices"
 
 	"github.com/telos-mqtt/telos/broker/internal/gate"
@@ -10,6 +11,8 @@ import (
 
 // batchEntries bounds the entries that one write deals with, and so how long a policy change waits at the gate.
 const batchEntries = 1024
+
+var cores = runtime.GOMAXPROCS(0)
 
 // Wakeups are the connections that a goroutine has queued messages for, and has promised to write to. A connection has
 // no writer goroutine: whoever queued messages writes them once it has no more input. That makes large writes under
@@ -27,9 +30,10 @@ func (w *Wakeups) add(s *session) {
 
 // Flush writes to each connection, and empties w.
 func (w *Wakeups) Flush() {
-	const perGoroutine = 256 // a wider fan-out is spread over the cores
+	const fewest, most = 16, 256 // for one goroutine; a wider fan-out is spread over the cores
 	due := *w
-	if len(due) > perGoroutine {
+	if len(due) >= 2*fewest {
+		perGoroutine := min(max((len(due)+cores-1)/cores, fewest), most)
 		*w = nil
 		for part := range slices.Chunk(due[perGoroutine:], perGoroutine) {
 			go part.Flush()
