@@ -7,6 +7,7 @@ import (
 	"io"
 	"log"
 	"net/http"
+	"os/exec"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -79,6 +80,7 @@ func (b *bench) withdrawals(ctx context.Context) (string, error) {
 		nodes int // on Postgres
 	}{{"SQLite", 0}, {"Postgres", 1}, {"Three nodes", 3}} {
 		measure := func(nodes []*server) error {
+			_ = exec.Command("sync").Run() // or the first fsync would also pay for setting up Postgres's files
 			w := withdrawer{nodes: nodes}
 			for _, c := range chores {
 				took, times, err := w.during(ctx, c, b.duration())
