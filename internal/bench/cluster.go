@@ -63,7 +63,7 @@ func (b *bench) withCluster(ctx context.Context, size int, do func(nodes []*serv
 	)
 	defer s.close()
 	err := s.prepare(func() {
-		flags = []string{"--db", testenv.StartPostgres(&s, "fsync=on").NewDatabase(&s)}
+		flags = []string{"--db", testenv.StartPostgres(&s, usualPostgres...).NewDatabase(&s)}
 		if size > 1 {
 			flags = append(flags, "--nats", "nats://"+testenv.StartNATS(&s).Addr())
 		}

@@ -59,7 +59,7 @@ func (b *bench) newSeed(ctx context.Context, s *site, binary string, onPostgres 
 
 func (d *dataset) startPostgres(ctx context.Context, s *site) {
 	// These are Postgres's own defaults, where the tests' server has smaller ones.
-	address := testenv.StartPostgres(s, "fsync=on", "shared_buffers=128MB", "max_wal_size=1GB").NewDatabase(s)
+	address := testenv.StartPostgres(s, usualPostgres...).NewDatabase(s)
 	var err error
 	d.postgres, err = pgx.Connect(ctx, address)
 	if err != nil {
@@ -147,3 +147,6 @@ func familyCPU(parent int) (total time.Duration) {
 	}
 	return total
 }
+
+// usualPostgres puts back the defaults that the tests' Postgres gives up to be small and quick.
+var usualPostgres = []string{"fsync=on", "shared_buffers=128MB", "max_wal_size=1GB"}

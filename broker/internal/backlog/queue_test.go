@@ -18,7 +18,10 @@ import (
 	"github.com/telos-mqtt/telos/policies"
 )
 
-var quiet = slog.New(slog.DiscardHandler)
+var (
+	quiet    = slog.New(slog.DiscardHandler)
+	snapshot = policies.NewSnapshot(policies.Options{})
+)
 
 func must(tb testing.TB, err error) {
 	tb.Helper()
@@ -62,7 +65,7 @@ func (f *fixture) item(topic string, size int, expiry uint32) Item {
 	if expiry > 0 {
 		d.ExpireAfter(time.Now(), expiry)
 	}
-	return Item{Message: d.Seal(policies.NewSnapshot(policies.Options{}), time.Now(), &policies.Consent{})}
+	return Item{Message: d.Seal(snapshot, time.Now(), &policies.Consent{})}
 }
 
 func name(m *message.Message) string { return m.Topic() + " " + strings.TrimSpace(string(m.Payload())) }
