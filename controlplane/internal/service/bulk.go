@@ -36,6 +36,16 @@ type PasswordFile struct {
 	File     io.Reader `json:"-" body:"text/plain"`
 }
 
+// keepRoles returns a copy of records in which principals that exist keep their roles, unless roles are given.
+func keepRoles(state *ledger.State, records []store.Record, given []string) []store.Record {
+	final := slices.Clone(records)
+	for i := 0; i < len(final) && given == nil; i++ {
+		old, _ := state.Principal(final[i].Principal)
+		final[i].Roles = old.Roles
+	}
+	return final
+}
+
 // ImportPasswords makes a principal of each line, or changes its password: all of them or none.
 func (s *Service) ImportPasswords(ctx context.Context, w Write, in PasswordFile) (Result, error) {
 	if err := input.CheckRoles(in.Roles); err != nil {
@@ -47,15 +57,8 @@ func (s *Service) ImportPasswords(ctx context.Context, w Write, in PasswordFile)
 	if err != nil {
 		return Result{}, err
 	}
-	keepRoles := func(state *ledger.State) ([]store.Record, error) {
-		final := slices.Clone(records)
-		for i := 0; i < len(final) && in.Roles == nil; i++ {
-			old, _ := state.Principal(final[i].Principal)
-			final[i].Roles = old.Roles
-		}
-		return final, nil
-	}
-	result, err := s.write(ctx, w, proposal{records: records, version: (*ledger.State).Revision, finish: keepRoles})
+	finish := func(state *ledger.State) ([]store.Record, error) { return keepRoles(state, records, in.Roles), nil }
+	result, err := s.write(ctx, w, proposal{records: records, version: (*ledger.State).Revision, finish: finish})
 	if in.Roles == nil {
 		result.warn("no roles were given, so new principals can log in and do nothing else")
 	}

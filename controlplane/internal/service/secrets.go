@@ -75,7 +75,7 @@ func (s *Service) GenerateSecrets(ctx context.Context, w Write, in NameFile) (Re
 func (in NameFile) fit(
 	state *ledger.State, records []store.Record, rows []int,
 ) (final []store.Record, existing int, err error) {
-	final = slices.Clone(records)
+	final = keepRoles(state, records, in.Roles)
 	faults := input.RowFaults{Unit: "row"}
 	for i := range final {
 		old, exists := state.Principal(final[i].Principal)
@@ -83,9 +83,6 @@ func (in NameFile) fit(
 			continue
 		}
 		existing++
-		if in.Roles == nil {
-			final[i].Roles = old.Roles
-		}
 		if !in.Replace && !faults.Add(rows[i], policies.Refuse(policies.Conflict,
 			"there is a principal %.120q already; leave it out, or ask to replace its password", old.Name).At("name")) {
 			break
